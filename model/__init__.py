@@ -1,0 +1,1 @@
+"""One resonator's science: arrays in, arrays out."""
