@@ -1,0 +1,105 @@
+"""Runs: the stored records of one resonator from one file."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from datetime import UTC, datetime
+
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    ColumnElement,
+    DateTime,
+    Double,
+    Enum,
+    ForeignKey,
+    String,
+    Text,
+    UniqueConstraint,
+    select,
+    union,
+)
+from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
+
+from ..store import Kind, Labels, RunRef
+from .base import Base
+from .detectors import NAME_LENGTH, Cooldown, Resonator, Tone
+
+
+class Run(Base):
+    __tablename__ = "runs"
+    __table_args__ = (UniqueConstraint("cooldown_id", "resonator_id", "checksum"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    cooldown_id: Mapped[int] = mapped_column(ForeignKey("cooldowns.id"))
+    resonator_id: Mapped[int] = mapped_column(ForeignKey("resonators.id"), index=True)
+    kind: Mapped[Kind] = mapped_column(
+        Enum(Kind, native_enum=False, length=16, values_callable=lambda members: list(map(str, members)))
+    )
+
+    # SHA-256 of all that a calibration reads (samples, energies, mask, timing), and of the samples alone.
+    checksum: Mapped[str] = mapped_column(String(64))
+    traces_checksum: Mapped[str] = mapped_column(String(64))
+    # A Zarr group, relative to the pulse store, and where in it the run starts.
+    path: Mapped[str] = mapped_column(String(200))
+    first_record: Mapped[int] = mapped_column(BigInteger)
+    records: Mapped[int]
+    samples: Mapped[int]
+    signals: Mapped[int]
+    sample_rate_hz: Mapped[float] = mapped_column(Double)
+    trigger_index: Mapped[int | None]
+
+    lines_ev: Mapped[list[float]] = mapped_column(JSON, default=list)
+    labels: Mapped[Labels] = mapped_column(
+        Enum(Labels, native_enum=False, length=16, values_callable=lambda members: list(map(str, members))),
+        default=Labels.GIVEN,
+    )
+    labels_detail: Mapped[str] = mapped_column(Text, default="")
+
+    source: Mapped[str] = mapped_column(Text)
+    source_format: Mapped[str] = mapped_column(String(40))
+    # The resonator's ID in the manifest; see `Tone.listed_as`.
+    listed_as: Mapped[str] = mapped_column(String(NAME_LENGTH))
+    # Common to the runs of one ingest.
+    ingested_at: Mapped[datetime] = mapped_column(DateTime(timezone=True), default=lambda: datetime.now(UTC))
+    # Kept, but no longer used for calibration.
+    superseded: Mapped[bool] = mapped_column(default=False)
+
+    cooldown: Mapped[Cooldown] = relationship()
+    resonator: Mapped[Resonator] = relationship()
+
+    @property
+    def ref(self) -> RunRef:
+        return RunRef(
+            kind=self.kind,
+            checksum=self.checksum,
+            path=self.path,
+            first_record=self.first_record,
+            records=self.records,
+            samples=self.samples,
+            signals=self.signals,
+            sample_rate_hz=self.sample_rate_hz,
+            trigger_index=self.trigger_index,
+            labels=self.labels,
+            labels_detail=self.labels_detail,
+            source=self.source,
+        )
+
+
+def in_cooldown(cooldown: Cooldown) -> ColumnElement[bool]:
+    """Condition on `Resonator`: it has a run, or a tone that is played, in this cooldown."""
+    return Resonator.id.in_(
+        union(
+            select(Run.resonator_id).where(Run.cooldown_id == cooldown.id),
+            select(Tone.resonator_id).where(Tone.cooldown_id == cooldown.id, Tone.channel.is_not(None)),
+        )
+    )
+
+
+def current_runs(session: Session, cooldown: Cooldown) -> dict[int, tuple[RunRef, ...]]:
+    """The runs to calibrate on, by `Resonator.id`, oldest first."""
+    query = select(Run).where(Run.cooldown_id == cooldown.id, ~Run.superseded).order_by(Run.id)
+    refs: dict[int, list[RunRef]] = defaultdict(list)
+    for run in session.scalars(query.execution_options(yield_per=2000)):
+        refs[run.resonator_id].append(run.ref)
+    return {resonator_id: tuple(runs) for resonator_id, runs in refs.items()}
