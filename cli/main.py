@@ -1,0 +1,81 @@
+"""The `venom-fleet` command. Command modules import only click until they run, so `--help` is instant."""
+
+import importlib
+import logging
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..fleet.errors import FleetError, hide_passwords
+
+# Section of the help page -> command -> module that defines it.
+COMMANDS = {
+    "Try it": {"simulate": "simulate"},
+    "Bring data in": {"ingest": "inputs", "import-beammap": "inputs", "import-tones": "inputs"},
+    "Calibrate": {"study": "study"},
+    "Firmware": {"export": "firmware", "verify": "firmware"},
+}
+_MODULES = {name: module for section in COMMANDS.values() for name, module in section.items()}
+
+
+class Commands(click.Group):
+    """Loads each command when it is asked for, and turns expected failures into one message and exit 1."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        module = importlib.import_module(f".{_MODULES[cmd_name]}", __package__)
+        commands = (value for value in vars(module).values() if isinstance(value, click.Command))
+        return next(command for command in commands if command.name == cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, _MODULES))
+        for title, names in COMMANDS.items():
+            commands = [(name, self.get_command(ctx, name)) for name in names]
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(name.ljust(width), found.get_short_help_str(100)) for name, found in commands if found]
+                )
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except FleetError as error:
+            raise click.ClickException(hide_passwords(str(error))) from error
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            raise click.ClickException(hide_passwords(f"{place}{error.strerror or error}.")) from error
+
+
+class _StandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(hide_passwords(self.format(record)), err=True)
+
+
+@click.group("venom-fleet", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.option(
+    "--home",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="The folder of catalog, pulses and models. [default: $VENOM_FLEET_HOME, else your data folder]",
+)
+@click.version_option(package_name="venom-fleet")
+def main(home: Path | None) -> None:
+    """Calibrate every resonator of an MKID array with the VENOM state space model.
+
+    \b
+    Example:
+      venom-fleet ingest runs/manifest.csv --cooldown 12
+      venom-fleet recalibrate --cooldown 12
+      venom-fleet export --cooldown 12 --out image
+    """
+    log = logging.getLogger("venom_fleet")
+    log.handlers = [_StandardError()]
+    log.setLevel(logging.INFO)
+    log.propagate = False

@@ -1,0 +1,1 @@
+"""The SQL catalog: the truth about detectors, runs, jobs, calibrations and exports."""

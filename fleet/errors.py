@@ -1,0 +1,20 @@
+"""The failures that a user is expected to meet, each with one clear message."""
+
+import re
+
+
+class FleetError(Exception):
+    """An operation was refused or failed. The message says what is wrong, where, and what to do."""
+
+
+class UnavailableError(FleetError):
+    """The catalog, the registry or the cluster cannot be used just now; the same call may succeed later."""
+
+
+_URL_PASSWORD = re.compile(r"(://[^\s:/]*:)\S*@")
+_QUERY_PASSWORD = re.compile(r"\b(\w*password|token)=[^\s&]+", re.IGNORECASE)
+
+
+def hide_passwords(text: str) -> str:
+    """`text` with the password of every URL in it replaced by asterisks."""
+    return _QUERY_PASSWORD.sub(r"\1=***", _URL_PASSWORD.sub(r"\1***@", text))

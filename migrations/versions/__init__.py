@@ -1,0 +1,1 @@
+"""Revisions of the catalog's schema, named `NNNN_subject.py` with `revision = "NNNN"`."""
