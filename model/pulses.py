@@ -1,0 +1,62 @@
+"""One resonator's records and their labels."""
+
+import zlib
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+HC_EV_NM = 1239.842
+
+_GOLDEN_FRACTION = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class Pulses:
+    traces: np.ndarray  # (records, samples, signals), native type; signals is 2 (I, Q) or 1
+    energy_ev: np.ndarray  # (records,), NaN where unknown
+    run: np.ndarray  # (records,), equal for the records of one run
+    sample_rate_hz: float
+    trigger_index: int | None = None
+    mask: np.ndarray | None = None  # (records,), true = keep
+    noise: np.ndarray | None = None  # (noise records, samples, signals)
+
+    def __len__(self) -> int:
+        return len(self.traces)
+
+    @property
+    def lines_ev(self) -> np.ndarray:
+        return np.unique(self.energy_ev[np.isfinite(self.energy_ev)])
+
+    def select(self, which: np.ndarray) -> Self:
+        return replace(
+            self,
+            traces=self.traces[which],
+            energy_ev=self.energy_ev[which],
+            run=self.run[which],
+            mask=None if self.mask is None else self.mask[which],
+        )
+
+    def split(self, fraction: float) -> tuple[Self, Self]:
+        """The training and the held-out pulses, without the masked and the unlabelled ones."""
+        usable = np.isfinite(self.energy_ev)
+        if self.mask is not None:
+            usable &= self.mask
+        held_out = self._tickets() < fraction
+        return self.select(usable & ~held_out), self.select(usable & held_out)
+
+    def _tickets(self) -> np.ndarray:
+        """A number in [0, 1) for each record, which decides its side of the split.
+
+        Within one line of one run the tickets follow a golden-ratio sequence from a hashed start. So every
+        line is split in proportion, a further run moves no record across, a larger fraction holds out a
+        superset, and the samples themselves have no say.
+        """
+        tickets = np.ones(len(self))
+        for run in np.unique(self.run):
+            in_run = self.run == run
+            for line in np.unique(self.energy_ev[in_run & np.isfinite(self.energy_ev)]):
+                members = np.flatnonzero(in_run & (self.energy_ev == line))
+                start = zlib.crc32(f"{line:.3g} {len(members)}".encode()) / 2**32
+                tickets[members] = (start + _GOLDEN_FRACTION * np.arange(len(members))) % 1
+        return tickets

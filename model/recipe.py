@@ -1,0 +1,136 @@
+"""Every setting that shapes a calibration."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from .weights import VENOM, Architecture
+
+# Part of every result's key. Raise it when the same pulses and recipe would give another model.
+METHOD_VERSION = 1
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class FrontEndRecipe(_Section):
+    """Lengths are upper limits: each shrinks to what the records hold."""
+
+    coordinates: Literal["canonical", "paper"] = "canonical"
+    align: bool = False  # sub-sample alignment of the training pulses
+    decimation: int = Field(4, ge=1, le=256)
+    max_window: int = Field(128, ge=16)  # decimation rises until the window is no longer than this
+    decay_times: float = Field(5.0, gt=0)  # the window's length after the trigger
+    lead_decay_times: float = Field(0.25, ge=0)  # and before it
+    baseline_samples: int = Field(500, ge=1)
+    baseline_gap: int = Field(16, ge=0)
+    height_cut_sigma: float = Field(5.0, gt=0)
+
+
+class GeneratorRecipe(_Section):
+    components: int = Field(16, ge=1)
+    denoise: bool = True  # whiten before the PCA, smooth the line means and shrink the covariances
+    energy_margin: float = Field(0.1, ge=0, lt=1)
+
+
+class TrainingRecipe(_Section):
+    pulses: int = Field(200_000, ge=1)  # synthetic pulses of a cold start
+    warm_pulses: int = Field(24_000, ge=1)  # of each round of a warm start
+    warm_start: bool = True
+    escalate: bool = True  # train on while the network trails the reference
+    batch: int = Field(32, ge=1)
+    optimiser: Literal["soap", "adamw"] = "soap"
+    learning_rate: float = Field(5e-3, gt=0)
+    warm_learning_rate: float = Field(2e-3, gt=0)
+    warmup_fraction: float = Field(0.05, ge=0, lt=1)
+    weight_decay: float = Field(1e-4, ge=0)
+    gradient_clip: float = Field(1.0, ge=0)  # 0 turns it off
+    target: Literal["reference", "energy"] = "reference"
+    loss: Literal["nll", "beta-nll", "mse", "huber"] = "nll"
+    beta: float = Field(0.5, ge=0, le=1)
+    huber_delta: float = Field(0.05, gt=0)
+    log_variance_floor: float = -14.0
+    log_variance_ceiling: float = 4.0
+    device: str = Field("cpu", pattern=r"^(cpu|torch-cpu|mps|cuda(:\d+)?)$")  # "cpu" is the fused kernel
+
+    @model_validator(mode="after")
+    def _floor_below_ceiling(self) -> Self:
+        if self.log_variance_floor >= self.log_variance_ceiling:
+            raise ValueError("log_variance_floor must lie below log_variance_ceiling")
+        return self
+
+
+class Recipe(_Section):
+    """The defaults are the `fast` recipe."""
+
+    seed: int = Field(42, ge=0)
+    validation_fraction: float = Field(0.15, gt=0, lt=1)
+    front_end: FrontEndRecipe = FrontEndRecipe()
+    generator: GeneratorRecipe = GeneratorRecipe()
+    architecture: Architecture = VENOM
+    training: TrainingRecipe = TrainingRecipe()
+
+    @field_validator("architecture")
+    @classmethod
+    def _sizes_are_positive(cls, architecture: Architecture) -> Architecture:
+        for field in fields(architecture):
+            if field.type is int and not 1 <= getattr(architecture, field.name) <= 1024:
+                raise ValueError(f"{field.name} must lie between 1 and 1024")
+        return architecture
+
+    @property
+    def fused(self) -> bool:
+        """Whether the fused kernel trains this recipe; otherwise PyTorch does."""
+        return self.architecture == VENOM and self.training.device == "cpu"
+
+    @staticmethod
+    def from_settings(settings: Mapping[str, Any]) -> "Recipe":
+        """The recipe named by `base`, changed by the other keys. Raises ValueError on a bad setting."""
+        changes = dict(settings)
+        base = changes.pop("base", "fast")
+        if not isinstance(base, str) or base not in NAMED_RECIPES:
+            raise ValueError(f"base is {base!r}; choose from {', '.join(NAMED_RECIPES)}")
+        return NAMED_RECIPES[base].with_settings(changes)
+
+    def with_settings(self, changes: Mapping[str, Any]) -> Self:
+        """A validated copy: `recipe.with_settings({"training": {"loss": "mse"}})`."""
+        merged = self.model_dump() | {"architecture": asdict(self.architecture)}
+        for key, value in changes.items():
+            both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), dict)
+            merged[key] = merged[key] | dict(value) if both_tables else value
+        return self.model_validate(merged)
+
+
+FAST = Recipe()
+
+PAPER = Recipe(
+    front_end=FrontEndRecipe(
+        coordinates="paper",
+        align=True,
+        max_window=100_000,
+        lead_decay_times=1.0,
+        baseline_gap=200,
+        height_cut_sigma=2.0,
+    ),
+    generator=GeneratorRecipe(components=50, denoise=False),
+    training=TrainingRecipe(
+        pulses=25 * 120_000,
+        warm_start=False,
+        escalate=False,
+        batch=256,
+        optimiser="adamw",
+        learning_rate=1e-3,
+        warmup_fraction=5 / 25,
+        gradient_clip=0,
+        target="energy",
+        log_variance_floor=-6.0,
+    ),
+)
+
+# The paper trains its InHf resonator, with ten lines and long pulses, for 100 epochs instead of 25.
+PAPER_LONG = PAPER.with_settings({"training": {"pulses": 100 * 120_000, "warmup_fraction": 5 / 100}})
+
+NAMED_RECIPES = {"fast": FAST, "paper": PAPER, "paper-long": PAPER_LONG}
