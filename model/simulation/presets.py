@@ -1,0 +1,123 @@
+"""The parameters of a simulated detector, and two sets that resemble the paper's.
+
+Sample rates and laser lines are the paper's. The rest is chosen so that the decay time and the optimal
+filter's resolving power come out near the published ones; none of it was measured on those devices.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..pulses import HC_EV_NM
+
+# The paper's baseline starts 700 samples before the trigger.
+PRETRIGGER_SAMPLES = 720
+
+
+@dataclass(frozen=True)
+class Physics:
+    """One resonator. Detuning is 2 Q δf / f, in half linewidths, so the phase on the loop is 2 atan of it."""
+
+    frequency_hz: float
+    quality_factor: float  # loaded Q; sets the ring-down time Q / (π f)
+    dip_depth: float  # Q / Qc, the loop's diameter
+    asymmetry_rad: float  # the loop's rotation by impedance mismatch
+    bias_detuning: float  # of the tone from the quiescent resonance
+
+    detuning_per_ev: float
+    dissipation_ratio: float  # added loss per unit of detuning
+    rise_s: float  # down-conversion of the photon into quasiparticles
+    lifetime_s: float  # of a small excess of quasiparticles
+    recombination_per_ev: float  # fractional rise in the decay rate per eV of excess
+
+    phonon_scatter_ev: float  # standard deviation of the energy kept from a 1 eV photon; grows as √E
+    position_scatter: float  # of the early response, with the current density where the photon lands
+    diffusion_s: float  # time for the quasiparticles to forget that place
+    inhomogeneity: float  # share of the position's effect that outlasts diffusion
+
+    tls_noise: float  # two-level systems: detuning per √Hz at 1 kHz; the power falls as 1 / √f
+    amplifier_noise: float  # white, in I and in Q: off-resonance transmission per √Hz
+    jitter_samples: float  # of the trigger, beyond the photon's place within a sample
+
+    gain_counts: complex = 14_000  # ADC counts of the off-resonance transmission, with the cable's phase
+    offset_counts: complex = 0  # the mixer's DC offset
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A kind of detector and the laser calibration that it is given."""
+
+    name: str
+    sample_rate_hz: float
+    wavelengths_nm: tuple[float, ...]
+    samples: int  # default record length
+    physics: Physics  # of the typical resonator
+    pile_up_fraction: float = 0.02
+    infrared_fraction: float = 0.02
+    infrared_ev: tuple[float, float] = (0.3, 0.7)
+
+    @property
+    def lines_ev(self) -> NDArray[np.float64]:
+        """Laser energies, ascending."""
+        return np.sort(HC_EV_NM / np.array(self.wavelengths_nm))
+
+    def trigger_index(self, samples: int) -> int:
+        """Where the trigger lies in a record. A short record gives up baseline before it gives up pulse."""
+        after = self.samples - PRETRIGGER_SAMPLES
+        return min(max(samples - after, samples // 5), PRETRIGGER_SAMPLES)
+
+
+PTSI = Preset(
+    name="ptsi",
+    sample_rate_hz=2.0e6,
+    wavelengths_nm=(808, 920, 980, 1120, 1310),
+    samples=1280,
+    physics=Physics(
+        frequency_hz=5.674e9,
+        quality_factor=15_000,
+        dip_depth=0.75,
+        asymmetry_rad=0.25,
+        bias_detuning=0.0,
+        detuning_per_ev=0.85,
+        dissipation_ratio=0.2,
+        rise_s=0.7e-6,
+        lifetime_s=33.3e-6,
+        recombination_per_ev=0.25,
+        phonon_scatter_ev=0.027,
+        position_scatter=0.04,
+        diffusion_s=5e-6,
+        inhomogeneity=0.6,
+        tls_noise=1.1e-4,
+        amplifier_noise=3.5e-5,
+        jitter_samples=0.3,
+    ),
+)
+
+INHF = Preset(
+    name="inhf",
+    sample_rate_hz=0.8e6,
+    wavelengths_nm=(254, 313, 406, 546, 663, 814, 917, 979, 1110, 1310),
+    samples=2560,
+    physics=Physics(
+        frequency_hz=5.111e9,
+        quality_factor=40_000,
+        dip_depth=0.7,
+        asymmetry_rad=-0.3,
+        bias_detuning=0.0,
+        detuning_per_ev=0.4,
+        dissipation_ratio=0.3,
+        rise_s=3e-6,
+        lifetime_s=283.5e-6,
+        recombination_per_ev=0.1,
+        phonon_scatter_ev=0.011,
+        position_scatter=0.011,
+        diffusion_s=25e-6,
+        inhomogeneity=0.25,
+        tls_noise=1.7e-4,
+        amplifier_noise=3.0e-5,
+        jitter_samples=0.3,
+    ),
+)
+
+PRESETS = {preset.name: preset for preset in (PTSI, INHF)}

@@ -1,0 +1,219 @@
+"""One simulated resonator in one cooldown, and the data that can be taken with it."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum, StrEnum
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..pulses import Pulses
+from .presets import Physics, Preset
+from .response import Photons, digitise
+
+# The trigger fires on the rising edge, this long after the photon on average.
+_TRIGGER_DELAY_SAMPLES = 1.0
+_RUN_DETUNING = 0.001
+_RUN_OFFSET = 0.004  # of the off-resonance transmission
+_HOT_EVENTS_PER_LIFETIME = 0.4
+_HOT_TRIGGER_FRACTION = 0.9
+
+
+class Health(StrEnum):
+    GOOD = "good"
+    DEAD = "dead"  # blind: its records hold only noise
+    HOT = "hot"  # fires by itself, so that few of its triggers are photons
+
+
+class _Draw(IntEnum):
+    """Keeps apart the random numbers of the things that one seed can ask for."""
+
+    RECORDS = 1
+    NOISE = 2
+    STREAM = 3
+    RUN = 4
+    LASER = 5
+
+
+@dataclass(frozen=True)
+class Records:
+    """Triggered records and the truth about them."""
+
+    traces: NDArray[np.int16]  # (records, samples, 2)
+    trigger_index: int
+    energy_ev: NDArray[np.float64]  # of the event that triggered
+    infrared: NDArray[np.bool_]  # a leaked infrared photon triggered in place of the one asked for
+    separation_s: NDArray[np.float64]  # from the trigger to a second photon; NaN where there is none
+
+    @property
+    def clean(self) -> NDArray[np.bool_]:
+        return ~self.infrared & np.isnan(self.separation_s)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Untriggered data and the photons in it."""
+
+    samples: NDArray[np.int16]  # (samples, 2)
+    arrival_s: NDArray[np.float64]
+    energy_ev: NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class SimulatedResonator:
+    """Every method is a pure function of the resonator and its arguments; vary `seed` for fresh data."""
+
+    preset: Preset
+    physics: Physics
+    health: Health = Health.GOOD
+    identity: tuple[int, ...] = ()  # joins every seed, so that no two resonators share noise
+
+    def drifted(self, gain: float = 1.0, detuning: float = 0.0) -> Self:
+        """With the response per eV scaled by `gain` and the resonance moved by `detuning` half linewidths."""
+        physics = replace(
+            self.physics,
+            detuning_per_ev=self.physics.detuning_per_ev * gain,
+            bias_detuning=self.physics.bias_detuning + detuning,
+        )
+        return replace(self, physics=physics)
+
+    def in_run(self, run: int) -> Self:
+        """As found during one run: the quiescent point has wandered a little, and the noise is new."""
+        detuning, i, q = self._rng(_Draw.RUN, run).standard_normal(3)
+        physics = replace(
+            self.physics,
+            bias_detuning=self.physics.bias_detuning + _RUN_DETUNING * detuning,
+            offset_counts=self.physics.offset_counts + _RUN_OFFSET * self.physics.gain_counts * complex(i, q),
+        )
+        return replace(self, physics=physics, identity=(*self.identity, _Draw.RUN, run))
+
+    def records(
+        self,
+        energy_ev: ArrayLike,
+        seed: int = 0,
+        *,
+        contaminated: bool = False,
+        separation_s: ArrayLike | None = None,
+        samples: int | None = None,
+        trigger_index: int | None = None,
+    ) -> Records:
+        """One record for each photon energy.
+
+        `contaminated` adds the preset's share of pile-up and infrared leakage. `separation_s` puts a second
+        photon of the same energy that long after the first (before it if negative, none if NaN).
+        """
+        asked_ev = np.array(energy_ev, dtype=np.float64, ndmin=1)
+        if asked_ev.ndim != 1 or not np.all(np.isfinite(asked_ev) & (asked_ev >= 0)):
+            raise ValueError("energy_ev must hold one finite, non-negative energy for each record.")
+        samples, trigger_index = self._layout(samples, trigger_index)
+        count, rate_hz = len(asked_ev), self.preset.sample_rate_hz
+        timing_rng, stray_rng, detector_rng = self._rng(_Draw.RECORDS, seed).spawn(3)
+
+        jitter = timing_rng.uniform(-0.5, 0.5, count) + timing_rng.normal(
+            0, self.physics.jitter_samples, count
+        )
+        arrival = trigger_index - _TRIGGER_DELAY_SAMPLES + jitter
+        infrared = stray_rng.random(count) < contaminated * self.preset.infrared_fraction
+        true_ev = np.where(infrared, stray_rng.uniform(*self.preset.infrared_ev, count), asked_ev)
+        if self.health is Health.HOT:
+            spurious = stray_rng.random(count) < _HOT_TRIGGER_FRACTION
+            true_ev = np.where(spurious, self._spurious_ev(count, stray_rng), true_ev)
+        if separation_s is None:
+            piled = stray_rng.random(count) < contaminated * self.preset.pile_up_fraction
+            separation_s = np.where(piled, (stray_rng.uniform(0, samples, count) - arrival) / rate_hz, np.nan)
+        separation_s = np.broadcast_to(np.asarray(separation_s, dtype=np.float64), count)
+
+        second = np.flatnonzero(np.isfinite(separation_s))
+        photons = Photons(np.arange(count), arrival, true_ev)
+        photons += Photons(second, (arrival + separation_s * rate_hz)[second], asked_ev[second])
+        traces = self._digitise(photons, (count, samples), detector_rng)
+        return Records(traces, trigger_index, true_ev, infrared, separation_s)
+
+    def noise(self, records: int, seed: int = 0, *, samples: int | None = None) -> NDArray[np.int16]:
+        """(records, samples, 2) taken with the lasers off."""
+        none = Photons(np.empty(0, np.int64), np.empty(0), np.empty(0))
+        return self._digitise(none, (records, samples or self.preset.samples), self._rng(_Draw.NOISE, seed))
+
+    def laser_run(
+        self,
+        line: int,
+        pulses: int,
+        seed: int = 0,
+        *,
+        contaminated: bool = True,
+        samples: int | None = None,
+        trigger_index: int | None = None,
+    ) -> Records:
+        """The run of one laser, `preset.lines_ev[line]`, with that run's own drift."""
+        run = int(self._rng(_Draw.LASER, seed, line).integers(1 << 31))
+        energy_ev = np.full(pulses, self.preset.lines_ev[line])
+        return self.in_run(run).records(
+            energy_ev, contaminated=contaminated, samples=samples, trigger_index=trigger_index
+        )
+
+    def laser_runs(
+        self,
+        pulses_per_line: int,
+        seed: int = 0,
+        *,
+        contaminated: bool = True,
+        noise_records: int = 0,
+        samples: int | None = None,
+        trigger_index: int | None = None,
+    ) -> Pulses:
+        """A whole calibration: one run for each line, every record labelled with its laser's energy."""
+        lines = np.arange(len(self.preset.lines_ev))
+        runs = [
+            self.laser_run(
+                int(line),
+                pulses_per_line,
+                seed,
+                contaminated=contaminated,
+                samples=samples,
+                trigger_index=trigger_index,
+            )
+            for line in lines
+        ]
+        return Pulses(
+            traces=np.concatenate([run.traces for run in runs]),
+            energy_ev=np.repeat(self.preset.lines_ev, pulses_per_line),
+            run=np.repeat(lines, pulses_per_line),
+            sample_rate_hz=self.preset.sample_rate_hz,
+            trigger_index=runs[0].trigger_index,
+            noise=self.noise(noise_records, seed, samples=samples) if noise_records else None,
+        )
+
+    def stream(self, duration_s: float, arrival_s: ArrayLike, energy_ev: ArrayLike, seed: int = 0) -> Stream:
+        """Continuous data in which photons of `energy_ev` (one value, or one each) arrive at `arrival_s`."""
+        times_s = np.array(arrival_s, dtype=np.float64, ndmin=1)
+        energies_ev = np.broadcast_to(np.asarray(energy_ev, dtype=np.float64), times_s.shape)
+        rate_hz = self.preset.sample_rate_hz
+        photons = Photons(np.zeros(len(times_s), np.int64), times_s * rate_hz, energies_ev)
+        traces = self._digitise(photons, (1, round(duration_s * rate_hz)), self._rng(_Draw.STREAM, seed))
+        return Stream(traces[0], times_s, energies_ev)
+
+    def _digitise(
+        self, photons: Photons, shape: tuple[int, int], rng: np.random.Generator
+    ) -> NDArray[np.int16]:
+        rate_hz = self.preset.sample_rate_hz
+        if self.health is Health.HOT:
+            lifetimes = shape[0] * shape[1] / (rate_hz * self.physics.lifetime_s)
+            count = rng.poisson(_HOT_EVENTS_PER_LIFETIME * lifetimes)
+            record, arrival = rng.integers(shape[0], size=count), rng.uniform(0, shape[1], count)
+            photons += Photons(record, arrival, self._spurious_ev(count, rng))
+        physics = self.drifted(gain=0.0).physics if self.health is Health.DEAD else self.physics
+        return digitise(physics, rate_hz, photons, shape, rng)
+
+    def _spurious_ev(self, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
+        return rng.exponential(self.preset.lines_ev[0], count)
+
+    def _layout(self, samples: int | None, trigger_index: int | None) -> tuple[int, int]:
+        samples = samples or self.preset.samples
+        if trigger_index is None:
+            trigger_index = self.preset.trigger_index(samples)
+        if not 0 <= trigger_index < samples:
+            raise ValueError(f"trigger_index is {trigger_index}, outside a record of {samples} samples.")
+        return samples, trigger_index
+
+    def _rng(self, draw: _Draw, *seed: int) -> np.random.Generator:
+        return np.random.default_rng([len(self.identity), *self.identity, draw, *seed])

@@ -1,0 +1,151 @@
+"""From absorbed photons to ADC counts: the equations of motion of one resonator.
+
+With p the energy still in phonons, n the excess quasiparticles (both in eV) and a the resonator's field,
+
+    dp/dt = -p / rise
+    dn/dt =  p / rise - (n / lifetime) (1 + recombination n)
+    ring da/dt = 1 - (1 + loss + i detuning) a
+    S21 = 1 - dip_depth exp(i asymmetry) a
+
+Detuning and loss follow n, weighted by the current density where the photon landed. Two-level systems
+add to the detuning, so their noise turns and shrinks with the pulse; the amplifier's does not.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from .presets import Physics
+
+# Records are cut from one stretch of noise at least this long, so that none of them is periodic.
+_BLOCK_SAMPLES = 1 << 16
+
+
+@dataclass(frozen=True)
+class Photons:
+    """Absorptions, in any order."""
+
+    record: NDArray[np.int64]
+    arrival: NDArray[np.float64]  # samples from the record's start; may be negative
+    energy_ev: NDArray[np.float64]
+
+    def __add__(self, other: "Photons") -> "Photons":
+        return Photons(
+            np.concatenate([self.record, other.record]),
+            np.concatenate([self.arrival, other.arrival]),
+            np.concatenate([self.energy_ev, other.energy_ev]),
+        )
+
+
+def digitise(
+    physics: Physics,
+    sample_rate_hz: float,
+    photons: Photons,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+) -> NDArray[np.int16]:
+    """The (records, samples, 2) ADC counts of I and Q in which `photons` arrive."""
+    absorption_rng, noise_rng = rng.spawn(2)
+    scatter, position = absorption_rng.standard_normal((len(photons.record), 2)).T
+    kept_ev = photons.energy_ev + physics.phonon_scatter_ev * np.sqrt(photons.energy_ev) * scatter
+    weight = physics.position_scatter * position
+    order = np.lexsort((photons.arrival, photons.record))
+    events = np.column_stack([photons.arrival, np.maximum(kept_ev, 0), weight])[order]
+    first_event = np.searchsorted(photons.record[order], np.arange(shape[0] + 1))
+
+    records, samples = shape
+    step_s = 1 / sample_rate_hz
+    ring_s = physics.quality_factor / (math.pi * physics.frequency_hz)
+    block = max(1, _BLOCK_SAMPLES // samples)
+    tls_spectrum = _tls_spectrum(physics, sample_rate_hz, max(samples, _BLOCK_SAMPLES))
+    traces = np.empty((records, samples, 2), np.int16)
+    for start in range(0, records, block):
+        out = traces[start : start + block]
+        white = noise_rng.standard_normal(2 * len(tls_spectrum), np.float32).view(np.complex64)
+        tls = scipy.fft.irfft(white * tls_spectrum, overwrite_x=True)
+        _integrate(
+            events,
+            first_event[start : start + block + 1],
+            tls[: len(out) * samples].reshape(len(out), samples),
+            noise_rng.standard_normal(out.shape, np.float32),
+            (
+                step_s / physics.rise_s,
+                step_s / physics.lifetime_s,
+                step_s / physics.diffusion_s,
+                step_s / ring_s,
+            ),
+            (physics.recombination_per_ev, physics.inhomogeneity),
+            (physics.bias_detuning, physics.detuning_per_ev, physics.dissipation_ratio),
+            complex(physics.gain_counts + physics.offset_counts),
+            complex(-physics.gain_counts * physics.dip_depth * np.exp(1j * physics.asymmetry_rad)),
+            abs(physics.gain_counts) * physics.amplifier_noise * math.sqrt(sample_rate_hz / 2),
+            out,
+        )
+    return traces
+
+
+def _tls_spectrum(physics: Physics, sample_rate_hz: float, samples: int) -> NDArray[np.float32]:
+    """Amplitudes that turn unit normal real and imaginary parts into the two-level systems' spectrum."""
+    length = 2 * scipy.fft.next_fast_len((samples + 1) // 2, real=True)
+    frequency_hz = scipy.fft.rfftfreq(length, 1 / sample_rate_hz)
+    frequency_hz[0] = np.inf
+    density = physics.tls_noise / np.sqrt(np.sqrt(frequency_hz / 1e3))
+    return (density * math.sqrt(sample_rate_hz * length) / 2).astype(np.float32)
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _integrate(
+    events: NDArray[np.float64],  # (photons, 3): arrival, energy kept, position weight
+    first_event: NDArray[np.intp],  # (records + 1,)
+    tls: NDArray[np.float32],  # (records, samples)
+    amplifier: NDArray[np.float32],  # (records, samples, 2), unit normal
+    rates: tuple[float, float, float, float],  # per sample: rise, decay, diffusion, ring-down
+    film: tuple[float, float],
+    responsivity: tuple[float, float, float],
+    off_resonance: complex,
+    dip: complex,
+    amplifier_counts: float,
+    out: NDArray[np.int16],
+) -> None:
+    rise, decay, diffusion, ring = rates
+    recombination, inhomogeneity = film
+    bias, detuning_per_ev, dissipation_ratio = responsivity
+    phonons_left, survive, stay = math.exp(-rise), math.exp(-decay), math.exp(-diffusion)
+
+    for record in range(out.shape[0]):
+        event, last = first_event[record], first_event[record + 1]
+        start = min(0, math.floor(events[event, 0])) if event < last else 0
+        phonons = excess = weight = 0.0
+        spread = 1.0  # of the latest photon's position weight, the share that diffusion has yet to remove
+        field = 1 / complex(1, bias + tls[record, 0])
+        for k in range(start, out.shape[1]):
+            # The floors keep a long quiet stretch out of the slow subnormal range.
+            inflow = phonons * (1 - phonons_left)
+            phonons = max(phonons * phonons_left, 1e-30)
+            spread = max(spread * stay, 1e-30)
+            while event < last and events[event, 0] <= k:
+                arrival, energy = events[event, 0], events[event, 1]
+                converted = energy * (1 - math.exp(-rise * (k - arrival)))
+                inflow += converted
+                phonons += energy - converted
+                weight, spread = events[event, 2], 1.0
+                event += 1
+            excess = excess * survive / (1 + recombination * excess * (1 - survive)) + inflow
+
+            shift = detuning_per_ev * excess * (1 + weight * (inhomogeneity + (1 - inhomogeneity) * spread))
+            real = 1 + ring * (1 + dissipation_ratio * shift)
+            imag = ring * (bias + shift + tls[record, max(k, 0)])
+            field = (field + ring) * (complex(real, -imag) * (1 / (real * real + imag * imag)))
+            if k >= 0:
+                z = off_resonance + dip * field
+                out[record, k, 0] = _to_counts(z.real + amplifier_counts * amplifier[record, k, 0])
+                out[record, k, 1] = _to_counts(z.imag + amplifier_counts * amplifier[record, k, 1])
+
+
+@numba.njit(inline="always")
+def _to_counts(value: float) -> int:
+    return math.floor(min(max(value, -32768.0), 32767.0) + 0.5)
