@@ -1,0 +1,1 @@
+"""Memory images for the readout firmware: packing, device budgets, files, verification and an emulator."""
