@@ -24,6 +24,7 @@ _FEWEST_NOISE_RECORDS = 20
 _OUTLINE_BINS = 32
 _OUTLIER_DISTANCE = 4.0  # times the median distance from the typical outline
 _POOLED_PULSES = 5  # a line's width counts the pooled width as this many pulses
+_LOOP_MARGIN = 1.03  # a smaller lead over plain I and Q, which are cheaper, is within the scatter
 _CHUNK = 64  # records at a time, to stay in cache
 
 
@@ -96,7 +97,7 @@ class OptimalFilter:
             heights = _heights(span, taps, train.traces, trigger_index) - taps.self_match * in_template
             centre, width = _line_statistics([heights[line] for line in members], taps.noise)
             filters.append(cls(trigger_index, span, taps, line_ev, centre, width))
-        return max(filters, key=cls._resolving_power)
+        return max(filters, key=cls._merit)
 
     @property
     def monotonic(self) -> bool:
@@ -127,10 +128,12 @@ class OptimalFilter:
         width = np.interp(heights, knots, self.line_width[ordered])
         return spline(inside) + slope * (heights - inside), slope * width
 
-    def _resolving_power(self) -> float:
-        """Of the training lines, up to a constant factor."""
-        slope = np.gradient(np.r_[0, self.line_height], np.r_[0, self.line_ev])[1:]
-        return float(np.mean(self.line_ev * slope / np.maximum(self.line_width, 1e-12)))
+    def _merit(self) -> float:
+        """The training lines' resolving power, up to a constant factor."""
+        order = 2 if len(self.line_ev) > 1 else 1
+        slope = np.gradient(np.r_[0, self.line_height], np.r_[0, self.line_ev], edge_order=order)[1:]
+        merit = float(np.mean(self.line_ev * slope / np.maximum(self.line_width, 1e-12)))
+        return merit / _LOOP_MARGIN if self.span.loop else merit
 
 
 def _design(span: Span, reach: int, lines: list[NDArray], noise: NDArray | None, trigger_index: int) -> Taps:
@@ -148,12 +151,21 @@ def _design(span: Span, reach: int, lines: list[NDArray], noise: NDArray | None,
     else:
         spectrum = cross_spectrum(transform(quiet / size))
 
-    everything = np.concatenate(spectra)
-    rough = Taps.design(everything.mean(0), len(everything), spectrum, samples, reach)
+    count = sum(map(len, pulses))
+    rough = Taps.design(sum(line.sum(0) for line in spectra) / count, count, spectrum, samples, reach)
     shifted = rough.shifted()
-    _, lag = peak(np.concatenate([line.reshape(len(line), -1) @ shifted for line in pulses]))
-    template = advance(everything, lag, samples).mean(0)
-    taps = Taps.design(template, len(everything), spectrum, samples, reach)
+    template, residuals = np.zeros_like(spectra[0][0]), []
+    for line, line_spectra in zip(pulses, spectra, strict=True):
+        height, lag = peak(line.reshape(len(line), -1) @ shifted)
+        aligned = advance(line_spectra, lag, samples)
+        template += aligned.sum(0) / count
+        if quiet is None:
+            # The filter's own heights leave truer noise than the unweighted fit did.
+            relative = (height / (height.mean() or 1)).astype(np.float32)
+            residuals.append(aligned - relative[:, None, None] * aligned.mean(0))
+    if residuals:
+        spectrum = cross_spectrum(np.concatenate(residuals))
+    taps = Taps.design(template, count, spectrum, samples, reach)
     return replace(taps, values=taps.values / size)
 
 
@@ -193,7 +205,7 @@ def _noise_records(noise: NDArray | None, span: Span) -> NDArray[np.float32] | N
 
 
 def _residuals(spectra: Spectra) -> Spectra:
-    """What is left of one line's pulses without each one's best height and arrival time: their noise."""
+    """What is left of one line's pulses after an unweighted fit of each one's height and arrival time."""
     mean = spectra.mean(0)
     mean[:, 0] = 0
     shapes = np.stack([mean, 1j * mean * np.arange(mean.shape[1], dtype=np.float32)])

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .presets import Physics, Preset
+from .presets import Preset
 from .resonator import Health, SimulatedResonator
 
 RESONATORS_PER_FEEDLINE = 2048
@@ -49,7 +49,7 @@ class SimulatedArray:
         designed_hz = _LOWEST_TONE_HZ + _TONE_SPACING_HZ * (index % RESONATORS_PER_FEEDLINE)
         built_hz = designed_hz + fabrication.normal(0, 300e3)
         cable = np.exp(complex(thermal_cycle.normal(0, 0.1), thermal_cycle.uniform(0, 2 * np.pi)))
-        physics: Physics = replace(
+        physics = replace(
             typical,
             **scaled,
             frequency_hz=built_hz * (1 + self._frequency_shift(cooldown)) + thermal_cycle.normal(0, 50e3),
@@ -58,8 +58,20 @@ class SimulatedArray:
             gain_counts=complex(typical.gain_counts * cable),
             offset_counts=complex(*thermal_cycle.normal(0, 200, 2)),
         )
-        health = self._health(fabrication.random())
-        return SimulatedResonator(self.preset, physics, health, identity=(self.seed, index, cooldown))
+        return SimulatedResonator(
+            self.preset, physics, self.health(index), identity=(self.seed, index, cooldown)
+        )
+
+    def health(self, index: int) -> Health:
+        # A golden-ratio sequence gives even a small array its share of bad pixels.
+        luck = (np.random.default_rng([self.seed, 4]).random() + index * (5**0.5 - 1) / 2) % 1
+        if luck < self.dead_fraction:
+            return Health.DEAD
+        return Health.HOT if luck > 1 - self.hot_fraction else Health.GOOD
+
+    def name(self, index: int) -> str:
+        """The ID that a MazinLab beam map would give resonator `index`."""
+        return str(10_000 * self.feedline(index) + index % RESONATORS_PER_FEEDLINE)
 
     def feedline(self, index: int) -> int:
         """The feedline of resonator `index`, counted from 1."""
@@ -68,8 +80,3 @@ class SimulatedArray:
     def _frequency_shift(self, cooldown: int) -> float:
         """The fractional shift common to the whole array."""
         return np.random.default_rng([self.seed, 3, cooldown]).normal(0, 2e-4)
-
-    def _health(self, luck: float) -> Health:
-        if luck < self.dead_fraction:
-            return Health.DEAD
-        return Health.HOT if luck > 1 - self.hot_fraction else Health.GOOD

@@ -32,7 +32,6 @@ class _Draw(IntEnum):
     NOISE = 2
     STREAM = 3
     RUN = 4
-    LASER = 5
 
 
 @dataclass(frozen=True)
@@ -77,15 +76,15 @@ class SimulatedResonator:
         )
         return replace(self, physics=physics)
 
-    def in_run(self, run: int) -> Self:
+    def in_run(self, run: int, seed: int = 0) -> Self:
         """As found during one run: the quiescent point has wandered a little, and the noise is new."""
-        detuning, i, q = self._rng(_Draw.RUN, run).standard_normal(3)
+        detuning, i, q = self._rng(_Draw.RUN, run, seed).standard_normal(3)
         physics = replace(
             self.physics,
             bias_detuning=self.physics.bias_detuning + _RUN_DETUNING * detuning,
             offset_counts=self.physics.offset_counts + _RUN_OFFSET * self.physics.gain_counts * complex(i, q),
         )
-        return replace(self, physics=physics, identity=(*self.identity, _Draw.RUN, run))
+        return replace(self, physics=physics, identity=(*self.identity, _Draw.RUN, run, seed))
 
     def records(
         self,
@@ -134,23 +133,6 @@ class SimulatedResonator:
         none = Photons(np.empty(0, np.int64), np.empty(0), np.empty(0))
         return self._digitise(none, (records, samples or self.preset.samples), self._rng(_Draw.NOISE, seed))
 
-    def laser_run(
-        self,
-        line: int,
-        pulses: int,
-        seed: int = 0,
-        *,
-        contaminated: bool = True,
-        samples: int | None = None,
-        trigger_index: int | None = None,
-    ) -> Records:
-        """The run of one laser, `preset.lines_ev[line]`, with that run's own drift."""
-        run = int(self._rng(_Draw.LASER, seed, line).integers(1 << 31))
-        energy_ev = np.full(pulses, self.preset.lines_ev[line])
-        return self.in_run(run).records(
-            energy_ev, contaminated=contaminated, samples=samples, trigger_index=trigger_index
-        )
-
     def laser_runs(
         self,
         pulses_per_line: int,
@@ -162,22 +144,19 @@ class SimulatedResonator:
         trigger_index: int | None = None,
     ) -> Pulses:
         """A whole calibration: one run for each line, every record labelled with its laser's energy."""
-        lines = np.arange(len(self.preset.lines_ev))
         runs = [
-            self.laser_run(
-                int(line),
-                pulses_per_line,
-                seed,
+            self.in_run(line, seed).records(
+                np.full(pulses_per_line, energy_ev),
                 contaminated=contaminated,
                 samples=samples,
                 trigger_index=trigger_index,
             )
-            for line in lines
+            for line, energy_ev in enumerate(self.preset.lines_ev)
         ]
         return Pulses(
             traces=np.concatenate([run.traces for run in runs]),
             energy_ev=np.repeat(self.preset.lines_ev, pulses_per_line),
-            run=np.repeat(lines, pulses_per_line),
+            run=np.repeat(np.arange(len(runs)), pulses_per_line),
             sample_rate_hz=self.preset.sample_rate_hz,
             trigger_index=runs[0].trigger_index,
             noise=self.noise(noise_records, seed, samples=samples) if noise_records else None,

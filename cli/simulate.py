@@ -1,0 +1,55 @@
+"""`simulate`: data to try everything else on."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .options import COOLDOWN
+from .printing import progress_bar
+
+_COUNT, _NUMBER, _FRACTION = click.IntRange(min=1), click.IntRange(min=0), click.FloatRange(0, 1)
+
+
+def _parse_gains(
+    context: click.Context, option: click.Parameter, values: tuple[str, ...]
+) -> dict[str, float]:
+    try:
+        return {name: float(gain) for name, gain in (value.split("=") for value in values)}
+    except ValueError:
+        raise click.BadParameter("write ID=GAIN, such as 10003=1.03") from None
+
+
+@click.command("simulate", context_settings={"show_default": True})
+@click.argument("directory", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
+@click.option("--preset", type=click.Choice(["ptsi", "inhf"]), default="ptsi", help="The kind of detector.")
+@click.option("--resonators", type=_COUNT, default=8, metavar="N", help="2,048 fill a feedline.")
+@click.option("--pulses", type=_COUNT, default=300, metavar="N", help="Records of each laser line.")
+@click.option("--noise-records", type=_NUMBER, default=0, metavar="N", help="Add a noise run of N records.")
+@click.option("--samples", type=_COUNT, metavar="N", help="Record length. [default: 1280 ptsi, 2560 inhf]")
+@click.option("--seed", type=_NUMBER, default=0, metavar="N", help="Picks the array.")
+@click.option("--cooldown", type=COOLDOWN, default=1, metavar="N", help="Picks the array's state.")
+@click.option("--night", type=_NUMBER, default=0, metavar="N", help="Picks the photons within a cooldown.")
+@click.option("--dead-fraction", type=_FRACTION, default=0.0, metavar="F", help="Share of blind pixels.")
+@click.option("--hot-fraction", type=_FRACTION, default=0.0, metavar="F", help="Share of self-firing pixels.")
+@click.option(
+    "--drift",
+    "gains",
+    multiple=True,
+    metavar="ID=GAIN",
+    callback=_parse_gains,
+    help="Scale one resonator's response. May be repeated.",
+)
+def simulate(directory: Path, **options: Any) -> None:
+    """Write a simulated array's pulse files and manifest.
+
+    \b
+    Example:
+      venom-fleet simulate runs --preset ptsi --resonators 16 --pulses 300
+      venom-fleet ingest runs/manifest.csv --cooldown 1
+    """
+    from ..fleet.simulate import simulate
+
+    with progress_bar("Simulating") as progress:
+        manifest = simulate(directory, progress=progress, **options)
+    click.echo(f"Wrote {manifest}. Next: venom-fleet ingest {manifest} --cooldown {options['cooldown']}")
