@@ -24,7 +24,6 @@ _FEWEST_NOISE_RECORDS = 20
 _OUTLINE_BINS = 32
 _OUTLIER_DISTANCE = 4.0  # times the median distance from the typical outline
 _POOLED_PULSES = 5  # a line's width counts the pooled width as this many pulses
-_LOOP_MARGIN = 1.03  # a smaller lead over plain I and Q, which are cheaper, is within the scatter
 _CHUNK = 64  # records at a time, to stay in cache
 
 
@@ -80,24 +79,25 @@ class OptimalFilter:
         if not len(line_ev):
             raise ValueError("An optimal filter needs pulses of known energy, and there are none.")
         members = [np.flatnonzero(usable & (train.energy_ev == energy)) for energy in line_ev]
-        chosen = members if template_ev is None else [members[np.abs(line_ev - template_ev).argmin()]]
+        chosen = range(len(line_ev)) if template_ev is None else [np.abs(line_ev - template_ev).argmin()]
 
         whole = Span(trigger_index, train.traces.shape[1] - trigger_index)
-        thinned = [_thin(line, _TEMPLATE_PULSES // len(chosen)) for line in chosen]
-        averaged = [line[_typical(whole.cut(train.traces[line], trigger_index))] for line in thinned]
-        template_records = [train.traces[line] for line in averaged]
-        in_template = np.isin(np.arange(len(train.traces)), np.concatenate(averaged))
+        thinned = [_thin(line, _TEMPLATE_PULSES // len(chosen)) for line in members]
+        clean = [line[_typical(whole.cut(train.traces[line], trigger_index))] for line in thinned]
+        template_records = [train.traces[clean[line]] for line in chosen]
+        in_template = np.isin(np.arange(len(train.traces)), np.concatenate([clean[line] for line in chosen]))
 
         centred, reach = _choose_span(whole.cut(template_records[-1], trigger_index), trigger_index)
         plain = replace(centred, loop=None)
-        spans = {True: [centred], False: [plain], None: [plain, centred]}[loop_centred]
-        filters = []
-        for span in dict.fromkeys(spans):
-            taps = _design(span, reach, template_records, train.noise, trigger_index)
-            heights = _heights(span, taps, train.traces, trigger_index) - taps.self_match * in_template
-            centre, width = _line_statistics([heights[line] for line in members], taps.noise)
-            filters.append(cls(trigger_index, span, taps, line_ev, centre, width))
-        return max(filters, key=cls._merit)
+        spans = list(dict.fromkeys({True: [centred], False: [plain], None: [plain, centred]}[loop_centred]))
+        taps = [_design(span, reach, template_records, train.noise, trigger_index) for span in spans]
+        heights = [
+            _heights(span, its_taps, train.traces, trigger_index) - its_taps.self_match * in_template
+            for span, its_taps in zip(spans, taps, strict=True)
+        ]
+        best = _best_resolved([np.array(heights)[:, line] for line in clean], line_ev)
+        centre, width = _line_statistics([heights[best][line] for line in members], taps[best].noise)
+        return cls(trigger_index, spans[best], taps[best], line_ev, centre, width)
 
     @property
     def monotonic(self) -> bool:
@@ -128,13 +128,6 @@ class OptimalFilter:
         width = np.interp(heights, knots, self.line_width[ordered])
         return spline(inside) + slope * (heights - inside), slope * width
 
-    def _merit(self) -> float:
-        """The training lines' resolving power, up to a constant factor."""
-        order = 2 if len(self.line_ev) > 1 else 1
-        slope = np.gradient(np.r_[0, self.line_height], np.r_[0, self.line_ev], edge_order=order)[1:]
-        merit = float(np.mean(self.line_ev * slope / np.maximum(self.line_width, 1e-12)))
-        return merit / _LOOP_MARGIN if self.span.loop else merit
-
 
 def _design(span: Span, reach: int, lines: list[NDArray], noise: NDArray | None, trigger_index: int) -> Taps:
     """The filter for the clean records of each line."""
@@ -152,7 +145,7 @@ def _design(span: Span, reach: int, lines: list[NDArray], noise: NDArray | None,
         spectrum = cross_spectrum(transform(quiet / size))
 
     count = sum(map(len, pulses))
-    rough = Taps.design(sum(line.sum(0) for line in spectra) / count, count, spectrum, samples, reach)
+    rough = Taps.design(np.sum([line.sum(0) for line in spectra], 0) / count, count, spectrum, samples, reach)
     shifted = rough.shifted()
     template, residuals = np.zeros_like(spectra[0][0]), []
     for line, line_spectra in zip(pulses, spectra, strict=True):
@@ -223,11 +216,19 @@ def _heights(span: Span, taps: Taps, traces: NDArray, trigger_index: int) -> NDA
     return peak(response)[0]
 
 
+def _best_resolved(lines: list[NDArray[np.float64]], line_ev: NDArray[np.float64]) -> int:
+    """Which filter resolves the same clean pulses best, given each line's (filters, pulses) heights."""
+    centre = np.array([np.zeros(len(lines[0])), *(line.mean(1) for line in lines)])
+    slope = np.gradient(centre, np.r_[0, line_ev], axis=0, edge_order=2 if len(lines) > 1 else 1)[1:]
+    width = np.maximum([line.std(1) for line in lines], 1e-12)
+    return int((line_ev @ (slope / width)).argmax())
+
+
 def _line_statistics(
     lines: list[NDArray[np.float64]], narrowest: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The centre and standard deviation of each line's main peak."""
-    cores = [_core(heights, narrowest) for heights in lines]
+    cores = [heights[_in_core(heights, narrowest)] for heights in lines]
     freedom = np.array([len(core) - 1 for core in cores])
     squares = np.array([core.var() * len(core) for core in cores])
     pooled = squares.sum() / freedom.sum() if freedom.any() else narrowest**2
@@ -235,12 +236,12 @@ def _line_statistics(
     return np.array([core.mean() for core in cores]), np.sqrt(variance)
 
 
-def _core(heights: NDArray[np.float64], narrowest: float) -> NDArray[np.float64]:
-    """The heights within 3.5 standard deviations of the main peak, found by clipping about the median."""
-    core = heights
+def _in_core(heights: NDArray[np.float64], narrowest: float) -> NDArray[np.bool_]:
+    """Whether each height is within 3.5 standard deviations of the main peak."""
+    core = np.ones(len(heights), bool)
     for _ in range(3):
-        centre, sigma = median_and_sigma(core)
-        core = heights[np.abs(heights - centre) <= 3.5 * max(sigma, narrowest)]
+        centre, sigma = median_and_sigma(heights[core])
+        core = np.abs(heights - centre) <= 3.5 * max(sigma, narrowest)
     return core
 
 

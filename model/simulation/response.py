@@ -66,7 +66,7 @@ def digitise(
     for start in range(0, records, block):
         out = traces[start : start + block]
         white = noise_rng.standard_normal(2 * len(tls_spectrum), np.float32).view(np.complex64)
-        tls = scipy.fft.irfft(white * tls_spectrum, overwrite_x=True)
+        tls = np.asarray(scipy.fft.irfft(white * tls_spectrum, overwrite_x=True))
         _integrate(
             events,
             first_event[start : start + block + 1],
@@ -90,7 +90,7 @@ def digitise(
 
 def _tls_spectrum(physics: Physics, sample_rate_hz: float, samples: int) -> NDArray[np.float32]:
     """Amplitudes that turn unit normal real and imaginary parts into the two-level systems' spectrum."""
-    length = 2 * scipy.fft.next_fast_len((samples + 1) // 2, real=True)
+    length = 1 << (samples - 1).bit_length()
     frequency_hz = scipy.fft.rfftfreq(length, 1 / sample_rate_hz)
     frequency_hz[0] = np.inf
     density = physics.tls_noise / np.sqrt(np.sqrt(frequency_hz / 1e3))
