@@ -10,7 +10,7 @@ _COE_PREAMBLE = b"memory_initialization_radix=16;\nmemory_initialization_vector=
 
 
 def mem_text(words: Words) -> bytes:
-    """For `$readmemh` and XPM: a word to a line, with no comments or addresses, which synthesis may reject."""
+    """For `$readmemh` and XPM: a word to a line, without the comments synthesis may reject."""
     return (_hex(words, "\n") + "\n").encode()
 
 

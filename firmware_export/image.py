@@ -1,0 +1,88 @@
+"""Reading an export folder, with nothing but its own contents."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from ..model.estimator import Estimator
+from .board import BoardImage, crc32
+from .emulator import Emulator
+from .errors import ImageError
+from .manifest import IMAGE_FILE, Board, Channel, Checksum, Manifest
+from .memory_files import WORD
+from .memory_map import Region
+from .records import ChannelModel
+
+
+@dataclass(frozen=True)
+class Image:
+    folder: Path
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str]) -> Self:
+        return cls(Path(folder), Manifest.read(Path(folder)))
+
+    def estimator(self, resonator: str) -> Estimator:
+        return self._model(resonator).estimator
+
+    def emulator(self, resonator: str) -> Emulator:
+        return Emulator(self._model(resonator))
+
+    def load(self, board: Board) -> BoardImage:
+        """A board's words, once they have passed their checksum."""
+        name = f"{board.name}/{IMAGE_FILE}"
+        content = self.content(name)
+        words = np.frombuffer(content, WORD, len(content) // WORD.itemsize)
+        if damage := self.damage(name, content):
+            raise ImageError(damage + affecting(damaged_channels(BoardImage(board, words))))
+        return BoardImage(board, words)
+
+    def content(self, name: str) -> bytes:
+        try:
+            return (self.folder / name).read_bytes()
+        except FileNotFoundError:
+            raise ImageError(f"{self.folder / name} is missing.") from None
+        except OSError as error:
+            raise ImageError(f"{self.folder / name} cannot be read: {error.strerror}.") from None
+
+    def damage(self, name: str, content: bytes) -> str | None:
+        """How a file's content departs from the manifest, if it does."""
+        expected = self.manifest.files.get(name)
+        if expected is None:
+            return f"{self.folder / name} is not listed in the manifest."
+        if len(content) != expected.bytes:
+            return f"{self.folder / name} has {len(content):,} bytes instead of {expected.bytes:,}."
+        return None if Checksum.of(content) == expected else f"{self.folder / name} fails its checksum."
+
+    def _model(self, resonator: str) -> ChannelModel:
+        for board in self.manifest.boards:
+            for channel in board.channels:
+                if channel.resonator != resonator:
+                    continue
+                if not channel.entry.enabled:
+                    raise ImageError(f"{self.folder}: {channel.label} is disabled: {channel.reason}.")
+                return self.load(board).model(channel.channel)
+        raise ImageError(
+            f"{self.folder} has no channel for resonator {resonator!r}. Its manifest.json lists those it has."
+        )
+
+
+def affecting(channels: Sequence[Channel]) -> str:
+    """A sentence naming the channels, to follow one that names the damage."""
+    more = f" and {len(channels) - 4:,} more" if len(channels) > 4 else ""
+    return f" It affects {', '.join(channel.label for channel in channels[:4])}{more}." if channels else ""
+
+
+def damaged_channels(image: BoardImage) -> list[Channel]:
+    damaged = []
+    for channel in image.board.channels:
+        spans = image.board.map.records_of(channel.channel, channel.entry)
+        entry_intact = image.words[spans[Region.DIRECTORY]].tolist() == [channel.entry.word]
+        if not entry_intact or (channel.entry.enabled and crc32(image.words, spans) != channel.crc32):
+            damaged.append(channel)
+    return damaged

@@ -1,0 +1,121 @@
+"""`manifest.json`: what an export holds, and the checksums of its files."""
+
+import hashlib
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError
+
+from ..model.geometry import Geometry
+from ..model.weights import Architecture
+from .budget import Budget
+from .errors import ImageError
+from .memory_map import Entry, Layout, Memory, MemoryMap, State
+from .records import FORMAT_VERSION, RecordFormat
+
+MANIFEST_FILE = "manifest.json"
+IMAGE_FILE = "image.bin"
+FORMAT = "venom-fleet-image"
+
+_FileName = Annotated[str, StringConstraints(pattern=r"^(\w+/)?\w+\.\w+$")]
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Channel(_Model):
+    channel: int
+    state: Literal["unused", "disabled", "enabled", "enabled_uram"]
+    resonator: str | None = None
+    frequency_hz: float | None = None
+    reason: str | None = None  # why it is disabled
+    model: str | None = None
+    model_version: int | None = None
+    slot: int | None = None
+    weights_slot: int | None = None
+    crc32: int | None = None  # of its records, in the order of the regions
+
+    @property
+    def entry(self) -> Entry:
+        return Entry(State[self.state.upper()], self.slot or 0, self.weights_slot or 0)
+
+    @property
+    def label(self) -> str:
+        return f"channel {self.channel}" + (f" (resonator {self.resonator!r})" if self.resonator else "")
+
+
+class Board(_Model):
+    name: Annotated[str, StringConstraints(pattern=r"^\w+$")]
+    feedline: str | None = None
+    layout: Layout
+    map_id: int  # changes whenever the offsets in the header do
+    geometry: Geometry
+    architecture: Architecture
+    budget: Budget
+    memories: tuple[Memory, ...]
+    channels: tuple[Channel, ...]
+
+    @cached_property
+    def map(self) -> MemoryMap:
+        return MemoryMap(self.memories)
+
+    @cached_property
+    def format(self) -> RecordFormat:
+        return RecordFormat(self.layout, self.architecture, self.geometry)
+
+    @property
+    def enabled(self) -> list[Channel]:
+        return [channel for channel in self.channels if channel.entry.enabled]
+
+
+class Checksum(_Model):
+    bytes: int
+    sha256: str
+
+    @classmethod
+    def of(cls, content: Any) -> Self:
+        return cls(bytes=len(content), sha256=hashlib.sha256(content).hexdigest())
+
+
+class Manifest(_Model):
+    format: str = FORMAT
+    format_version: int = FORMAT_VERSION
+    array: str
+    cooldown: int
+    device: str
+    channel_order: str
+    files: dict[_FileName, Checksum]
+    boards: tuple[Board, ...]
+
+    def encode(self) -> bytes:
+        """JSON whose last member is the SHA-256 of all the lines before it."""
+        body = json.dumps(self.model_dump(mode="json", exclude_none=True), indent=1)
+        return _sealed((body.removesuffix("\n}") + ",\n").encode())
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        file = folder / MANIFEST_FILE
+        if not file.is_file():
+            problem = f"has no {MANIFEST_FILE}" if folder.is_dir() else "is not a folder"
+            raise ImageError(f"{folder} {problem}. Name a folder that `venom-fleet export` wrote.")
+        content = file.read_bytes()
+        if content != _sealed(content[: -len(_sealed(b""))]):
+            raise ImageError(f"{file} is damaged, edited or not an image's: it fails its own checksum.")
+        try:
+            members = json.loads(content)
+            if members["format_version"] != FORMAT_VERSION:
+                raise ImageError(
+                    f"{file} has format version {members['format_version']}, and this release reads "
+                    f"version {FORMAT_VERSION}. Use the release that wrote it, or export again."
+                )
+            del members["sha256"]
+            return cls.model_validate(members)
+        except (ValidationError, ValueError, KeyError, TypeError):
+            raise ImageError(f"{file} does not describe an image. Export again.") from None
+
+
+def _sealed(body: bytes) -> bytes:
+    return body + f' "sha256": "{hashlib.sha256(body).hexdigest()}"\n}}\n'.encode()

@@ -1,0 +1,150 @@
+"""One channel's model as records of 32-bit words, and back."""
+
+import struct
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..model.estimator import EnergyScale, Estimator, Prediction
+from ..model.front_end import FrontEnd
+from ..model.geometry import Geometry
+from ..model.screen import Screen
+from ..model.weights import Architecture, QuantisedWeights, Tensor
+from .memory_files import WORD, Words
+from .memory_map import Layout, Region
+from .trigger import Trigger
+
+MAGIC = int.from_bytes(b"VNOM", "little")
+FORMAT_VERSION = 1
+BOARD_PREAMBLE = ("magic", "format_version", "map_id")  # the filter's taps follow
+
+
+@dataclass(frozen=True)
+class _FrontEndConstants:
+    signals: int
+    trigger_index: int
+    gain_re: float
+    gain_im: float
+    offset_re: float
+    offset_im: float
+
+
+_GROUPS = {"front_end": _FrontEndConstants, "trigger": Trigger, "scale": EnergyScale, "screen": Screen}
+
+CONSTANTS = {f"{name}_{field.name}": field.type for name, group in _GROUPS.items() for field in fields(group)}
+"""The words of a constants record, in order, each an `int` or a `float`."""
+
+_CONSTANTS = struct.Struct("<" + "".join("i" if kind is int else "f" for kind in CONSTANTS.values()))
+
+
+@dataclass(frozen=True)
+class ChannelModel:
+    """All that an image holds for one channel."""
+
+    estimator: Estimator
+    trigger: Trigger
+
+    def predict_spans(self, spans: np.ndarray) -> Prediction:
+        """For records cut to the samples that the front end reads, as firmware buffers them."""
+        front_end = self.estimator.front_end
+        cut = replace(front_end, trigger_index=front_end.geometry.before)
+        return replace(self.estimator, front_end=cut).predict(spans)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a tensor lies in its record. An INT8 tensor's scale is the word before its values."""
+
+    tensor: Tensor
+    region: Region
+    offset: int
+
+    @property
+    def end(self) -> int:
+        return self.offset + (-(-self.tensor.size // 4) if self.tensor.int8 else self.tensor.size)
+
+
+@dataclass(frozen=True)
+class RecordFormat:
+    """What all channels of a board have in common."""
+
+    layout: Layout
+    architecture: Architecture
+    geometry: Geometry
+
+    @cached_property
+    def placements(self) -> tuple[Placement, ...]:
+        return place_tensors(self.architecture, self.layout)
+
+    @cached_property
+    def words(self) -> dict[Region, int]:
+        return record_words(self.architecture, self.layout, len(self.geometry.taps))
+
+    def board_record(self, map_id: int) -> Words:
+        preamble = np.array([MAGIC, FORMAT_VERSION, map_id], WORD)
+        return np.concatenate([preamble, self.geometry.taps.astype("<f4").view(WORD)])
+
+    def pack(self, model: ChannelModel) -> dict[Region, Words]:
+        weights = model.estimator.weights
+        records = {Region.CONSTANTS: _pack_constants(model)}
+        for place in self.placements:
+            if place.region not in records:
+                records[place.region] = np.zeros(self.words[place.region], WORD)
+            record, tensor = records[place.region], place.tensor
+            if tensor.int8:
+                record.view("<f4")[place.offset - 1] = weights.scales[tensor.name]
+            _values(record, place)[:] = weights.tensors[tensor.name].ravel()
+        return records
+
+    def unpack(self, records: Mapping[Region, Words]) -> ChannelModel:
+        tensors, scales = {}, {}
+        for place in self.placements:
+            record, tensor = records[place.region], place.tensor
+            if tensor.int8:
+                scales[tensor.name] = float(record.view("<f4")[place.offset - 1])
+            tensors[tensor.name] = _values(record, place).reshape(tensor.shape).copy()
+
+        values = iter(_CONSTANTS.unpack(records[Region.CONSTANTS].tobytes()))
+        front, trigger, scale, screen = (
+            group(*(next(values) for _ in fields(group))) for group in _GROUPS.values()
+        )
+        gain, offset = complex(front.gain_re, front.gain_im), complex(front.offset_re, front.offset_im)
+        front_end = FrontEnd(self.geometry, front.trigger_index, front.signals, gain, offset)
+        weights = QuantisedWeights(self.architecture, tensors, scales)
+        return ChannelModel(Estimator(front_end, weights, scale, screen), trigger)
+
+
+def place_tensors(architecture: Architecture, layout: Layout) -> tuple[Placement, ...]:
+    placements: list[Placement] = []
+    used: dict[Region, int] = {}
+    for tensor in architecture.tensors:
+        region = Region.TIER1 if tensor.tier == 1 else Region.TIER2
+        if tensor.adapter and layout == Layout.SHARED:
+            region = Region.ADAPTER
+        placements.append(Placement(tensor, region, used.get(region, 0) + tensor.int8))
+        used[region] = placements[-1].end
+    return tuple(placements)
+
+
+def record_words(architecture: Architecture, layout: Layout, taps: int) -> dict[Region, int]:
+    """The length of a record in each region."""
+    fixed = {Region.BOARD: len(BOARD_PREAMBLE) + taps, Region.DIRECTORY: 1, Region.CONSTANTS: len(CONSTANTS)}
+    tensors = {place.region: place.end for place in place_tensors(architecture, layout)}
+    return dict.fromkeys(Region, 0) | fixed | tensors
+
+
+def _values(record: Words, place: Placement) -> np.ndarray:
+    return record[place.offset : place.end].view("i1" if place.tensor.int8 else "<f4")[: place.tensor.size]
+
+
+def _pack_constants(model: ChannelModel) -> Words:
+    estimator = model.estimator
+    front_end = estimator.front_end
+    gain, offset = complex(front_end.gain), complex(front_end.offset)
+    front = _FrontEndConstants(
+        front_end.signals, front_end.trigger_index, gain.real, gain.imag, offset.real, offset.imag
+    )
+    groups = front, model.trigger, estimator.scale, estimator.screen
+    return np.frombuffer(_CONSTANTS.pack(*(value for group in groups for value in astuple(group))), WORD)

@@ -1,0 +1,88 @@
+"""Writing an export folder."""
+
+import json
+from collections.abc import Iterator, Sequence
+from importlib import resources
+from pathlib import Path
+
+from .board import BoardImage
+from .errors import ImageError
+from .folder import staged
+from .golden import Golden
+from .headers import C_HEADER, SV_PACKAGE, c_header, sv_package
+from .manifest import FORMAT, IMAGE_FILE, MANIFEST_FILE, Checksum, Manifest
+from .memory_files import TEXT_FORMATS
+
+EVALUATOR = "venom_eval.c"
+
+
+def write_export(
+    folder: Path,
+    boards: Sequence[tuple[BoardImage, Golden]],
+    *,
+    array: str,
+    cooldown: int,
+    device: str,
+    channel_order: str,
+) -> str:
+    """Write `folder` whole, in place of any earlier export there. Returns the manifest's SHA-256."""
+    with staged(folder, replaceable_files(folder)) as staging:
+        files = {}
+
+        def write(name: str, content: bytes) -> None:
+            (staging / name).write_bytes(content)
+            files[name] = Checksum.of(content)
+
+        write(EVALUATOR, resources.files(__package__).joinpath(EVALUATOR).read_bytes())
+        for image, golden in boards:
+            (staging / image.board.name).mkdir()
+            for name, content in _board_files(image, golden):
+                write(f"{image.board.name}/{name}", content)
+        manifest = Manifest(
+            array=array,
+            cooldown=cooldown,
+            device=device,
+            channel_order=channel_order,
+            files=files,
+            boards=tuple(image.board for image, _ in boards),
+        ).encode()
+        (staging / MANIFEST_FILE).write_bytes(manifest)
+    return Checksum.of(manifest).sha256
+
+
+def replaceable_files(folder: Path) -> set[str]:
+    """The files of the earlier export in `folder`. Raises ImageError if an export may not go there."""
+    if not folder.exists():
+        return set()
+    if not folder.is_dir():
+        raise ImageError(f"{folder} is a file. An export is a folder: choose another --out.")
+    if Path.cwd().is_relative_to(folder.resolve()):
+        raise ImageError(
+            f"An export replaces its folder whole, and {folder} holds the working directory. "
+            "Choose another --out, or run from outside it."
+        )
+    if not any(folder.iterdir()):
+        return set()
+    # Less strict than `Manifest.read`: an export that is damaged, or of another release, is still an export.
+    try:
+        members = json.loads((folder / MANIFEST_FILE).read_bytes())
+        if members["format"] == FORMAT:
+            return {MANIFEST_FILE, *members["files"]}
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        pass
+    raise ImageError(
+        f"{folder} is not empty and has no readable {MANIFEST_FILE} of an earlier export, so it was left "
+        "as it is. Choose a new or empty folder."
+    )
+
+
+def _board_files(image: BoardImage, golden: Golden) -> Iterator[tuple[str, bytes]]:
+    board = image.board
+    yield IMAGE_FILE, image.words.tobytes()
+    yield C_HEADER, c_header(board.format, board.map).encode()
+    yield SV_PACKAGE, sv_package(board.format, board.map).encode()
+    yield from golden.files().items()
+    for memory in board.memories:
+        if not memory.run_time_load_only:
+            for suffix, text in TEXT_FORMATS.items():
+                yield memory.name + suffix, text(image.words[memory.span])
