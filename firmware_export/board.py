@@ -29,7 +29,7 @@ class Deployed:
 
     estimator: Estimator
     mean_records: np.ndarray  # (lines, geometry.before + geometry.after, signals), raw, lowest line first
-    name: str
+    name: str | None  # in the registry, like the version
     version: int | None
 
     @property

@@ -8,11 +8,9 @@ from typing import Self
 
 import numpy as np
 
-from ..model.estimator import Estimator
 from .board import BoardImage, crc32
-from .emulator import Emulator
 from .errors import ImageError
-from .manifest import IMAGE_FILE, Board, Channel, Checksum, Manifest
+from .manifest import IMAGE_FILE, MANIFEST_FILE, Board, Channel, Checksum, Manifest
 from .memory_files import WORD
 from .memory_map import Region
 from .records import ChannelModel
@@ -25,13 +23,13 @@ class Image:
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str]) -> Self:
-        return cls(Path(folder), Manifest.read(Path(folder)))
+        path = Path(folder).expanduser()
+        return cls(path, Manifest.read(path))
 
-    def estimator(self, resonator: str) -> Estimator:
-        return self._model(resonator).estimator
-
-    def emulator(self, resonator: str) -> Emulator:
-        return Emulator(self._model(resonator))
+    @property
+    def checksum(self) -> str:
+        """The SHA-256 of the manifest, which identifies the export."""
+        return Checksum.of(self.content(MANIFEST_FILE)).sha256
 
     def load(self, board: Board) -> BoardImage:
         """A board's words, once they have passed their checksum."""
@@ -59,7 +57,7 @@ class Image:
             return f"{self.folder / name} has {len(content):,} bytes instead of {expected.bytes:,}."
         return None if Checksum.of(content) == expected else f"{self.folder / name} fails its checksum."
 
-    def _model(self, resonator: str) -> ChannelModel:
+    def model(self, resonator: str) -> ChannelModel:
         for board in self.manifest.boards:
             for channel in board.channels:
                 if channel.resonator != resonator:

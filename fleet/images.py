@@ -1,0 +1,42 @@
+"""Using an export folder by its own contents, with no home or database."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..firmware_export import verification
+from ..firmware_export.errors import ImageError
+from ..firmware_export.image import Image
+from ..model.estimator import Estimator
+from .errors import FleetError
+
+AnyPath = str | os.PathLike[str]
+
+
+@contextmanager
+def image_errors() -> Iterator[None]:
+    try:
+        yield
+    except ImageError as error:
+        raise FleetError(str(error)) from error
+
+
+def verify(folder: AnyPath) -> verification.Verified:
+    """Check an export's checksums, the agreement of its formats, and its golden vectors."""
+    with image_errors():
+        return verification.verify(folder)
+
+
+def image_estimator(
+    folder: AnyPath, resonator: str, cooldown: int | None = None, array: str | None = None
+) -> Estimator:
+    """A resonator's model as its board would load it. A cooldown or array, if given, must be the image's."""
+    with image_errors():
+        image = Image.open(folder)
+        for kind, asked, held in (
+            ("cooldown", cooldown, image.manifest.cooldown),
+            ("array", array, image.manifest.array),
+        ):
+            if asked is not None and asked != held:
+                raise FleetError(f"{image.folder} is an image of {kind} {held!r}, not of {kind} {asked!r}.")
+        return image.model(resonator).estimator
