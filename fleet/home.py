@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -13,8 +13,9 @@ from sqlalchemy.orm import Session
 
 from .catalog import schema, tables  # noqa: F401 (mappers refer to each other, so all must be loaded)
 from .catalog.connection import connect, explained_failures
-from .errors import FleetError
+from .errors import FleetError, UnavailableError
 from .locks import advisory_lock, file_lock
+from .registry.location import embedded_database, follow_move
 from .settings import Settings
 
 HOME_VARIABLE = "VENOM_FLEET_HOME"
@@ -52,12 +53,21 @@ class Home:
                 with home.lock("schema", wait=True):
                     if not schema.is_current(home.engine):
                         schema.upgrade(home.engine)
+        if settings.mlflow_uri is None:
+            with suppress(UnavailableError):  # Whatever needs the registry will meet this again, and say so.
+                follow_move(folder, patience_s=1)
         return home
 
     @property
     def pulse_dir(self) -> Path:
         """The pulse store. A relative `pulse_dir` setting is taken from the home folder."""
         return self.path / (self.settings.pulse_dir or Path("pulses")).expanduser()
+
+    @property
+    def mlflow_uri(self) -> str:
+        """The tracking and registry URI. It may hold a password."""
+        uri = self.settings.mlflow_uri
+        return uri.get_secret_value() if uri else sqlite_url(embedded_database(self.path))
 
     @contextmanager
     def session(self) -> Iterator[Session]:

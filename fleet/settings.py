@@ -9,6 +9,7 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
+from ..firmware_export.settings import FirmwareSettings
 from .errors import FleetError
 
 SETTINGS_FILE = "settings.toml"
@@ -41,6 +42,7 @@ class Settings(BaseSettings):
     gpus_per_task: float = Field(default=0.0, ge=0)
     retries: int = Field(default=2, ge=0)
     patience_s: float = Field(default=60.0, ge=0)
+    firmware: FirmwareSettings = FirmwareSettings()
 
     @classmethod
     def settings_customise_sources(
@@ -86,7 +88,7 @@ def _problems(error: ValidationError) -> list[str]:
     """One line per bad setting, without its value, which may hold a password."""
     known = list(Settings.model_fields)
     for name, field in Settings.model_fields.items():
-        if isinstance(field.default, Section):
+        if isinstance(field.default, BaseModel):
             known += [f"{name}.{key}" for key in type(field.default).model_fields]
     problems = []
     for problem in error.errors():

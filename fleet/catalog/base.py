@@ -1,9 +1,10 @@
 """What all tables share."""
 
 from datetime import UTC, datetime
+from enum import StrEnum
 from typing import Any, ClassVar
 
-from sqlalchemy import JSON, DateTime, Dialect, Double, MetaData, Text, TypeDecorator
+from sqlalchemy import JSON, DateTime, Dialect, Double, Enum, MetaData, Text, TypeDecorator
 from sqlalchemy.orm import DeclarativeBase
 
 
@@ -41,6 +42,9 @@ class Base(DeclarativeBase):
         str: Text,
         float: Double,
         datetime: UtcDateTime,
+        StrEnum: Enum(
+            StrEnum, native_enum=False, length=16, values_callable=lambda kind: list(map(str, kind))
+        ),
         list[float]: JSON,
         list[str]: JSON,
         dict[str, Any]: JSON,

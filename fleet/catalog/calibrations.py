@@ -1,0 +1,135 @@
+"""Calibrations, what they were trained from, and which one each resonator has deployed."""
+
+import uuid
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import ForeignKey, Index, UniqueConstraint
+from sqlalchemy.orm import Mapped, Session, mapped_column
+
+from ..outcomes import Decision, Start
+from .base import Base, now
+from .jobs import Change, Job
+
+
+class BoardGeometry(Base):
+    """The decimation and window that all resonators of a cooldown with records of one shape share."""
+
+    __tablename__ = "geometries"
+    __table_args__ = (UniqueConstraint("cooldown_id", "key"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    cooldown_id: Mapped[int] = mapped_column(ForeignKey("cooldowns.id"))
+    # A digest of the sample rate, the record length and the recipe's front end.
+    key: Mapped[str]
+    content: Mapped[bytes]
+
+
+class Registered:
+    """The columns of whatever becomes a model version in MLflow."""
+
+    # Tags the run and the version, so that a registration that was cut short is found and not repeated.
+    uid: Mapped[str] = mapped_column(default=lambda: uuid.uuid4().hex)
+    registration_begun: Mapped[bool] = mapped_column(default=False)
+    mlflow_run_id: Mapped[str | None]
+    version: Mapped[int | None]
+
+
+class Prior(Registered, Base):
+    """Weights trained on a sample of an array: the start of new resonators, and the shared backbone."""
+
+    __tablename__ = "priors"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    array_id: Mapped[int] = mapped_column(ForeignKey("arrays.id"))
+    job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"))
+    geometry_id: Mapped[int] = mapped_column(ForeignKey("geometries.id"))
+    # A digest of the sample rate, the recipe and the method.
+    key: Mapped[str]
+    members: Mapped[list[str]]
+    content: Mapped[bytes]
+    created_at: Mapped[datetime] = mapped_column(default=now)
+
+
+class Calibration(Registered, Base):
+    """One trained model of one resonator, deployed or not."""
+
+    __tablename__ = "calibrations"
+    __table_args__ = (Index(None, "version", "decision"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"), index=True)
+    cooldown_id: Mapped[int] = mapped_column(ForeignKey("cooldowns.id"))
+    resonator_id: Mapped[int] = mapped_column(ForeignKey("resonators.id"), index=True)
+    created_at: Mapped[datetime] = mapped_column(default=now)
+
+    key: Mapped[str]
+    run_checksums: Mapped[list[str]]
+    validation_fraction: Mapped[float]
+    architecture: Mapped[str]
+    start: Mapped[Start]
+    start_calibration_id: Mapped[int | None] = mapped_column(ForeignKey("calibrations.id"))
+    start_prior_id: Mapped[int | None] = mapped_column(ForeignKey("priors.id"))
+    # Set for an adapter; a model with full weights of its own has none.
+    backbone_id: Mapped[int | None] = mapped_column(ForeignKey("priors.id"))
+    training: Mapped[dict[str, Any]]
+
+    # On held-out pulses, averaged over the lines. R is slope-corrected, except for the paper's `r_kde`.
+    r: Mapped[float | None]
+    r_error: Mapped[float | None]
+    r_kde: Mapped[float | None]
+    bias: Mapped[float | None]
+    filter_r: Mapped[float | None]
+    # The fields of each `LineScore`, and `filter_r`.
+    lines: Mapped[list[dict[str, Any]]]
+
+    decision: Mapped[Decision]
+    decision_reason: Mapped[str]
+    # Its model and its MLflow version have been deleted; the row stays as history.
+    pruned: Mapped[bool] = mapped_column(default=False)
+
+
+class StoredModel(Base):
+    """The encoded `Calibrated`. It has a table of its own to keep listings from paging through it."""
+
+    __tablename__ = "stored_models"
+
+    calibration_id: Mapped[int] = mapped_column(ForeignKey("calibrations.id"), primary_key=True)
+    content: Mapped[bytes]
+
+
+class Standing(Base):
+    """Where one resonator stands in one cooldown: its last outcome and its deployed model."""
+
+    __tablename__ = "standings"
+
+    cooldown_id: Mapped[int] = mapped_column(ForeignKey("cooldowns.id"), primary_key=True)
+    resonator_id: Mapped[int] = mapped_column(ForeignKey("resonators.id"), primary_key=True, index=True)
+    outcome_id: Mapped[int] = mapped_column(ForeignKey("outcomes.id"))
+    calibration_id: Mapped[int | None] = mapped_column(ForeignKey("calibrations.id"))
+    pinned: Mapped[bool] = mapped_column(default=False)
+    # Full weights to deploy in place of the adapter if the board has space, and the share of R at stake.
+    reserve_id: Mapped[int | None] = mapped_column(ForeignKey("calibrations.id"))
+    reserve_gain: Mapped[float | None]
+    # Changes that MLflow's aliases and tags do not show yet. A count, as more may come while they are sent.
+    unpublished: Mapped[int] = mapped_column(default=1, index=True)
+
+
+def deploy(session: Session, job: Job, standing: Standing, calibration_id: int | None) -> None:
+    """Make a calibration, or none, the deployed one."""
+    session.add(
+        Change(
+            job_id=job.id,
+            resonator_id=standing.resonator_id,
+            before_id=standing.calibration_id,
+            after_id=calibration_id,
+        )
+    )
+    standing.calibration_id = calibration_id
+    standing.reserve_id = standing.reserve_gain = None
+    mark_unpublished(session, standing)
+
+
+def mark_unpublished(session: Session, standing: Standing) -> None:
+    if standing not in session.new:
+        standing.unpublished = Standing.unpublished + 1

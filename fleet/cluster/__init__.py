@@ -1,0 +1,1 @@
+"""Running tasks on Ray, on this machine or on a cluster."""

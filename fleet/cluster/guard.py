@@ -1,0 +1,145 @@
+"""Starting Ray so that it talks to nothing but this machine, and leaves nothing behind.
+
+A Ray head node asks cloud metadata addresses where it runs, even with usage statistics off, unless
+`~/ray_bootstrap_config.yaml` exists; and it listens on the LAN unless it is told before its import that it
+will never be part of a cluster. This is the only module that calls `ray.init`.
+"""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import site
+import socket
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from ..errors import FleetError, UnavailableError
+from ..locks import file_lock
+from .task import ONE_THREAD
+
+BOOTSTRAP_FILE = "ray_bootstrap_config.yaml"
+QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+
+_OBJECT_STORE_BYTES = 256 * 2**20
+_FOLDER_PREFIX = "venom-ray-"
+# Socket paths hold 107 bytes, of which Ray and our folder's name take about 85.
+_LONGEST_TEMP_PATH = 20
+# Ray reads its token once per process, so every local cluster of this process has the same one.
+_TOKEN = secrets.token_hex(32)
+
+
+def guarded_environment(folder: Path) -> dict[str, str]:
+    """The variables for processes that start a loopback Ray node, with `folder` made into their home."""
+    (folder / BOOTSTRAP_FILE).write_text("{}\n")
+    # Packages of `pip install --user` and Numba's fallback cache must still be found in the real home.
+    real_home = {
+        "PYTHONUSERBASE": site.getuserbase(),
+        "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
+    }
+    return QUIET | LOOPBACK_ONLY | ONE_THREAD | real_home | {"HOME": str(folder)}
+
+
+@contextmanager
+def local_ray(workers: int) -> Iterator[None]:
+    """A private one-node Ray on loopback for the length of the block."""
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or _TOKEN}
+    with _private_folder() as folder, _environment(QUIET | LOOPBACK_ONLY | token):
+        import ray
+        from ray._private import ray_constants
+
+        if ray_constants.ENABLE_RAY_CLUSTER:
+            raise FleetError(
+                "Ray was imported before venom-fleet could confine it to this machine. Set "
+                "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 before importing ray, or set ray_address to a cluster."
+            )
+        try:
+            with _environment(guarded_environment(folder)):
+                _init(
+                    address="local",
+                    include_dashboard=False,
+                    num_cpus=workers,
+                    object_store_memory=_OBJECT_STORE_BYTES,
+                    _temp_dir=str(folder),
+                )
+            yield
+        finally:
+            ray.shutdown()
+
+
+@contextmanager
+def joined_ray(address: str, patience_s: float) -> Iterator[None]:
+    """A connection to a running cluster for the length of the block."""
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise FleetError(f"ray_address is {address!r}. Write it as host:port, such as ray-head:6379.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=max(patience_s, 1)).close()
+    except OSError as error:
+        raise UnavailableError(
+            f"No Ray cluster answers at {address} ({error.strerror or error}). Start it, or unset "
+            "ray_address to train on this machine."
+        ) from None
+    with _environment(QUIET | (LOOPBACK_ONLY if host in ("127.0.0.1", "localhost") else {})):
+        import ray
+
+        try:
+            _init(address=address)
+            yield
+        finally:
+            ray.shutdown()
+
+
+def _init(**options: Any) -> None:
+    import ray
+
+    on_terminate = signal.getsignal(signal.SIGTERM)
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            ray.init(logging_level=logging.ERROR, log_to_driver=False, **options)
+    except Exception as error:
+        raise UnavailableError(f"Ray could not be started or joined: {error}") from error
+    finally:
+        if on_terminate is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, on_terminate)
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+
+@contextmanager
+def _private_folder() -> Iterator[Path]:
+    """A folder for Ray's home, sockets and logs. Those that killed drivers left behind are removed."""
+    temp = Path(tempfile.gettempdir())
+    if len(os.fsencode(temp)) > _LONGEST_TEMP_PATH:
+        temp = Path("/tmp")
+    for started in temp.glob(f"{_FOLDER_PREFIX}*/{BOOTSTRAP_FILE}"):
+        with suppress(OSError):
+            if started.parent.lstat().st_uid == os.getuid():
+                with file_lock(started.parent / "in-use", wait=False) as abandoned:
+                    if abandoned:
+                        shutil.rmtree(started.parent, ignore_errors=True)
+    folder = Path(tempfile.mkdtemp(prefix=_FOLDER_PREFIX, dir=temp))
+    try:
+        with file_lock(folder / "in-use", wait=True):
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)

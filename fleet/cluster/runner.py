@@ -1,0 +1,138 @@
+"""Fanning tasks out over Ray: few in flight, results as they arrive, and failures as values."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any, Self
+
+from ..errors import UnavailableError
+from ..settings import Settings
+from .guard import joined_ray, local_ray
+from .task import Failure, Fault, Result, Task, run_task
+
+__all__ = ["Cluster", "Failure"]
+
+# One task runs and one waits, so that no worker idles while the driver commits.
+_TASKS_PER_WORKER = 2
+_RETRY_PAUSE_S = 0.5
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Cluster:
+    settings: Settings
+
+    @classmethod
+    @contextmanager
+    def start(cls, settings: Settings) -> Iterator[Self]:
+        """Join `ray_address`, or run a local Ray until the block ends. A Ray already in use is shared."""
+        if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+            connection = nullcontext()
+        elif settings.ray_address:
+            connection = joined_ray(settings.ray_address, settings.patience_s)
+        else:
+            connection = local_ray(settings.workers or available_cores())
+        with connection:
+            yield cls(settings)
+
+    def map(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task], gpu: bool = False
+    ) -> Iterator[tuple[Task, Result | Failure]]:
+        """Yield each task with its result, in the order in which they finish.
+
+        `function` must be importable on the workers. `tasks` is read only as workers fall free, so it may be
+        lazy and may end on a deadline. A task that loses its worker or meets an I/O error is tried again,
+        `retries` times. With `gpu`, each task is given `gpus_per_task`.
+        """
+        import ray
+
+        gpus = self.settings.gpus_per_task if gpu else 0
+        remote: Any = _remote(num_gpus=gpus)
+        waiting = iter(tasks)
+        running: dict[Any, tuple[Task, int]] = {}
+        room = self._room(gpus)
+        try:
+            while True:
+                for task in islice(waiting, max(0, room - len(running))):
+                    running[remote.remote(function, task)] = task, 0
+                if not running:
+                    return
+                finished, _ = ray.wait(list(running), timeout=5)
+                if not finished:
+                    room = self._room(gpus)
+                for reference in finished:
+                    task, retries = running.pop(reference)
+                    result = _fetch(reference)
+                    if isinstance(result, Failure) and result.may_pass and retries < self.settings.retries:
+                        time.sleep(_RETRY_PAUSE_S * retries)
+                        running[remote.remote(function, task)] = task, retries + 1
+                    else:
+                        yield task, result
+        finally:
+            if ray.is_initialized():
+                for reference in running:
+                    ray.cancel(reference)
+
+    def on_each_node(self, function: Callable[[], object]) -> None:
+        """Run `function` once per machine, to fill a cache that all its workers will then find."""
+        import ray
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        self._room(gpus=0)
+        nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+        references = [
+            _remote(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False)).remote(
+                _call, function
+            )
+            for node in nodes
+        ]
+        for reference in references:
+            _fetch(reference)  # Whatever fails here fails again in the tasks, which report it.
+
+    def _room(self, gpus: float) -> int:
+        """How many tasks to keep in flight. Ray itself would wait for ever on a cluster with no worker."""
+        import ray
+
+        deadline = time.monotonic() + self.settings.patience_s
+        while True:
+            resources = ray.cluster_resources()
+            workers = int(resources.get("CPU", 0))
+            if gpus:
+                workers = min(workers, int(resources.get("GPU", 0) / gpus))
+            if workers:
+                limit = self.settings.workers
+                return limit if limit and limit < workers else workers * _TASKS_PER_WORKER
+            if time.monotonic() >= deadline or not self.settings.ray_address:
+                needs = f"a CPU and {gpus:g} GPU (gpus_per_task)" if gpus else "a CPU"
+                raise UnavailableError(f"Ray has no worker with {needs}. Add one, or change the settings.")
+            time.sleep(1)
+
+
+def _remote(**options: Any) -> Any:
+    import ray
+
+    # Retries are counted here, since Ray's own are unbounded for tasks that run out of memory.
+    return ray.remote(num_cpus=1, max_retries=0, max_calls=0, **options)(run_task)
+
+
+def _fetch(reference: Any) -> Any:
+    import ray
+    from ray.exceptions import RayError, RayTaskError
+
+    try:
+        return ray.get(reference)
+    except RayTaskError as error:
+        return Failure(Fault.SOFTWARE, f"The worker could not start the task: {error.cause!r}", str(error))
+    except RayError as error:
+        return Failure(Fault.WORKER_LOST, str(error).strip().partition("\n")[0])
+
+
+def _call(function: Callable[[], object]) -> None:
+    function()

@@ -1,0 +1,55 @@
+"""Reading calibrations back from the catalog."""
+
+from collections.abc import Iterable, Iterator
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from ..model.calibration import Calibrated
+from ..model.estimator import Estimator
+from .artifact import decode
+from .catalog.calibrations import Standing, StoredModel
+from .catalog.detectors import Cooldown, Resonator
+from .catalog.jobs import Outcome
+from .errors import FleetError
+from .outcomes import advice, shown_state
+
+_BATCH = 200
+
+
+def load_calibrations(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, Calibrated]]:
+    """In the order asked for, a batch in memory at a time."""
+    return ((key, decode(content, Calibrated)) for key, content in _contents(session, list(ids)))
+
+
+def load_estimators(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, Estimator]]:
+    """Like `load_calibrations`, but only the part that is deployed."""
+    return ((key, decode(content, Estimator, "estimator")) for key, content in _contents(session, list(ids)))
+
+
+def deployed_calibration(session: Session, cooldown: Cooldown, resonator: Resonator) -> Calibrated:
+    """A resonator's deployed model, or a refusal that says why it has none."""
+    standing = session.get(Standing, (cooldown.id, resonator.id))
+    lack = f"Resonator {resonator.name!r} has no model in cooldown {cooldown.number}"
+    if standing is None:
+        raise FleetError(f"{lack} yet. Run `venom-fleet recalibrate --cooldown {cooldown.number}`.")
+    if standing.calibration_id is None:
+        outcome = session.get_one(Outcome, standing.outcome_id)
+        state, reason = shown_state(outcome.state, outcome.reason, resonator.masked, deployed=False)
+        raise FleetError(f"{lack} ({state}: {reason}). {advice(reason)}")
+    [(_, calibrated)] = load_calibrations(session, [standing.calibration_id])
+    return calibrated
+
+
+def _contents(session: Session, ids: list[int]) -> Iterator[tuple[int, bytes]]:
+    for start in range(0, len(ids), _BATCH):
+        batch = ids[start : start + _BATCH]
+        query = select(StoredModel.calibration_id, StoredModel.content)
+        contents = {
+            key: content
+            for key, content in session.execute(query.where(StoredModel.calibration_id.in_(batch)))
+        }
+        for key in batch:
+            if key not in contents:
+                raise FleetError(f"The model of calibration {key} has been pruned from the catalog.")
+            yield key, contents[key]

@@ -1,0 +1,70 @@
+"""The words for how a resonator fared, and what to do about it."""
+
+from enum import StrEnum
+
+from ..model.outcome import Reason
+from .cluster.task import Fault
+
+
+class State(StrEnum):
+    CALIBRATED = "calibrated"
+    FLAGGED = "flagged"
+    """A verdict on the detector or its data. Real arrays have many."""
+    ERROR = "error"
+    """A fault of software or I/O. The next job tries again."""
+    PENDING = "pending"
+
+
+class Decision(StrEnum):
+    """What the gate made of a new calibration."""
+
+    DEPLOYED = "deployed"
+    REFUSED = "refused"
+    RESERVE = "reserve"
+    """Full weights that wait for space beside a shared backbone."""
+
+
+class Start(StrEnum):
+    """Where training began."""
+
+    OWN = "own"
+    PRIOR = "prior"
+    BACKBONE = "backbone"
+    COLD = "cold"
+
+
+class Withheld(StrEnum):
+    """Why a resonator that could be trained is flagged all the same."""
+
+    FAILED_GATE = "failed_gate"
+    MASKED = "masked"
+    ROLLED_BACK = "rolled_back"
+
+
+_ADVICE: dict[str, str] = {
+    Withheld.FAILED_GATE: "Its model missed the gate's limits. Look at its pulses in the report, and take "
+    "more of them or try `--recipe paper`.",
+    Withheld.MASKED: "It was masked by hand. `venom-fleet unmask` brings it back.",
+    Withheld.ROLLED_BACK: "Its only model was rolled back. `venom-fleet recalibrate --force` trains another.",
+    Fault.BAD_DATA: "Its stored data cannot be read. Run `venom-fleet doctor`.",
+    Fault.IO: "Check the pulse store's disk or mount, then recalibrate again.",
+    Fault.WORKER_LOST: "Its worker kept dying, most often for lack of memory. Set fewer `workers`, then "
+    "recalibrate again.",
+    Fault.SOFTWARE: "This is a bug. Please report it with the output of `venom-fleet history --json`.",
+} | {reason: reason.advice for reason in Reason}
+
+
+def advice(reason: str | None) -> str | None:
+    """What a person can do about a flag or an error."""
+    return _ADVICE.get(reason or "")
+
+
+def shown_state(
+    last: State | None, reason: str | None, masked: bool, deployed: bool
+) -> tuple[State, str | None]:
+    """A resonator's state and reason: its last outcome, unless a person has since overruled that."""
+    if masked:
+        return State.FLAGGED, Withheld.MASKED
+    if last == State.CALIBRATED and not deployed:
+        return State.FLAGGED, Withheld.ROLLED_BACK
+    return last or State.PENDING, reason

@@ -1,0 +1,1 @@
+"""Recalibrating a cooldown: plan, train on the workers, gate and commit."""

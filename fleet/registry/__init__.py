@@ -1,0 +1,1 @@
+"""The MLflow registry, which mirrors the catalog and can be rebuilt from it."""

@@ -1,0 +1,178 @@
+"""What MLflow is told about a calibration, a prior and a job: names, tags, parameters and metrics."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy.orm import Session
+
+from ...model.estimator import Estimator
+from ..artifact import decode
+from ..catalog.calibrations import Calibration, Prior, StoredModel
+from ..catalog.detectors import Cooldown, Resonator
+from ..catalog.jobs import Job
+from ..summary import summarise_job
+from .location import backbone_name, model_name, model_uri
+from .pyfunc import model_files
+
+_LINE_METRICS = ("r", "r_error", "r_kde", "filter_r", "bias")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    description: str
+
+
+@dataclass(frozen=True)
+class RunEntry:
+    uid: str
+    experiment: Experiment
+    name: str
+    started_at: datetime
+    ended_at: datetime
+    tags: dict[str, str]
+    parameters: dict[str, str]
+    metrics: dict[str, float]
+    completed: bool = True
+
+
+@dataclass(frozen=True)
+class VersionEntry:
+    run: RunEntry
+    model: str
+    model_description: str
+    model_tags: dict[str, str]
+    description: str
+    tags: dict[str, str]
+    files: Callable[[str], Mapping[str, bytes]]  # given the run's ID
+
+
+def calibration_entry(session: Session, calibration: Calibration) -> VersionEntry:
+    job = session.get_one(Job, calibration.job_id)
+    cooldown = session.get_one(Cooldown, calibration.cooldown_id)
+    resonator = session.get_one(Resonator, calibration.resonator_id)
+    name = model_name(cooldown.array.name, resonator.name)
+    estimator = decode(session.get_one(StoredModel, calibration.id).content, Estimator, "estimator")
+
+    lineage = {"start": calibration.start.value, "inputs": calibration.key}
+    if calibration.start_calibration_id:
+        parent = session.get_one(Calibration, calibration.start_calibration_id).version
+        lineage |= {"start_model": model_uri(name, parent)} if parent else {}
+    if calibration.start_prior_id:
+        parent = session.get_one(Prior, calibration.start_prior_id).version
+        lineage |= {"start_model": model_uri(backbone_name(cooldown.array.name), parent)} if parent else {}
+    tags = {
+        "cooldown": str(cooldown.number),
+        "job": str(job.id),
+        "recipe": str(job.recipe_name),
+        "gate": calibration.decision.value,
+        "weights": "adapter" if calibration.backbone_id else "full",
+    }
+    metadata = {"recipe": job.recipe, "run_checksums": calibration.run_checksums, **lineage}
+    metrics = {key: getattr(calibration, key) for key in _LINE_METRICS}
+    if calibration.r and calibration.filter_r:
+        metrics["gain_over_filter"] = calibration.r / calibration.filter_r
+    for line in calibration.lines:
+        metrics |= {f"{key}/{line['energy_ev']:.5g} eV": line[key] for key in _LINE_METRICS}
+    return VersionEntry(
+        run=RunEntry(
+            uid=calibration.uid,
+            experiment=Experiment(
+                f"{cooldown.array.name} calibrations",
+                "One run per model version. r is the slope-corrected resolving power on held-out pulses, "
+                "filter_r the optimal filter's on the same pulses, and r_kde the paper's figure.",
+            ),
+            name=f"{resonator.name}, cooldown {cooldown.number}",
+            started_at=calibration.created_at,
+            ended_at=calibration.created_at,
+            tags=identity_tags(resonator) | tags,
+            parameters=_recipe_parameters(job) | lineage | {"training": json.dumps(calibration.training)},
+            metrics=_known(metrics),
+        ),
+        model=name,
+        model_description=f"Photon energies from the raw records of resonator {resonator.name} of array "
+        f"{cooldown.array.name}. `predict(traces)` returns energy_ev, sigma_ev and flag. The alias "
+        "`cooldown-N` marks the version deployed in cooldown N, and `champion` that of the latest cooldown.",
+        model_tags=identity_tags(resonator) | {"cooldown": str(cooldown.number), "outcome": "calibrated"},
+        description=f"Cooldown {cooldown.number}: R {_figure(calibration.r)} ± {_figure(calibration.r_error)}, "
+        f"optimal filter {_figure(calibration.filter_r)}. {calibration.decision.capitalize()}: "
+        f"{calibration.decision_reason}",
+        tags=tags | {"gate_reason": calibration.decision_reason, "start": calibration.start.value},
+        files=lambda run_id: model_files(estimator, run_id, metadata),
+    )
+
+
+def prior_entry(session: Session, prior: Prior) -> VersionEntry:
+    job = session.get_one(Job, prior.job_id)
+    cooldown = session.get_one(Cooldown, job.cooldown_id)
+    array, content = cooldown.array.name, prior.content
+    tags = {"array": array, "cooldown": str(cooldown.number), "job": str(job.id)}
+    return VersionEntry(
+        run=RunEntry(
+            uid=prior.uid,
+            experiment=_jobs_experiment(array),
+            name=f"backbone, cooldown {cooldown.number}",
+            started_at=prior.created_at,
+            ended_at=prior.created_at,
+            tags=tags,
+            parameters=_recipe_parameters(job) | {"members": " ".join(prior.members)},
+            metrics={},
+        ),
+        model=backbone_name(array),
+        model_description=f"Weights trained across array {array}: the start for resonators with no model of "
+        "their own, and the shared backbone under adapters. To predict, load a resonator's model instead.",
+        model_tags={"array": array},
+        description=f"Trained on {len(prior.members)} resonators of cooldown {cooldown.number}.",
+        tags=tags | {"recipe": str(job.recipe_name)},
+        files=lambda _: {"backbone.safetensors": content},
+    )
+
+
+def job_entry(session: Session, job: Job) -> RunEntry:
+    cooldown = session.get_one(Cooldown, job.cooldown_id)
+    summary = summarise_job(session, job)
+    metrics = {
+        "calibrated": summary.calibrated,
+        "flagged": summary.flagged,
+        "errors": summary.errors,
+        "models_changed": summary.changed,
+        "kept_by_gate": summary.kept,
+        "median_r": summary.median_r,
+        "median_filter_r": summary.median_filter_r,
+        "worker_s": summary.worker_s,
+    } | {f"reason/{group.reason}": len(group.resonators) for group in summary.attention}
+    return RunEntry(
+        uid=f"job-{job.id}-{job.started_at:%Y%m%d%H%M%S%f}",
+        experiment=_jobs_experiment(cooldown.array.name),
+        name=f"job {job.id}: {job.kind} cooldown {cooldown.number}",
+        started_at=job.started_at,
+        ended_at=job.finished_at or job.started_at,
+        tags={"array": cooldown.array.name, "cooldown": str(cooldown.number), "job": str(job.id)},
+        parameters=_recipe_parameters(job),
+        metrics=_known(metrics),
+        completed=job.state == "finished",
+    )
+
+
+def identity_tags(resonator: Resonator) -> dict[str, str]:
+    tags = {"array": resonator.array.name, "resonator": resonator.name}
+    return tags | ({"feedline": resonator.feedline.name} if resonator.feedline else {})
+
+
+def _jobs_experiment(array: str) -> Experiment:
+    return Experiment(f"{array} jobs", "One run per recalibration or rollback, with its counts and median R.")
+
+
+def _recipe_parameters(job: Job) -> dict[str, str]:
+    return {f"recipe.{section}": json.dumps(value) for section, value in (job.recipe or {}).items()}
+
+
+def _known(metrics: Mapping[str, Any]) -> dict[str, float]:
+    return {name: float(value) for name, value in metrics.items() if value is not None}
+
+
+def _figure(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:.1f}"

@@ -1,0 +1,76 @@
+"""Where the registry is and what things are called in it. Nothing here imports MLflow."""
+
+import hashlib
+import re
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from ..errors import UnavailableError
+
+CHAMPION = "champion"
+
+_UNSAFE_IN_ARRAY = re.compile(r"[^A-Za-z0-9_-]")
+_UNSAFE_IN_RESONATOR = re.compile(r"[^A-Za-z0-9_.-]")
+_PATH_COLUMNS = [
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("logged_models", "artifact_location"),
+    ("model_versions", "source"),
+    ("model_versions", "storage_location"),
+]
+
+
+def cooldown_alias(number: int) -> str:
+    return f"cooldown-{number}"
+
+
+def model_name(array: str, resonator: str) -> str:
+    """The registered model of a resonator, such as `mec.10042`."""
+    return f"{_safe(array, _UNSAFE_IN_ARRAY)}.{_safe(resonator, _UNSAFE_IN_RESONATOR)}"
+
+
+def backbone_name(array: str) -> str:
+    """The registered model whose versions are an array's priors and shared backbones."""
+    return f"{_safe(array, _UNSAFE_IN_ARRAY)}-backbone"
+
+
+def model_uri(name: str, version: int) -> str:
+    return f"models:/{name}/{version}"
+
+
+def _safe(name: str, unsafe: re.Pattern[str]) -> str:
+    """A name fit for a model URI. A digest keeps apart names that differ only in what is replaced."""
+    if not unsafe.search(name):
+        return name
+    return f"{unsafe.sub('_', name)}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+
+
+def embedded_database(home: Path) -> Path:
+    return home / "mlflow" / "mlflow.db"
+
+
+def embedded_artifacts(home: Path) -> Path:
+    return home / "mlflow" / "artifacts"
+
+
+def follow_move(home: Path, patience_s: float) -> None:
+    """MLflow stores absolute paths. If the home has moved, point them to where it is now."""
+    database = embedded_database(home)
+    if not database.exists():
+        return
+    new = embedded_artifacts(home).as_uri()
+    try:
+        with closing(sqlite3.connect(database, timeout=patience_s)) as connection, connection:
+            default = connection.execute("SELECT artifact_location FROM experiments WHERE experiment_id = 0")
+            old = default.fetchone()[0].removesuffix("/0")
+            if old == new:
+                return
+            for table, column in _PATH_COLUMNS:
+                connection.execute(
+                    f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
+                    f"WHERE substr({column}, 1, length(:old) + 1) = :old || '/'",
+                    {"old": old, "new": new},
+                )
+    except sqlite3.Error as error:
+        raise UnavailableError(f"The MLflow registry at {database} cannot be used: {error}.") from error
