@@ -1,0 +1,106 @@
+"""Reading, checking and labelling the files of a manifest, before anything is stored."""
+
+import os
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..readers.errors import IncompleteFileError, InputError
+from ..readers.formats import naming, read_file
+from ..readers.manifest import Entry
+from ..readers.recording import Recording
+from ..store import Kind, Labels
+from ..store.runs import TracesChecksum, run_checksum
+
+_MOST_THREADS = 4
+
+
+@dataclass(frozen=True)
+class Examined:
+    """A run that is fit to be stored."""
+
+    entry: Entry
+    recording: Recording
+    sample_rate_hz: float
+    energy_ev: np.ndarray
+    mask: np.ndarray
+    lines_ev: tuple[float, ...]
+    labels: Labels
+    labels_detail: str
+    traces_checksum: str
+    checksum: str
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """The samples that were examined. A run too large to keep is read again, and checked again."""
+        if self.recording.fits_in_memory:
+            yield from self.recording.blocks()
+            return
+        checksum = TracesChecksum()
+        with naming(place_of(self.entry)):
+            for block in self.recording.blocks():
+                checksum.add(block)
+                yield block
+            if checksum.hexdigest() != self.traces_checksum:
+                raise IncompleteFileError("it changed while it was being read. Try again later.")
+
+
+def place_of(entry: Entry) -> str:
+    return f"{entry.place}: {entry.file}" if entry.place else entry.file
+
+
+def examine_all(entries: Sequence[Entry]) -> Generator[list[Examined] | InputError]:
+    """Each entry's runs or its problem, in order. Threads read a few files ahead."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    ahead: deque[Future[list[Examined] | InputError]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for entry in entries:
+            ahead.append(pool.submit(_examine_entry, entry))
+            if len(ahead) > 2 * threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+
+
+def _examine_entry(entry: Entry) -> list[Examined] | InputError:
+    try:
+        with naming(place_of(entry)):
+            return [_examine(entry, found.in_memory()) for found in read_file(entry.path, entry.request)]
+    except InputError as error:
+        return error
+
+
+def _examine(entry: Entry, recording: Recording) -> Examined:
+    if (rate_hz := recording.sample_rate_hz) is None:
+        raise InputError("it has no sample_rate_hz. Add that to the file, or as a column of the manifest.")
+    checksum, records = TracesChecksum(), 0
+    for block in recording.blocks():
+        if block.dtype.kind == "f" and not np.isfinite(block).all():
+            record, sample, _ = np.argwhere(~np.isfinite(block))[0]
+            raise InputError(
+                f"record {records + record} has a NaN or an infinity at sample {sample}. Remove such records."
+            )
+        checksum.add(block)
+        records += len(block)
+    if records != recording.records:
+        raise IncompleteFileError("it changed while it was being read. Try again later.")
+
+    traces = checksum.hexdigest()
+    mask = np.ones(records, bool) if recording.mask is None else recording.mask
+    energy_ev, labels, detail = _label(recording, mask)
+    lines_ev = recording.lines_ev or tuple(np.unique(energy_ev[np.isfinite(energy_ev)]).tolist())
+    whole = run_checksum(traces, recording.kind, rate_hz, recording.trigger_index, energy_ev, mask)
+    return Examined(entry, recording, rate_hz, energy_ev, mask, lines_ev, labels, detail, traces, whole)
+
+
+def _label(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, str]:
+    unknown = np.full(recording.records, np.nan)
+    if recording.kind is Kind.NOISE:
+        return unknown, Labels.NONE, ""
+    if len(recording.lines_ev) == 1:
+        return np.full(recording.records, recording.lines_ev[0]), Labels.GIVEN, ""
+    if recording.energy_ev is not None and np.isfinite(recording.energy_ev).any():
+        return recording.energy_ev, Labels.GIVEN, ""
+    return unknown, Labels.NONE, ""

@@ -1,0 +1,141 @@
+"""Recognising a pulse file from its content, and handing it to its reader."""
+
+import math
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from ..store import Kind
+from . import plain
+from .arrays import NPY_MAGIC, ZIP_MAGIC, open_npy, open_npz
+from .errors import IncompleteFileError, InputError, quoted
+from .hierarchies import HDF5_MAGIC, is_zarr, open_hdf5, open_zarr
+from .recording import Recording, Request, Source
+
+SAMPLE_RATES_HZ = (100.0, 1e11)
+
+_HEAD_BYTES = 64
+
+
+class Reader(Protocol):
+    """A module that reads one family of files. Its messages need not name the file."""
+
+    NAME: str
+
+    def recognises(self, source: Source, request: Request) -> bool: ...
+
+    def read(self, source: Source, request: Request) -> list[Recording]: ...
+
+
+# The first to recognise a file reads it.
+READERS: dict[str, Reader] = {reader.NAME: reader for reader in (plain,)}
+
+
+def read_file(path: Path, request: Request) -> list[Recording]:
+    """What a file holds for one resonator: one recording, or a stream's pulses and then its noise."""
+    source = open_source(path)
+    return [_overridden(recording, request) for recording in _reader(source, request).read(source, request)]
+
+
+def read_records(
+    path: Path | str,
+    channel: int | None = None,
+    sample_rate_hz: float | None = None,
+    cut: tuple[int, int] | None = None,
+) -> Recording:
+    """Every record of a file in any format, in order.
+
+    A continuous stream is triggered, and `cut` gives the samples to take before and from each trigger.
+    """
+    path = Path(path)
+    request = Request(channel=channel, sample_rate_hz=sample_rate_hz, every_record=True)
+    if cut:
+        request = replace(request, trigger_index=cut[0], record_samples=sum(cut))
+    with naming(str(path)):
+        source = open_source(path)
+        recordings = _reader(source, request).read(source, request)
+        if not recordings:
+            raise InputError("it holds no records.")
+        recording = _overridden(recordings[0], Request(sample_rate_hz=sample_rate_hz))
+
+    def blocks() -> Iterator[np.ndarray]:
+        with naming(str(path)):
+            yield from recording.blocks()
+
+    return replace(recording, blocks=blocks)
+
+
+@contextmanager
+def naming(place: str) -> Iterator[None]:
+    """Put `place` before the message of any fault of the input, and count failures to read among those."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from None
+    except FileNotFoundError:
+        raise IncompleteFileError(f"{place}: there is no such file.") from None
+    except OSError as error:
+        raise InputError(f"{place}: it cannot be read ({error.strerror or error}).") from None
+
+
+def open_source(path: Path) -> Source:
+    mode = path.stat().st_mode
+    if stat.S_ISDIR(mode):
+        if not is_zarr(path):
+            raise InputError("it is a folder, and not a Zarr one. Name a file.")
+        return Source(path, b"", "zarr", open_zarr(path))
+    if not stat.S_ISREG(mode):
+        raise InputError("it is not a regular file.")
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if len(head) < len(HDF5_MAGIC):
+        state = "cut short" if head else "empty"
+        raise IncompleteFileError(f"it is {state}. If it is being copied, try again later.")
+    if head.startswith(ZIP_MAGIC):
+        return Source(path, head, "npz", open_npz(path))
+    if head.startswith(NPY_MAGIC):
+        return Source(path, head, "npy", {"traces": open_npy(path)})
+    if head.startswith(HDF5_MAGIC):
+        return Source(path, head, "hdf5", open_hdf5(path))
+    return Source(path, head)
+
+
+def _reader(source: Source, request: Request) -> Reader:
+    if request.format:
+        return READERS[request.format]
+    for reader in READERS.values():
+        if reader.recognises(source, request):
+            return reader
+    if source.container:
+        held = ", ".join(map(quoted, list(source.arrays)[:8])) or "no arrays"
+        raise InputError(f"it has no array named traces, and is in no other known layout. It holds {held}.")
+    raise InputError(
+        "it is not a known kind of pulse file: .npz, .npy, HDF5, Zarr, LJH, or an SRON stream with its "
+        "_info.dat beside it."
+    )
+
+
+def _overridden(recording: Recording, request: Request) -> Recording:
+    # The noise that is harvested from a stream stays noise.
+    kind = recording.kind if recording.kind is Kind.NOISE else request.kind or recording.kind
+    rate = recording.sample_rate_hz if request.sample_rate_hz is None else request.sample_rate_hz
+    if rate is not None and not (math.isfinite(rate) and SAMPLE_RATES_HZ[0] <= rate <= SAMPLE_RATES_HZ[1]):
+        raise InputError(f"the sample rate is {rate:g}. Give sample_rate_hz in hertz, such as 1e6.")
+    if kind is Kind.NOISE:
+        return replace(
+            recording, kind=kind, sample_rate_hz=rate, trigger_index=None, lines_ev=(), energy_ev=None
+        )
+    trigger_index = recording.trigger_index if request.trigger_index is None else request.trigger_index
+    if trigger_index is not None and not 0 <= trigger_index < recording.samples:
+        raise InputError(f"trigger_index is {trigger_index}, but a record has {recording.samples} samples.")
+    return replace(
+        recording,
+        sample_rate_hz=rate,
+        trigger_index=trigger_index,
+        lines_ev=request.lines_ev or recording.lines_ev,
+    )
