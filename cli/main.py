@@ -14,7 +14,7 @@ COMMANDS = {
     "Try it": {"simulate": "simulate"},
     "Bring data in": {"ingest": "inputs", "import-beammap": "inputs", "import-tones": "inputs"},
     "Calibrate": {"study": "study"},
-    "Firmware": {"export": "firmware", "verify": "firmware"},
+    "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},
 }
 _MODULES = {name: module for section in COMMANDS.values() for name, module in section.items()}
 

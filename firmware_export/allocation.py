@@ -109,7 +109,7 @@ def _memories(demand: Demand, channels: int, bram_slots: int) -> tuple[Memory, .
     for region, lane, uram, records in wanted:
         if records > 0:
             name = memory_name(region, lane, uram)
-            memories.append(Memory(name, region, lane, uram, base, demand.record_words[region], records))
+            memories.append(Memory(name, region, uram, base, demand.record_words[region], records, lane))
             base += memories[-1].depth
     return tuple(memories)
 

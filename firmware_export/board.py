@@ -10,7 +10,7 @@ import numpy as np
 from ..model.estimator import Estimator
 from ..model.weights import VENOM
 from .allocation import Allocation, Demand, allocate, state_words
-from .budget import Budget, explain_refusal, multiply_adds_per_s
+from .budget import Budget, explain_refusal
 from .errors import ImageError
 from .headers import map_id
 from .manifest import Board, Channel
@@ -74,8 +74,8 @@ def common_format(assignments: Iterable[Assignment], layout: Layout) -> RecordFo
         odd = [name for key in others for name in formats[key]]
         raise ImageError(
             f"A board's channels must share one sample rate, window and network, but {_some(odd)} "
-            f"differ from {_some(formats[usual])}. Recalibrate them all with one recipe, or part them "
-            "with --channel-map."
+            f"differ{'s' * (len(odd) == 1)} from {_some(formats[usual])}. "
+            "Recalibrate them all with one recipe, or part them with --channel-map."
         )
     for option in ("backbone", "gate", "pooling"):
         if (value := getattr(usual.architecture, option)) != getattr(VENOM, option):
@@ -114,7 +114,6 @@ def build_board(
 
     identity = map_id(format_, allocation.map)
     words[allocation.map.memories[0].span] = format_.board_record(identity)
-    rate = multiply_adds_per_s(format_.architecture, format_.geometry, len(records))
     board = Board(
         name=name,
         feedline=feedline,
@@ -122,7 +121,7 @@ def build_board(
         map_id=identity,
         geometry=format_.geometry,
         architecture=format_.architecture,
-        budget=Budget(allocation.weights, allocation.constants, allocation.state, settings.free(), rate),
+        budget=Budget.of(allocation, format_, len(records), settings.free()),
         memories=allocation.map.memories,
         channels=tuple(channels),
     )

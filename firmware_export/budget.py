@@ -3,12 +3,13 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 from ..model.geometry import Geometry
 from ..model.weights import VENOM, Architecture
-from .allocation import Blocks, Demand, allocate, lane_counts, lay_out, state_words
-from .memory_map import Layout
-from .records import record_words
+from .allocation import Allocation, Blocks, Demand, allocate, lane_counts, lay_out, state_words
+from .memory_map import Layout, bram36_blocks
+from .records import RecordFormat, record_words
 from .settings import FirmwareSettings, Resources
 
 CLOCK_HZ = 512e6  # MKIDGen3's pipeline clock
@@ -21,6 +22,13 @@ class Budget:
     state: Blocks
     free: Resources  # what the rest of the firmware leaves
     multiply_adds_per_s: float  # with every enabled channel in a window all the time
+    history_bram36: int  # not in the total: what buffering the samples before each trigger would take
+
+    @classmethod
+    def of(cls, allocation: Allocation, format_: RecordFormat, channels: int, free: Resources) -> Self:
+        rate = _multiply_adds_per_s(format_.architecture, format_.geometry, channels)
+        history = bram36_blocks(channels * format_.geometry.before)  # 16-bit I and Q make one word
+        return cls(allocation.weights, allocation.constants, allocation.state, free, rate, history)
 
     @property
     def dsp(self) -> float:
@@ -28,7 +36,7 @@ class Budget:
         return self.multiply_adds_per_s / CLOCK_HZ
 
 
-def multiply_adds_per_s(architecture: Architecture, geometry: Geometry, channels: int) -> float:
+def _multiply_adds_per_s(architecture: Architecture, geometry: Geometry, channels: int) -> float:
     """The decimating filter and Tier 1. Tier 2 runs once per photon and is left out."""
     width, modes = architecture.d_model, architecture.d_state
     inner = architecture.expand * width

@@ -50,12 +50,20 @@ class Emulator:
         return np.concatenate([np.empty(0, PHOTON), *photons])
 
     def _checked(self, chunk: np.ndarray) -> np.ndarray:
+        if chunk.dtype.kind not in "iufc":
+            raise ImageError(f"The stream holds values of type {chunk.dtype}, not numbers.")
         samples = chunk
         if chunk.ndim == 1:
-            samples = np.stack([chunk.real, chunk.imag], 1) if np.iscomplexobj(chunk) else chunk[:, None]
+            samples = (
+                np.stack([np.real(chunk), np.imag(chunk)], 1) if np.iscomplexobj(chunk) else chunk[:, None]
+            )
         signals = self._buffer.samples.shape[1]
         if samples.shape[1:] != (signals,) or np.iscomplexobj(samples):
-            raise ImageError(f"The stream has shape {chunk.shape}; this channel takes (samples, {signals}).")
+            raise ImageError(
+                f"A chunk of the stream has shape {chunk.shape}; this channel takes (samples, {signals})."
+            )
+        with np.errstate(over="ignore"):
+            samples = samples.astype(np.float32)
         finite = np.isfinite(samples).all(axis=1)
         if not finite.all():
             raise ImageError(
@@ -65,7 +73,7 @@ class Emulator:
 
     def _advance(self, samples: np.ndarray) -> np.ndarray:
         buffer = self._buffer
-        buffer.samples = np.concatenate([buffer.samples, samples.astype(np.float32)])
+        buffer.samples = np.concatenate([buffer.samples, samples])
         found = self._model.trigger.find(buffer.samples, self._box)
         complete = found[(found >= self._before) & (found + self._after <= len(buffer.samples))]
         photons = self._measure(complete) if complete.size else np.empty(0, PHOTON)
@@ -77,7 +85,7 @@ class Emulator:
     def _measure(self, triggers: np.ndarray) -> np.ndarray:
         geometry = self._geometry
         spans = self._buffer.samples[triggers[:, None] + np.arange(-geometry.before, geometry.after)]
-        prediction = self._model.predict_spans(spans)
+        prediction = self._model.span_estimator.predict(spans)
         photons = np.empty(len(triggers), PHOTON)
         photons["sample"] = self._buffer.start + triggers
         photons["time_s"] = photons["sample"] / geometry.sample_rate_hz

@@ -5,7 +5,7 @@ import glob
 import os
 import shutil
 import uuid
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,14 +16,15 @@ _RENAME_EXCHANGE = 2
 
 
 @contextmanager
-def staged(target: Path, replaces: Collection[str]) -> Iterator[Path]:
+def staged(target: Path, replaceable: Callable[[Path], Collection[str]]) -> Iterator[Path]:
     """Yields an empty folder that takes the place of `target` if the block succeeds.
 
-    `replaces` lists the files of the present `target` that may go, by relative path. Any other is kept.
+    `replaceable(target)` lists the present files that may go, by relative path. Any other is kept.
     """
-    target = target.resolve()
+    named, target = target, target.resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
     _clear_interrupted(target)
+    replaces = replaceable(named)
     staging = _sibling(target, "partial")
     staging.mkdir()
     try:

@@ -11,15 +11,14 @@ from ..model.estimator import Prediction
 from .board import Assignment, BoardImage, Deployed
 from .manifest import Board
 from .memory_map import LANES, Layout
+from .reference import predict_exactly
 
 GOLDEN_INPUT = "golden_input.txt"
 GOLDEN_OUTPUT = "golden_output.txt"
+TOLERANCE_EV = 1e-5
 
 _SPREAD_CHANNELS = 16
-_NOISE = 0.01  # of the lowest line's height
-
-# 10 µeV, or what FP32 can hold at X-ray energies.
-_TOLERANCE_EV, _RELATIVE_TOLERANCE = 1e-5, 2e-6
+_NOISE = 0.3  # of the baseline scatter at which the channel would flag a record
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Golden:
         for channel in _chosen_channels(board):
             if deployed := assignments[channel].deployed:
                 spans = _stimuli(deployed, np.random.default_rng(channel))
-                channels[channel] = Vectors(spans, deployed.model.predict_spans(spans))
+                channels[channel] = Vectors(spans, predict_exactly(deployed.model.span_estimator, spans))
         return cls(channels)
 
     @classmethod
@@ -50,6 +49,8 @@ class Golden:
         rows = defaultdict(list)
         for given, answer in zip(inputs.splitlines(), outputs.splitlines(), strict=True):
             channel, *values = given.split()
+            if answer.split()[0] != channel:
+                raise ValueError("an answer is for another channel than its record")
             span = np.array(values, np.float32).reshape(samples, -1)
             rows[int(channel)].append((span, *map(float, answer.split()[1:])))
         channels = {}
@@ -68,17 +69,19 @@ class Golden:
             for index, span in enumerate(vectors.spans):
                 inputs.append(f"{channel} {' '.join(f'{value:.9g}' for value in span.ravel().tolist())}\n")
                 energy_ev, sigma_ev = answers.energy_ev[index], answers.sigma_ev[index]
-                outputs.append(f"{channel} {energy_ev:.9g} {sigma_ev:.9g} {answers.flag[index]}\n")
+                outputs.append(f"{channel} {energy_ev:.7f} {sigma_ev:.7f} {answers.flag[index]}\n")
         return {GOLDEN_INPUT: "".join(inputs).encode(), GOLDEN_OUTPUT: "".join(outputs).encode()}
 
     def failing_channels(self, image: BoardImage) -> list[int]:
         """Those whose model in the image does not give the golden answers."""
         failing = []
         for channel, vectors in self.channels.items():
-            found, expected = image.model(channel).predict_spans(vectors.spans), vectors.expected
-            tolerance_ev = max(_TOLERANCE_EV, _RELATIVE_TOLERANCE * np.abs(expected.energy_ev).max())
+            found, expected = (
+                predict_exactly(image.model(channel).span_estimator, vectors.spans),
+                vectors.expected,
+            )
             errors_ev = np.abs([found.energy_ev - expected.energy_ev, found.sigma_ev - expected.sigma_ev])
-            if not (np.all(errors_ev <= tolerance_ev) and np.array_equal(found.flag, expected.flag)):
+            if not (np.all(errors_ev <= TOLERANCE_EV) and np.array_equal(found.flag, expected.flag)):
                 failing.append(channel)
         return failing
 
@@ -97,7 +100,8 @@ def _chosen_channels(board: Board) -> list[int]:
 
 def _stimuli(deployed: Deployed, rng: np.random.Generator) -> np.ndarray:
     """The lowest line, the highest line, pile-up, an empty record and a clipped pulse."""
-    geometry = deployed.estimator.front_end.geometry
+    front_end = deployed.estimator.front_end
+    geometry = front_end.geometry
     means = deployed.mean_records[[0, -1]].astype(np.float64)
     baselines = means[:, : geometry.baseline_samples].mean(axis=1, keepdims=True)
     low, high = means - baselines
@@ -105,7 +109,9 @@ def _stimuli(deployed: Deployed, rng: np.random.Generator) -> np.ndarray:
     late[geometry.after // 3 :] = high[: len(high) - geometry.after // 3]
 
     spans = baselines[0] + np.stack([low, high, low + late, np.zeros_like(low), high])
-    spans += rng.normal(scale=_NOISE * np.abs(low).max(), size=spans.shape)
+    noise = _NOISE * deployed.estimator.screen.baseline_rms_limit / abs(front_end.gain)
+    spans += rng.normal(scale=noise, size=spans.shape)
     reach = 0.6 * np.abs(high).max()
     spans[-1] = spans[-1].clip(baselines[0] - reach, baselines[0] + reach)
-    return spans.astype(np.float32)
+    # Converter counts stay whole, so that a test bench can drive them onto an integer bus.
+    return (spans.round() if noise >= 1 else spans).astype(np.float32)

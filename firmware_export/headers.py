@@ -23,24 +23,20 @@ C_HEADER = "venom_image.h"
 SV_PACKAGE = "venom_image_pkg.sv"
 
 _BANNER = "Written by venom-fleet export for the image.bin beside it. Offsets count 32-bit words."
-_DEFINITION = re.compile(r"^(?:#define|  localparam int) VENOM_(\w+)(?: =)? (\d+);?$", re.MULTILINE)
+_COMMENT = re.compile(r"/\*.*?\*/|//.*")
 
 _Sections = dict[str, dict[str, int]]
 
 
 def map_id(format_: RecordFormat, memory_map: MemoryMap) -> int:
     """Stored in both image and header, so that a driver can tell that they belong together."""
-    return zlib.crc32(json.dumps(_sections(format_, memory_map)).encode()) >> 1
+    numbers = list(_sections(format_, memory_map).values())
+    return zlib.crc32(json.dumps(numbers).encode()) >> 1
 
 
-def symbols(format_: RecordFormat, memory_map: MemoryMap) -> dict[str, int]:
-    """Every number that both files define, without the prefix `VENOM_`."""
-    sections = _identified(format_, memory_map)
-    return {name: value for section in sections.values() for name, value in section.items()}
-
-
-def read_symbols(text: str) -> dict[str, int]:
-    return {name: int(value) for name, value in _DEFINITION.findall(text)}
+def code_of(text: str) -> list[str]:
+    """What a compiler would read of either file. Comments may be reworded within one format version."""
+    return _COMMENT.sub("", text).split()
 
 
 def c_header(format_: RecordFormat, memory_map: MemoryMap) -> str:

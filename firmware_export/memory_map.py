@@ -76,11 +76,11 @@ class Memory:
 
     name: str
     region: Region
-    lane: int | None  # None serves all lanes
     run_time_load_only: bool  # it is URAM, which a bitstream cannot fill
     base: int  # in words from the start of the `.bin` file
     record_words: int
     records: int
+    lane: int | None = None  # None serves all lanes
 
     @property
     def depth(self) -> int:

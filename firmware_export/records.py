@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.estimator import EnergyScale, Estimator, Prediction
+from ..model.estimator import EnergyScale, Estimator
 from ..model.front_end import FrontEnd
 from ..model.geometry import Geometry
 from ..model.screen import Screen
@@ -46,11 +46,12 @@ class ChannelModel:
     estimator: Estimator
     trigger: Trigger
 
-    def predict_spans(self, spans: np.ndarray) -> Prediction:
+    @property
+    def span_estimator(self) -> Estimator:
         """For records cut to the samples that the front end reads, as firmware buffers them."""
         front_end = self.estimator.front_end
         cut = replace(front_end, trigger_index=front_end.geometry.before)
-        return replace(self.estimator, front_end=cut).predict(spans)
+        return replace(self.estimator, front_end=cut)
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ class Trigger:
         if len(samples) < 4 * box:
             return np.empty(0, np.int64)
         steps = _steps(samples, box)
-        edge = self.gain_re * steps.real - self.gain_im * steps.imag
+        edge = self.gain_re * np.real(steps) - self.gain_im * np.imag(steps)
         peaks = box + np.flatnonzero(edge[box:-box] > self.threshold)
         for apart in range(1, box + 1):
             peaks = peaks[(edge[peaks] > edge[peaks - apart]) & (edge[peaks] >= edge[peaks + apart])]

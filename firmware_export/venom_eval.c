@@ -47,14 +47,13 @@ static double as_float(uint32_t word) {
 static void load_image(const char *path) {
     FILE *file = fopen(path, "rb");
     unsigned char b[4];
+    long n = 0;
     if (!file) fail("the image cannot be opened");
-    for (long i = 0; i < VENOM_IMAGE_WORDS; i++) {
-        if (fread(b, 1, 4, file) != 4) fail("the image is shorter than venom_image.h says");
-        image[i] = b[0] | (uint32_t)b[1] << 8 | (uint32_t)b[2] << 16 | (uint32_t)b[3] << 24;
-    }
-    if (fgetc(file) != EOF || image[0] != VENOM_MAGIC || image[1] != VENOM_FORMAT_VERSION ||
-        image[2] != VENOM_MAP_ID)
+    while (n < VENOM_IMAGE_WORDS && fread(b, 1, 4, file) == 4)
+        image[n++] = b[0] | (uint32_t)b[1] << 8 | (uint32_t)b[2] << 16 | (uint32_t)b[3] << 24;
+    if (image[0] != VENOM_MAGIC || image[1] != VENOM_FORMAT_VERSION || image[2] != VENOM_MAP_ID)
         fail("the image does not belong with the venom_image.h that this was built with");
+    if (n < VENOM_IMAGE_WORDS || fgetc(file) != EOF) fail("the image is shorter or longer than it should be");
     fclose(file);
 }
 
@@ -85,9 +84,9 @@ static void select_channel(long channel) {
     constants = record(VENOM_REGION_CONSTANTS, lane, entry);
     if (WHOLE(FRONT_END_SIGNALS) < 1 || WHOLE(FRONT_END_SIGNALS) > 2 || WHOLE(SCREEN_PEAK_INDEX) < 0)
         fail("the channel's constants are damaged");
-#define UNPACK(name, int8)                                                                             \
-    unpack(weights + VENOM_##name##_INDEX, record(VENOM_##name##_REGION, lane, entry) + VENOM_##name##_OFFSET, \
-           VENOM_##name##_SIZE, int8);
+#define UNPACK(T, int8)                                                                                \
+    unpack(weights + VENOM_##T##_INDEX, record(VENOM_##T##_REGION, lane, entry) + VENOM_##T##_OFFSET, \
+           VENOM_##T##_SIZE, int8);
     VENOM_TENSORS(UNPACK)
 }
 
@@ -206,7 +205,8 @@ static void tier1(double *features, State *states, const double *pulse) {
 
 /* Once per photon. The outputs are mu and the log variance. */
 static void tier2(double *outputs, double features[VENOM_WINDOW][WIDTH]) {
-    double score[VENOM_WINDOW], best = -HUGE_VAL, total = 0, pooled[WIDTH] = {0}, first[HIDDEN], second[HIDDEN];
+    double score[VENOM_WINDOW], best = -HUGE_VAL, total = 0;
+    double pooled[WIDTH] = {0}, first[HIDDEN], second[HIDDEN];
     for (int k = 0; k < VENOM_WINDOW; k++) {
         linear(score + k, W(ATTENTION), NULL, features[k], 1, WIDTH);
         best = fmax(best, score[k]);
@@ -241,7 +241,8 @@ static int flags(const Window *window, double energy) {
     int outside = height < REAL(SCREEN_HEIGHT_MIN) || height > REAL(SCREEN_HEIGHT_MAX) ||
                   energy < REAL(SCALE_ENERGY_MIN_EV) || energy > REAL(SCALE_ENERGY_MAX_EV);
     return VENOM_FLAG_PILE_UP * pile_up | VENOM_FLAG_EMPTY * (height < REAL(SCREEN_EMPTY_LIMIT)) |
-           VENOM_FLAG_SATURATED * (window->flat_top >= VENOM_FLAT_TOP_SAMPLES) | VENOM_FLAG_OUT_OF_RANGE * outside;
+           VENOM_FLAG_SATURATED * (window->flat_top >= VENOM_FLAT_TOP_SAMPLES) |
+           VENOM_FLAG_OUT_OF_RANGE * outside;
 }
 
 int main(int argc, char **argv) {
@@ -258,7 +259,8 @@ int main(int argc, char **argv) {
         memset(raw, 0, sizeof raw);
         for (int i = 0; i < SAMPLES; i++)
             for (int s = 0; s < WHOLE(FRONT_END_SIGNALS); s++)
-                if (scanf("%f", &raw[s][i]) != 1 || !isfinite(raw[s][i])) fail("a record is short or not numeric");
+                if (scanf("%f", &raw[s][i]) != 1 || !isfinite(raw[s][i]))
+                    fail("a record is short or not numeric");
 
         double out[2];
         front_end(raw, &window);
@@ -266,11 +268,11 @@ int main(int argc, char **argv) {
         for (int k = 0; k < VENOM_WINDOW; k++) tier1(features[k], states, window.pulse[k]);
         tier2(out, features);
 
-        double mu = out[0];
-        double energy = REAL(SCALE_CONSTANT_EV) + mu * (REAL(SCALE_LINEAR_EV) + mu * REAL(SCALE_QUADRATIC_EV));
-        double log_variance = fmin(fmax(out[1], REAL(SCALE_LOG_VARIANCE_FLOOR)), REAL(SCALE_LOG_VARIANCE_CEILING));
-        double sigma = REAL(SCALE_SIGMA_EV) * exp(log_variance / 2);
-        printf("%ld %.9g %.9g %d\n", channel, energy, sigma, flags(&window, energy));
+        double mu = out[0], slope = REAL(SCALE_LINEAR_EV) + mu * REAL(SCALE_QUADRATIC_EV);
+        double energy = REAL(SCALE_CONSTANT_EV) + mu * slope;
+        double v = fmin(fmax(out[1], REAL(SCALE_LOG_VARIANCE_FLOOR)), REAL(SCALE_LOG_VARIANCE_CEILING));
+        double sigma = REAL(SCALE_SIGMA_EV) * exp(v / 2);
+        printf("%ld %.7f %.7f %d\n", channel, energy, sigma, flags(&window, energy));
     }
     if (!feof(stdin)) fail("a record does not begin with a channel number");
     return 0;

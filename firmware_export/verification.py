@@ -9,7 +9,7 @@ import numpy as np
 from .board import BoardImage
 from .errors import ImageError
 from .golden import GOLDEN_INPUT, GOLDEN_OUTPUT, Golden
-from .headers import C_HEADER, SV_PACKAGE, read_symbols, symbols
+from .headers import C_HEADER, SV_PACKAGE, c_header, code_of, sv_package
 from .image import Image, affecting, damaged_channels
 from .manifest import IMAGE_FILE, MANIFEST_FILE, Board, Channel
 from .memory_files import TEXT_FORMATS, word_at
@@ -83,9 +83,9 @@ def _disagreements(image: Image, loaded: BoardImage) -> Iterator[tuple[str, str,
     if damaged or not preamble_intact or len(words) != board.map.words:
         yield f"{board.name}/{IMAGE_FILE}", f"disagrees with {MANIFEST_FILE}", damaged
 
-    expected = symbols(board.format, board.map)
-    for name in (f"{board.name}/{C_HEADER}", f"{board.name}/{SV_PACKAGE}"):
-        if read_symbols(content(name).decode(errors="replace")) != expected:
+    for file, header in ((C_HEADER, c_header), (SV_PACKAGE, sv_package)):
+        name = f"{board.name}/{file}"
+        if code_of(content(name).decode(errors="replace")) != code_of(header(board.format, board.map)):
             yield name, f"disagrees with {MANIFEST_FILE}", []
 
     for memory in board.memories:

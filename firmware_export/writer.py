@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from importlib import resources
 from pathlib import Path
 
 from .board import BoardImage
@@ -12,6 +11,7 @@ from .golden import Golden
 from .headers import C_HEADER, SV_PACKAGE, c_header, sv_package
 from .manifest import FORMAT, IMAGE_FILE, MANIFEST_FILE, Checksum, Manifest
 from .memory_files import TEXT_FORMATS
+from .verification import verify
 
 EVALUATOR = "venom_eval.c"
 
@@ -25,15 +25,15 @@ def write_export(
     device: str,
     channel_order: str,
 ) -> str:
-    """Write `folder` whole, in place of any earlier export there. Returns the manifest's SHA-256."""
-    with staged(folder, replaceable_files(folder)) as staging:
+    """Write and verify `folder`, in place of any earlier export there. Returns the manifest's SHA-256."""
+    with staged(folder, replaceable_files) as staging:
         files = {}
 
         def write(name: str, content: bytes) -> None:
             (staging / name).write_bytes(content)
             files[name] = Checksum.of(content)
 
-        write(EVALUATOR, resources.files(__package__).joinpath(EVALUATOR).read_bytes())
+        write(EVALUATOR, Path(__file__).with_name(EVALUATOR).read_bytes())
         for image, golden in boards:
             (staging / image.board.name).mkdir()
             for name, content in _board_files(image, golden):
@@ -47,6 +47,7 @@ def write_export(
             boards=tuple(image.board for image, _ in boards),
         ).encode()
         (staging / MANIFEST_FILE).write_bytes(manifest)
+        verify(staging)
     return Checksum.of(manifest).sha256
 
 
@@ -60,6 +61,11 @@ def replaceable_files(folder: Path) -> set[str]:
         raise ImageError(
             f"An export replaces its folder whole, and {folder} holds the working directory. "
             "Choose another --out, or run from outside it."
+        )
+    if folder.resolve().is_mount():
+        raise ImageError(
+            f"An export replaces its folder whole, which cannot be done to the mount point {folder}. "
+            f"Choose a folder inside it, such as {folder / 'image'}."
         )
     if not any(folder.iterdir()):
         return set()

@@ -14,28 +14,37 @@ class Wiring:
     """One board."""
 
     name: str
-    feedline: str | None
     channels: dict[int, ResonatorStatus]
+
+    @property
+    def feedline(self) -> str | None:
+        """None if it is unknown, or if a channel map mixes several."""
+        feedlines = {status.feedline for status in self.channels.values()}
+        return feedlines.pop() if len(feedlines) == 1 else None
 
 
 def wire(statuses: Iterable[ResonatorStatus], settings: FirmwareSettings) -> list[Wiring]:
     """A board for each feedline, or several where it has more channels than one board.
 
-    A resonator takes its place in the imported tone list. Those without one follow, in the order of their IDs.
+    A resonator takes its place in the imported tone list. Those without one follow, ordered by ID.
     """
     feedlines: dict[str | None, list[ResonatorStatus]] = defaultdict(list)
     for status in sorted(statuses, key=lambda status: natural_order(status.id)):
         feedlines[status.feedline].append(status)
 
     boards: list[Wiring] = []
-    for feedline in sorted(feedlines, key=lambda name: (name is None, natural_order(name or ""))):
+    for feedline in in_feedline_order(feedlines):
         parts: dict[int, dict[int, ResonatorStatus]] = defaultdict(dict)
         for place, status in _places(feedlines[feedline]).items():
             part, channel = divmod(place, settings.channels_per_board)
             parts[part][channel] = status
         for part in sorted(parts):
-            boards.append(Wiring(f"board{len(boards)}", feedline, parts[part]))
+            boards.append(Wiring(f"board{len(boards)}", parts[part]))
     return boards
+
+
+def in_feedline_order(feedlines: Iterable[str | None]) -> list[str | None]:
+    return sorted(set(feedlines), key=lambda name: (name is None, natural_order(name or "")))
 
 
 def boards_of(statuses: Iterable[ResonatorStatus], settings: FirmwareSettings) -> list[list[str]]:

@@ -1,0 +1,171 @@
+"""`export`, `verify` and `emulate`."""
+
+from __future__ import annotations
+
+from itertools import chain, islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from .options import array_option, cooldown_option, json_option, pass_home
+from .printing import print_json, print_table
+
+if TYPE_CHECKING:
+    from ..fleet.export import ExportedBoard
+    from ..fleet.home import Home
+
+_PATH = click.Path(path_type=Path)
+_COUNT = click.IntRange(min=0)
+
+
+@click.command()
+@cooldown_option
+@click.option(
+    "--out", type=_PATH, metavar="DIR", help="A new or empty folder, or an earlier export to replace."
+)
+@array_option
+@click.option("--device", metavar="NAME", help="xczu28dr, xczu48dr or xczu49dr. [default: xczu48dr]")
+@click.option("--bram36", type=_COUNT, metavar="N", help="The device's block RAMs, if not the table's.")
+@click.option("--uram", type=_COUNT, metavar="N", help="The device's UltraRAMs, if not the table's.")
+@click.option("--dsp", type=_COUNT, metavar="N", help="The device's DSP slices, if not the table's.")
+@click.option("--reserved-bram36", type=_COUNT, metavar="N", help="Taken by other firmware. [default: 447]")
+@click.option("--reserved-uram", type=_COUNT, metavar="N", help="Taken by other firmware. [default: 64]")
+@click.option("--reserved-dsp", type=_COUNT, metavar="N", help="Taken by other firmware. [default: 531]")
+@click.option("--channels-per-board", type=click.IntRange(1, 4096), metavar="N", help="[default: 2048]")
+@click.option(
+    "--channel-map",
+    type=_PATH,
+    metavar="FILE",
+    help="A table of resonator, channel and optionally board. [default: tone list order, else by ID]",
+)
+@click.option(
+    "--layout",
+    type=click.Choice(["per-channel", "shared"]),
+    help="[default: shared after `recalibrate --shared-backbone`, else per-channel]",
+)
+@click.option("--since", type=_PATH, metavar="DIR", help="List the word ranges that differ from this export.")
+@click.option("--dry-run", is_flag=True, help="Print the budget and write nothing.")
+@json_option
+@pass_home
+def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options: Any) -> None:
+    """Write the deployed models as a firmware image for each board.
+
+    The defaults shown give way to the [firmware] table of the settings.
+
+    \b
+    Examples:
+      venom-fleet export --cooldown 12 --out image
+      venom-fleet export --cooldown 12 --dry-run --device xczu28dr
+      venom-fleet export --cooldown 12 --out tonight --since yesterday
+    """
+    if out is None and not options["dry_run"]:
+        raise click.UsageError("Give --out DIR, or --dry-run to plan only.")
+    from ..fleet.export import export
+
+    result = export(home, cooldown, out, **options)
+    if as_json:
+        return print_json(result)
+    click.echo(f"Cooldown {result.cooldown} for {result.device}; channel order: {result.channel_order}.")
+    for board in result.boards:
+        _print_board(board, list_ranges=options["since"] is not None)
+    if result.left_out:
+        click.echo(f"\nCalibrated, but not in the channel map: {_counted(result.left_out)}.")
+    if result.outlived:
+        click.echo(
+            f"\nFlagged or failed since their model was deployed, and exported with it: "
+            f"{_counted(result.outlived)}. `venom-fleet mask` disables one."
+        )
+    click.echo(f"\nWrote {out}." if result.folder else "\nIt fits. This was a dry run: nothing was written.")
+
+
+def _counted(resonators: tuple[str, ...]) -> str:
+    return f"{len(resonators):,} ({', '.join(resonators[:10])}{', ...' * (len(resonators) > 10)})"
+
+
+def _print_board(board: ExportedBoard, list_ranges: bool) -> None:
+    budget = board.budget
+    feedline = f" (feedline {board.feedline})" if board.feedline else ""
+    own = f" ({board.full_weights:,} with full weights)" if board.layout == "shared" else ""
+    click.echo(
+        f"\n{board.name}{feedline}, {board.layout} layout: {board.enabled:,} enabled{own}, "
+        f"{board.disabled:,} disabled, {board.unused:,} unused"
+    )
+    parts = {"weights": budget.weights, "constants": budget.constants, "recurrent state": budget.state}
+    rows = [(name, blocks.bram36, blocks.uram) for name, blocks in parts.items()]
+    rows.append(("total", sum(row[1] for row in rows), sum(row[2] for row in rows)))
+    print_table(("", "BRAM36", "URAM"), [*rows, ("available", budget.free.bram36, budget.free.uram)])
+    click.echo(
+        f"Estimate: {budget.multiply_adds_per_s:.3g} multiply-adds per second with every channel busy, "
+        f"or {budget.dsp:,.1f} of {budget.free.dsp:,} DSP slices at one per clock."
+    )
+    if budget.dsp > budget.free.dsp:
+        click.echo("That is more than is free, so the firmware must run Tier 1 only after a trigger.")
+    click.echo(
+        f"Not counted: {budget.history_bram36:,} BRAM36, if the samples before each trigger are buffered."
+    )
+    if board.in_uram:
+        click.echo(
+            f"{board.in_uram:,} channels have their weights in URAM: run-time load only, from image.bin."
+        )
+    if changes := board.changes:
+        moved = " The memory map changed too." if changes.map_changed else ""
+        click.echo(
+            f"Since the earlier export: {changes.words:,} words in {len(changes.ranges):,} ranges.{moved}"
+        )
+        if list_ranges and changes.ranges:
+            print_table(
+                ("memory", "first word", "words", "word in image.bin"),
+                [(part.memory, part.first_word, part.words, part.bin_word) for part in changes.ranges],
+            )
+
+
+@click.command()
+@click.argument("folder", type=_PATH, metavar="DIR")
+@json_option
+def verify(folder: Path, as_json: bool) -> None:
+    """Check an export's checksums, formats and golden vectors.
+
+    It needs nothing but the folder.
+
+    \b
+    Example:
+      venom-fleet verify image
+    """
+    from ..fleet.images import verify
+
+    result = verify(folder)
+    if as_json:
+        return print_json(result)
+    click.echo(
+        f"{folder} is intact. Cooldown {result.cooldown}; boards: {result.boards}; enabled channels: "
+        f"{result.channels:,}; files: {result.files:,}; golden vectors: {result.golden_vectors:,}."
+    )
+    if result.other_files:
+        click.echo(f"Not part of the export, and not checked: {', '.join(result.other_files)}")
+
+
+@click.command()
+@click.argument("stream", type=_PATH)
+@click.option("--image", type=_PATH, required=True, metavar="DIR", help="A folder that `export` wrote.")
+@click.option("--resonator", required=True, metavar="ID", help="Whose channel to run.")
+def emulate(stream: Path, image: Path, resonator: str) -> None:
+    """Run an image over a continuous stream, and list its photons.
+
+    STREAM is a .npy file at the calibration's sample rate and in its units: complex, samples × 2 (I, Q),
+    or real for a one-signal detector. The list is printed as CSV.
+
+    \b
+    Example:
+      venom-fleet emulate stream.npy --image image --resonator 10000 > photons.csv
+    """
+    from ..fleet.images import emulate
+    from ..model.screen import flag_names
+
+    # Fetched before the header is printed, so that a refusal prints no part of a table.
+    chunks = emulate(image, resonator, stream)
+    first = list(islice(chunks, 1))
+    click.echo("sample,time_s,energy_ev,sigma_ev,flag")
+    for photons in chain(first, chunks):
+        for sample, time_s, energy_ev, sigma_ev, flag in photons.tolist():
+            click.echo(f"{sample},{time_s:.9f},{energy_ev:.7f},{sigma_ev:.7f},{flag_names(flag)}")
