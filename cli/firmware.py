@@ -160,7 +160,6 @@ def emulate(stream: Path, image: Path, resonator: str) -> None:
       venom-fleet emulate stream.npy --image image --resonator 10000 > photons.csv
     """
     from ..fleet.images import emulate
-    from ..model.screen import flag_names
 
     # Fetched before the header is printed, so that a refusal prints no part of a table.
     chunks = emulate(image, resonator, stream)
@@ -168,4 +167,4 @@ def emulate(stream: Path, image: Path, resonator: str) -> None:
     click.echo("sample,time_s,energy_ev,sigma_ev,flag")
     for photons in chain(first, chunks):
         for sample, time_s, energy_ev, sigma_ev, flag in photons.tolist():
-            click.echo(f"{sample},{time_s:.9f},{energy_ev:.7f},{sigma_ev:.7f},{flag_names(flag)}")
+            click.echo(f"{sample},{time_s:.9f},{energy_ev:.7f},{sigma_ev:.7f},{flag}")
