@@ -69,3 +69,7 @@ class Estimator:
         outside = (energy_ev < self.scale.energy_min_ev) | (energy_ev > self.scale.energy_max_ev)
         flag[outside] |= np.uint8(PhotonFlag.OUT_OF_RANGE)
         return Prediction(energy_ev, self.scale.sigma(outputs), flag)
+
+    def energies(self, traces: np.ndarray) -> np.ndarray:
+        """The energies of `predict`, without the work of flagging them."""
+        return self.scale.energy(evaluate(self.weights.dequantise(), self.front_end.apply(traces).samples))

@@ -56,6 +56,12 @@ class FrontEnd:
             geometry, trigger_index, signals, complex(np.complex64(gain)), complex(np.complex64(offset))
         )
 
+    @property
+    def baseline(self) -> slice:
+        """The samples of a record that give its baseline."""
+        stop = self.trigger_index - self.geometry.baseline_gap
+        return slice(stop - self.geometry.baseline_samples, stop)
+
     def span(self, traces: np.ndarray) -> np.ndarray:
         """The samples of each record that the front end reads."""
         start, stop = self.trigger_index - self.geometry.before, self.trigger_index + self.geometry.after

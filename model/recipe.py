@@ -52,7 +52,8 @@ class TrainingRecipe(_Section):
     loss: Literal["nll", "beta-nll", "mse", "huber"] = "nll"
     beta: float = Field(0.5, ge=0, le=1)
     huber_delta: float = Field(0.05, gt=0)
-    log_variance_floor: float = -14.0
+    calibrate_sigma: bool = True  # scale σ to the scatter of the real training pulses
+    log_variance_floor: float = -20.0
     log_variance_ceiling: float = 4.0
     device: str = Field("cpu", pattern=r"^(cpu|torch-cpu|mps|cuda(:\d+)?)$")  # "cpu" is the fused kernel
 
@@ -126,6 +127,7 @@ PAPER = Recipe(
         warmup_fraction=5 / 25,
         gradient_clip=0,
         target="energy",
+        calibrate_sigma=False,
         log_variance_floor=-6.0,
     ),
 )

@@ -1,6 +1,7 @@
 """The network's tensors: their shapes, first values and INT8 form. The maths is in `network`."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Literal, Self
@@ -134,18 +135,31 @@ class Weights:
     def tensors(self) -> dict[str, np.ndarray]:
         return {t.name: self.flat[t.span].reshape(t.shape) for t in self.architecture.tensors}
 
+    def rounded(self, which: Iterable[Tensor] | None = None) -> Self:
+        """With these tensors, or all, moved to the values that `quantise` gives them."""
+        flat, exact = self.flat.copy(), self.quantise().dequantise().flat
+        for tensor in self.architecture.tensors if which is None else which:
+            flat[tensor.span] = exact[tensor.span]
+        return type(self)(self.architecture, flat)
+
     def quantise(self) -> "QuantisedWeights":
         """W8A32: symmetric INT8 with one scale per tensor. Biases, A, D and the attention stay FP32."""
         tensors, scales = {}, {}
         for tensor in self.architecture.tensors:
             values = self.flat[tensor.span].reshape(tensor.shape)
             if tensor.int8:
-                scale = np.float32(np.abs(values).max() / 127) or np.float32(1)
+                scale = _int8_scale(values)
                 scales[tensor.name] = float(scale)
                 tensors[tensor.name] = np.rint(values / scale).astype(np.int8)
             else:
                 tensors[tensor.name] = values.copy()
         return QuantisedWeights(self.architecture, tensors, scales)
+
+
+def _int8_scale(values: np.ndarray) -> np.float32:
+    """The largest value / 127, to 16 bits: its products with INT8 are exact, so rounding twice changes nothing."""
+    fraction, exponent = math.frexp(float(np.abs(values).max()) / 127)
+    return np.float32(math.ldexp(round(fraction * 2**16, 0), exponent - 16) or 1)
 
 
 @dataclass(frozen=True)

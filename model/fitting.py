@@ -1,0 +1,113 @@
+"""How long to train: until the network matches the reference or stops gaining, and afresh after a poor start.
+
+Every decision rests on synthetic or training pulses, so the held-out ones stay untouched.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from .recipe import Recipe
+from .trainer import Lesson, train
+from .weights import Weights
+
+# An excess is variance added to the reference's, as a share of it. It costs half as much of R.
+_GOOD_EXCESS = 0.03
+_POOR_EXCESS = 0.10
+_LEAST_EXCESS = 0.01  # below this the network is the reference, and training cannot catch the filter up
+_PLATEAU = 0.8  # a round that leaves more than this share of the excess was the last worth running
+_LONGER_ROUNDS = 4
+_QUANTISATION_EXCESS = 0.02  # 1% of R
+
+
+@dataclass(frozen=True)
+class Training:
+    pulses: int  # synthetic pulses in all
+    rounds: int
+    escalation: Literal["none", "longer", "cold"]
+    quantisation_aware: bool
+    excess: float  # of the INT8 network
+    losses: tuple[float, ...]  # the first round's loss curve
+
+
+@dataclass(frozen=True)
+class Fit:
+    weights: Weights
+    training: Training
+
+
+def fit_network(
+    lesson: Lesson, recipe: Recipe, start: Weights | None, trails_filter: Callable[[Weights], bool]
+) -> Fit:
+    settings = recipe.training
+    if start is None or not settings.warm_start or start.architecture != recipe.architecture:
+        return _converge(lesson, recipe, None, trails_filter)
+    warm = _converge(lesson, recipe, start, trails_filter)
+    if not settings.escalate or warm.training.excess <= _POOR_EXCESS:
+        return warm
+    cold = _converge(lesson, recipe, None, trails_filter)
+    best = min(warm, cold, key=lambda fit: fit.training.excess)
+    pulses, rounds = warm.training.pulses + cold.training.pulses, warm.training.rounds + cold.training.rounds
+    return Fit(best.weights, replace(best.training, pulses=pulses, rounds=rounds, escalation="cold"))
+
+
+def fit_adapter(lesson: Lesson, recipe: Recipe, backbone: Weights, adapter: Collection[str]) -> Fit:
+    return _converge(lesson, recipe, backbone, lambda _: False, adapter)
+
+
+def _converge(
+    lesson: Lesson,
+    recipe: Recipe,
+    start: Weights | None,
+    trails_filter: Callable[[Weights], bool],
+    trained: Collection[str] | None = None,
+) -> Fit:
+    """A first round, then ever longer ones while the network trails and still gains."""
+    settings = recipe.training
+    pulses, rate = settings.warm_pulses, settings.warm_learning_rate
+    if start is None:
+        start = Weights.initial(recipe.architecture, np.random.default_rng(recipe.seed))
+        pulses, rate = settings.pulses, settings.learning_rate
+    weights, losses = train(start, lesson, settings, pulses, rate, trained)
+    excess, total, rounds = lesson.excess(weights), pulses, 1
+    while settings.escalate and rounds <= _LONGER_ROUNDS:
+        if excess <= _LEAST_EXCESS or (excess <= _GOOD_EXCESS and not trails_filter(weights)):
+            break
+        pulses = settings.warm_pulses * 2**rounds
+        longer, _ = train(weights, lesson, settings, pulses, settings.warm_learning_rate, trained)
+        before, after, total, rounds = excess, lesson.excess(longer), total + pulses, rounds + 1
+        if after < before:
+            weights, excess = longer, after
+        if not after < _PLATEAU * before:
+            break
+    return Fit(weights, Training(total, rounds, "longer" if rounds > 1 else "none", False, excess, losses))
+
+
+def round_weights(fit: Fit, lesson: Lesson, recipe: Recipe, trained: Collection[str] | None = None) -> Fit:
+    """Weights that INT8 holds exactly. Where plain rounding costs over 1% of R, it is done in the loop:
+    one tensor is rounded and frozen at a time, and the rest of those in `trained` learn to make up for it."""
+    settings, tensors = recipe.training, fit.weights.architecture.tensors
+    rounded = fit.weights.rounded()
+    plain = Fit(rounded, replace(fit.training, excess=lesson.excess(rounded)))
+    if not settings.escalate or 1 + plain.training.excess <= (1 + _QUANTISATION_EXCESS) * (
+        1 + fit.training.excess
+    ):
+        return plain
+    free = [tensor for tensor in tensors if trained is None or tensor.name in trained]
+    weights, pulses = fit.weights, fit.training.pulses
+    for stage in (
+        [t for t in free if t.int8 and t.tier == 1],
+        *([t] for t in free if t.int8 and t.tier == 2),
+    ):
+        weights, free = weights.rounded(stage), [tensor for tensor in free if tensor not in stage]
+        names = [tensor.name for tensor in free]
+        weights, _ = train(
+            weights, lesson, settings, settings.warm_pulses, settings.warm_learning_rate / 8, names
+        )
+        pulses += settings.warm_pulses
+    excess = lesson.excess(weights)
+    if excess < plain.training.excess:
+        return Fit(weights, replace(fit.training, pulses=pulses, quantisation_aware=True, excess=excess))
+    return Fit(rounded, replace(plain.training, pulses=pulses))
