@@ -1,1 +1,58 @@
-"""Calibrate every resonator of an MKID array with the VENOM state space model."""
+"""Calibrate every resonator of an MKID array with the VENOM state space model.
+
+The names here are the public API. Each is imported on first use, so that commands start at once.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .fleet.errors import FleetError as FleetError
+    from .fleet.errors import UnavailableError as UnavailableError
+    from .fleet.export import export as export
+    from .fleet.history import history as history
+    from .fleet.home import Home as Home
+    from .fleet.images import emulate as emulate
+    from .fleet.images import verify as verify
+    from .fleet.ingest import ingest as ingest
+    from .fleet.overrides import mask as mask
+    from .fleet.overrides import pin as pin
+    from .fleet.overrides import rollback as rollback
+    from .fleet.predict import predict as predict
+    from .fleet.predict import predict_from_image as predict_from_image
+    from .fleet.recalibration.job import recalibrate as recalibrate
+    from .fleet.simulate import simulate as simulate
+    from .fleet.status import status as status
+    from .model.recipe import Recipe as Recipe
+    from .model.screen import PhotonFlag as PhotonFlag
+
+_MODULES = {
+    "FleetError": "fleet.errors",
+    "UnavailableError": "fleet.errors",
+    "export": "fleet.export",
+    "history": "fleet.history",
+    "Home": "fleet.home",
+    "emulate": "fleet.images",
+    "verify": "fleet.images",
+    "ingest": "fleet.ingest",
+    "mask": "fleet.overrides",
+    "pin": "fleet.overrides",
+    "rollback": "fleet.overrides",
+    "predict": "fleet.predict",
+    "predict_from_image": "fleet.predict",
+    "recalibrate": "fleet.recalibration.job",
+    "simulate": "fleet.simulate",
+    "status": "fleet.status",
+    "Recipe": "model.recipe",
+    "PhotonFlag": "model.screen",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_MODULES)

@@ -1,7 +1,10 @@
 """The `venom-fleet` command. Command modules import only click until they run, so `--help` is instant."""
 
+import difflib
 import importlib
 import logging
+import signal
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +14,13 @@ from ..fleet.errors import FleetError, hide_passwords
 
 # Section of the help page -> command -> module that defines it.
 COMMANDS = {
-    "Try it": {"simulate": "simulate"},
+    "Try it": {"demo": "demo", "simulate": "simulate"},
     "Bring data in": {"ingest": "inputs", "import-beammap": "inputs", "import-tones": "inputs"},
-    "Calibrate": {"study": "study"},
+    "Calibrate": {"recalibrate": "calibrate", "predict": "calibrate"},
+    "Look": {"status": "status", "history": "status", "list": "listings", "ui": "status"},
+    "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},
+    "Operate": {"completion": "completion"},
 }
 _MODULES = {name: module for section in COMMANDS.values() for name, module in section.items()}
 
@@ -31,6 +37,14 @@ class Commands(click.Group):
         module = importlib.import_module(f".{_MODULES[cmd_name]}", __package__)
         commands = (value for value in vars(module).values() if isinstance(value, click.Command))
         return next(command for command in commands if command.name == cmd_name)
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        unknown = args[0] not in _MODULES and not ctx.resilient_parsing
+        if unknown and (close := difflib.get_close_matches(args[0], _MODULES, n=1)):
+            ctx.fail(f"No such command {args[0]!r}. Did you mean {close[0]}?")
+        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, _MODULES))
@@ -79,3 +93,7 @@ def main(home: Path | None) -> None:
     log.handlers = [_StandardError()]
     log.setLevel(logging.INFO)
     log.propagate = False
+    if threading.current_thread() is threading.main_thread():
+        # A scheduler's SIGTERM unwinds as Ctrl-C does, stopping Ray and closing the job.
+        before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+        click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))

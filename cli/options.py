@@ -1,16 +1,23 @@
 """Options and arguments that many commands share."""
 
+from __future__ import annotations
+
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
+
+if TYPE_CHECKING:
+    from ..fleet.home import Home
 
 EXIT_INCOMPLETE = 3
 """The command finished, but some resonator ended in error or none was calibrated."""
 
 COOLDOWN = click.IntRange(0, 2**31 - 1)
+COUNT = click.IntRange(1, 2**31 - 1)
 
 cooldown_option = click.option(
     "--cooldown", type=COOLDOWN, required=True, metavar="N", help="The cooldown's number."
@@ -19,6 +26,12 @@ latest_cooldown_option = click.option(
     "--cooldown", type=COOLDOWN, metavar="N", help="The cooldown's number. [default: the latest]"
 )
 array_option = click.option("--array", metavar="NAME", help="Needed only if the home holds several arrays.")
+resonators_option = click.option(
+    "--resonator", "resonators", multiple=True, metavar="ID", help="Only this resonator. May be repeated."
+)
+recipe_option = click.option(
+    "--recipe", default="fast", metavar="NAME", help="fast, paper, paper-long or a TOML file. [default: fast]"
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON, for scripts.")
 
 
@@ -27,17 +40,20 @@ def home_argument() -> Path | None:
     return click.get_current_context().find_root().params.get("home")
 
 
+@contextmanager
+def opened_home() -> Iterator[Home]:
+    from ..fleet.home import Home
+
+    with Home.open(home_argument()) as home:
+        yield home
+
+
 def pass_home(command: Callable[..., None]) -> Callable[..., None]:
     """Call the command with the opened `Home` as its first argument. Goes below the click decorators."""
 
     @functools.wraps(command)
     def with_home(**options: Any) -> None:
-        from ..fleet.home import Home
-
-        home = Home.open(home_argument())
-        try:
+        with opened_home() as home:
             command(home, **options)
-        finally:
-            home.close()
 
     return with_home

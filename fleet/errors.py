@@ -1,6 +1,7 @@
 """The failures that a user is expected to meet, each with one clear message."""
 
 import re
+from collections.abc import Sequence
 
 
 class FleetError(Exception):
@@ -13,6 +14,12 @@ class UnavailableError(FleetError):
 
 _URL_PASSWORD = re.compile(r"(://[^\s:/]*:)\S*@")
 _QUERY_PASSWORD = re.compile(r"\b(\w*password|token)=[^\s&]+", re.IGNORECASE)
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    """The first few names, and how many more there are."""
+    shown = ", ".join(name if name.isprintable() else repr(name) for name in names[:most])
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def hide_passwords(text: str) -> str:

@@ -19,12 +19,12 @@ _BATCH = 200
 
 def load_calibrations(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, Calibrated]]:
     """In the order asked for, a batch in memory at a time."""
-    return ((key, decode(content, Calibrated)) for key, content in _contents(session, list(ids)))
+    return ((key, decode(content, Calibrated)) for key, content in stored_contents(session, ids))
 
 
 def load_estimators(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, Estimator]]:
     """Like `load_calibrations`, but only the part that is deployed."""
-    return ((key, decode(content, Estimator, "estimator")) for key, content in _contents(session, list(ids)))
+    return ((key, decode(content, Estimator, "estimator")) for key, content in stored_contents(session, ids))
 
 
 def deployed_calibration(session: Session, cooldown: Cooldown, resonator: Resonator) -> Calibrated:
@@ -41,7 +41,9 @@ def deployed_calibration(session: Session, cooldown: Cooldown, resonator: Resona
     return calibrated
 
 
-def _contents(session: Session, ids: list[int]) -> Iterator[tuple[int, bytes]]:
+def stored_contents(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, bytes]]:
+    """Like `load_calibrations`, but still encoded."""
+    ids = list(ids)
     for start in range(0, len(ids), _BATCH):
         batch = ids[start : start + _BATCH]
         query = select(StoredModel.calibration_id, StoredModel.content)

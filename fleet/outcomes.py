@@ -52,6 +52,7 @@ _ADVICE: dict[str, str] = {
     "recalibrate again.",
     Fault.SOFTWARE: "This is a bug. Please report it with the output of `venom-fleet history --json`.",
 } | {reason: reason.advice for reason in Reason}
+REASONS = sorted(_ADVICE)
 
 
 def advice(reason: str | None) -> str | None:
@@ -65,6 +66,8 @@ def shown_state(
     """A resonator's state and reason: its last outcome, unless a person has since overruled that."""
     if masked:
         return State.FLAGGED, Withheld.MASKED
+    if reason == Withheld.FAILED_GATE and deployed:
+        return State.CALIBRATED, None
     if last == State.CALIBRATED and not deployed:
         return State.FLAGGED, Withheld.ROLLED_BACK
     return last or State.PENDING, reason

@@ -1,6 +1,7 @@
 """Recipes by name or from a TOML file."""
 
 import difflib
+import importlib.util
 import os
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from pydantic import ValidationError
 
 from ..model.recipe import FAST, NAMED_RECIPES, Recipe
 from .errors import FleetError
-from .settings import read_toml
+from .settings import Settings, read_toml
 
 
 def read_recipe(source: str | os.PathLike[str]) -> Recipe:
@@ -31,6 +32,14 @@ def read_recipe(source: str | os.PathLike[str]) -> Recipe:
 
 def recipe_name(recipe: Recipe) -> str:
     return next((name for name, known in NAMED_RECIPES.items() if known == recipe), "custom")
+
+
+def require_backend(recipe: Recipe, settings: Settings) -> None:
+    """Refuse at once a recipe that every local worker would fail on."""
+    if not (recipe.fused or settings.ray_address or importlib.util.find_spec("torch")):
+        raise FleetError(
+            "This recipe's architecture or device needs PyTorch: pip install 'venom-fleet[torch]'."
+        )
 
 
 def _problems(error: ValidationError) -> list[str]:

@@ -22,6 +22,16 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
+class GateSettings(Section):
+    # A cooldown's first model, against the optimal filter.
+    min_filter_ratio: float = Field(default=0.8, ge=0)
+    max_bias: float = Field(default=0.03, ge=0)
+    # A later one, against the deployed model.
+    r_tolerance: float = Field(default=0.01, ge=0, le=1)
+    max_r_loss: float = Field(default=0.05, ge=0, le=1)
+    bias_tolerance: float = Field(default=0.002, ge=0)
+
+
 class Settings(BaseSettings):
     """Everything that is unset is embedded in the home folder."""
 
@@ -42,6 +52,7 @@ class Settings(BaseSettings):
     gpus_per_task: float = Field(default=0.0, ge=0)
     retries: int = Field(default=2, ge=0)
     patience_s: float = Field(default=60.0, ge=0)
+    gate: GateSettings = GateSettings()
     firmware: FirmwareSettings = FirmwareSettings()
 
     @classmethod

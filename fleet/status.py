@@ -1,6 +1,6 @@
 """Where every resonator of a cooldown stands, from one query."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -20,10 +20,10 @@ from .catalog.detectors import (
 )
 from .catalog.jobs import Outcome
 from .catalog.runs import Run, in_cooldown
-from .errors import hide_passwords
+from .errors import FleetError, hide_passwords, some
 from .home import Home
 from .jobs import RunningJob, running_job
-from .outcomes import State, shown_state
+from .outcomes import REASONS, State, shown_state
 from .registry.location import model_name, model_uri
 from .summary import Tally
 
@@ -84,6 +84,10 @@ def status(
             return Status(None, None, mlflow_uri, None, Tally.of([]), [])
         found = find_cooldown(session, cooldown, array)
         names = {row.name for row in find_resonators(session, found.array, resonators)} if resonators else ()
+        _require_known("state", states, list(State))
+        _require_known("reason", reasons, REASONS)
+        known = session.scalars(select(Feedline.name).filter_by(array_id=found.array_id)).all()
+        _require_known("feedline", feedlines, sorted(known, key=natural_order))
         rows = [
             row
             for row in resonator_statuses(session, found)
@@ -94,6 +98,13 @@ def status(
         ]
         running = running_job(home, session, found)
         return Status(found.array.name, found.number, mlflow_uri, running, Tally.of(rows), rows)
+
+
+def _require_known(kind: str, given: Collection[str], known: Sequence[str]) -> None:
+    """A misspelt filter would match nothing, which looks like good news."""
+    for value in given:
+        if value not in known:
+            raise FleetError(f"There is no {kind} {value!r}. Choose from: {some(known, 20) or 'none'}.")
 
 
 def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorStatus]:

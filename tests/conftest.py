@@ -2,7 +2,11 @@ import os
 from pathlib import Path
 
 import pytest
+import tiny_array
+import venom_fleet
 from hypothesis import settings
+from venom_fleet.fleet.cluster.runner import Cluster
+from venom_fleet.fleet.settings import Settings
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -19,3 +23,56 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the real measurements are absent; set VENOM_FLEET_TEST_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def cluster():
+    """One local Ray, which every job in this process shares. A test that needs its own runs a subprocess."""
+    with Cluster.start(Settings(workers=2)) as started:
+        yield started
+
+
+@pytest.fixture(scope="session")
+def tiny_recipe(tmp_path_factory):
+    file = tmp_path_factory.mktemp("recipe") / "tiny.toml"
+    file.write_text(tiny_array.RECIPE)
+    return file
+
+
+@pytest.fixture(scope="session")
+def tiny_runs(tmp_path_factory):
+    """The manifest of `tiny_array` in cooldown 1."""
+    return tiny_array.simulate(tmp_path_factory.mktemp("runs"))
+
+
+@pytest.fixture(scope="session")
+def ingested_home(tmp_path_factory, tiny_runs):
+    """The folder of a home that holds `tiny_runs`. Copy it before changing it."""
+    folder = tmp_path_factory.mktemp("ingested")
+    (folder / "settings.toml").write_text(tiny_array.SETTINGS)
+    with venom_fleet.Home.open(folder) as home:
+        venom_fleet.ingest(home, tiny_runs, 1)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def calibrated_home(tmp_path_factory, ingested_home, tiny_recipe, cluster):
+    """The same after one job: four resonators calibrated and registered, and one flagged."""
+    with tiny_array.copy_home(ingested_home, tmp_path_factory.mktemp("calibrated") / "home") as home:
+        result = venom_fleet.recalibrate(home, 1, recipe=tiny_recipe)
+    assert (result.summary.calibrated, result.registry_error) == (len(tiny_array.LIVE), None), result
+    return home.path
+
+
+@pytest.fixture
+def home(calibrated_home, tmp_path):
+    """An open copy of `calibrated_home`, the test's own."""
+    with tiny_array.copy_home(calibrated_home, tmp_path / "home") as opened:
+        yield opened
+
+
+@pytest.fixture
+def untrained_home(ingested_home, tmp_path):
+    """An open copy of `ingested_home`, the test's own."""
+    with tiny_array.copy_home(ingested_home, tmp_path / "untrained") as opened:
+        yield opened

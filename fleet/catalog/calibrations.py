@@ -4,7 +4,7 @@ import uuid
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import ForeignKey, Index, UniqueConstraint
+from sqlalchemy import ForeignKey, Index, UniqueConstraint, inspect
 from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from ..outcomes import Decision, Start
@@ -20,7 +20,7 @@ class BoardGeometry(Base):
 
     id: Mapped[int] = mapped_column(primary_key=True)
     cooldown_id: Mapped[int] = mapped_column(ForeignKey("cooldowns.id"))
-    # A digest of the sample rate, the record length and the recipe's front end.
+    # A digest of the records' shape and the recipe's front end.
     key: Mapped[str]
     content: Mapped[bytes]
 
@@ -43,9 +43,10 @@ class Prior(Registered, Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     array_id: Mapped[int] = mapped_column(ForeignKey("arrays.id"))
     job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"))
-    geometry_id: Mapped[int] = mapped_column(ForeignKey("geometries.id"))
-    # A digest of the sample rate, the recipe and the method.
+    # Digests: of the sampling and the method; of those, the cooldown and its geometry; of the sample's runs.
     key: Mapped[str]
+    backbone_key: Mapped[str]
+    inputs: Mapped[str]
     members: Mapped[list[str]]
     content: Mapped[bytes]
     created_at: Mapped[datetime] = mapped_column(default=now)
@@ -66,7 +67,7 @@ class Calibration(Registered, Base):
     key: Mapped[str]
     run_checksums: Mapped[list[str]]
     validation_fraction: Mapped[float]
-    architecture: Mapped[str]
+    weights_key: Mapped[str]
     start: Mapped[Start]
     start_calibration_id: Mapped[int | None] = mapped_column(ForeignKey("calibrations.id"))
     start_prior_id: Mapped[int | None] = mapped_column(ForeignKey("priors.id"))
@@ -115,21 +116,21 @@ class Standing(Base):
     unpublished: Mapped[int] = mapped_column(default=1, index=True)
 
 
-def deploy(session: Session, job: Job, standing: Standing, calibration_id: int | None) -> None:
+def deploy(session: Session, job: Job, standing: Standing, calibration_id: int | None) -> Change:
     """Make a calibration, or none, the deployed one."""
-    session.add(
-        Change(
-            job_id=job.id,
-            resonator_id=standing.resonator_id,
-            before_id=standing.calibration_id,
-            after_id=calibration_id,
-        )
+    change = Change(
+        job_id=job.id,
+        resonator_id=standing.resonator_id,
+        before_id=standing.calibration_id,
+        after_id=calibration_id,
     )
+    session.add(change)
     standing.calibration_id = calibration_id
     standing.reserve_id = standing.reserve_gain = None
-    mark_unpublished(session, standing)
+    mark_unpublished(standing)
+    return change
 
 
-def mark_unpublished(session: Session, standing: Standing) -> None:
-    if standing not in session.new:
+def mark_unpublished(standing: Standing) -> None:
+    if inspect(standing).persistent:
         standing.unpublished = Standing.unpublished + 1

@@ -39,6 +39,8 @@ class Job(Base):
     pid: Mapped[int]
     started_at: Mapped[datetime] = mapped_column(default=now)
     finished_at: Mapped[datetime | None]
+    # The fields of `recalibration.costs.Costs`, for the attempt that finished the job.
+    costs: Mapped[dict[str, Any] | None]
 
     mlflow_run_id: Mapped[str | None]
     # Whether that run shows the job as it ended.

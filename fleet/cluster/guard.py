@@ -20,6 +20,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 from ..errors import FleetError, UnavailableError
 from ..locks import file_lock
 from .task import ONE_THREAD
@@ -67,7 +69,8 @@ def local_ray(workers: int) -> Iterator[None]:
                     include_dashboard=False,
                     num_cpus=workers,
                     object_store_memory=_OBJECT_STORE_BYTES,
-                    _temp_dir=str(folder),
+                    # Ray opens this one to all users, so it must not be the one with the bootstrap file.
+                    _temp_dir=str(folder / "t"),
                 )
             yield
         finally:
@@ -136,10 +139,30 @@ def _private_folder() -> Iterator[Path]:
             if started.parent.lstat().st_uid == os.getuid():
                 with file_lock(started.parent / "in-use", wait=False) as abandoned:
                     if abandoned:
-                        shutil.rmtree(started.parent, ignore_errors=True)
+                        _clear(started.parent)
     folder = Path(tempfile.mkdtemp(prefix=_FOLDER_PREFIX, dir=temp))
     try:
         with file_lock(folder / "in-use", wait=True):
             yield folder
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        _clear(folder)
+
+
+def processes_at_home(folder: Path) -> list[psutil.Process]:
+    """The processes of the Ray that was started with `folder` as its home."""
+    found = []
+    for process in psutil.process_iter():
+        with suppress(psutil.Error):
+            # A worker's new title overwrites the environment that others see, but it stays in the family.
+            named = any(str(folder) in argument for argument in process.cmdline())
+            if named and process.environ().get("HOME") == str(folder):
+                found += [process, *process.children(recursive=True)]
+    return found
+
+
+def _clear(folder: Path) -> None:
+    """Processes first: one from an interrupted start must never find its bootstrap file gone."""
+    for process in processes_at_home(folder):
+        with suppress(psutil.Error):
+            process.kill()
+    shutil.rmtree(folder, ignore_errors=True)

@@ -3,22 +3,24 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, Self
+
+import psutil
 
 from ..errors import UnavailableError
 from ..settings import Settings
 from .guard import joined_ray, local_ray
-from .task import Failure, Fault, Result, Task, run_task
-
-__all__ = ["Cluster", "Failure"]
+from .task import Failure, Fault, Result, Task, Usage, run_task
 
 # One task runs and one waits, so that no worker idles while the driver commits.
 _TASKS_PER_WORKER = 2
 _RETRY_PAUSE_S = 0.5
+# A fault that meets every task, such as a missing mount, must not cost a pause for each.
+_MOST_PAUSES = 20
 
 
 def available_cores() -> int:
@@ -28,6 +30,8 @@ def available_cores() -> int:
 @dataclass(frozen=True)
 class Cluster:
     settings: Settings
+    _children_before_s: float
+    usage: Usage = field(default_factory=Usage)  # of all its tasks so far
 
     @classmethod
     @contextmanager
@@ -39,12 +43,17 @@ class Cluster:
             connection = joined_ray(settings.ray_address, settings.patience_s)
         else:
             connection = local_ray(settings.workers or available_cores())
+        before_s = _children_cpu_s()
         with connection:
-            yield cls(settings)
+            yield cls(settings, before_s)
+
+    def overhead_s(self) -> float:
+        """The CPU time that a local Ray has spent outside tasks. A cluster's own is not known here."""
+        return max(_children_cpu_s() - self._children_before_s - self.usage.cpu_s, 0)
 
     def map(
         self, function: Callable[[Task], Result], tasks: Iterable[Task], gpu: bool = False
-    ) -> Iterator[tuple[Task, Result | Failure]]:
+    ) -> Generator[tuple[Task, Result | Failure], None, None]:
         """Yield each task with its result, in the order in which they finish.
 
         `function` must be importable on the workers. `tasks` is read only as workers fall free, so it may be
@@ -57,7 +66,7 @@ class Cluster:
         remote: Any = _remote(num_gpus=gpus)
         waiting = iter(tasks)
         running: dict[Any, tuple[Task, int]] = {}
-        room = self._room(gpus)
+        room, pauses = self._room(gpus), 0
         try:
             while True:
                 for task in islice(waiting, max(0, room - len(running))):
@@ -69,9 +78,10 @@ class Cluster:
                     room = self._room(gpus)
                 for reference in finished:
                     task, retries = running.pop(reference)
-                    result = _fetch(reference)
+                    result = self._fetch(reference)
                     if isinstance(result, Failure) and result.may_pass and retries < self.settings.retries:
-                        time.sleep(_RETRY_PAUSE_S * retries)
+                        if retries and (pauses := pauses + 1) <= _MOST_PAUSES:
+                            time.sleep(_RETRY_PAUSE_S * retries)
                         running[remote.remote(function, task)] = task, retries + 1
                     else:
                         yield task, result
@@ -80,8 +90,9 @@ class Cluster:
                 for reference in running:
                     ray.cancel(reference)
 
-    def on_each_node(self, function: Callable[[], object]) -> None:
-        """Run `function` once per machine, to fill a cache that all its workers will then find."""
+    @contextmanager
+    def once_per_node(self, function: Callable[[], object]) -> Iterator[None]:
+        """Run `function` on each machine beside the block, to fill a cache for all of its workers."""
         import ray
         from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
@@ -93,8 +104,24 @@ class Cluster:
             )
             for node in nodes
         ]
+        yield
         for reference in references:
-            _fetch(reference)  # Whatever fails here fails again in the tasks, which report it.
+            self._fetch(reference)  # Whatever fails here fails again in the tasks, which report it.
+
+    def _fetch(self, reference: Any) -> Any:
+        import ray
+        from ray.exceptions import RayError, RayTaskError
+
+        try:
+            result, usage = ray.get(reference)
+        except RayTaskError as error:
+            return Failure(
+                Fault.SOFTWARE, f"The worker could not start the task: {error.cause!r}", str(error)
+            )
+        except RayError as error:
+            return Failure(Fault.WORKER_LOST, str(error).strip().partition("\n")[0])
+        self.usage.add(usage)
+        return result
 
     def _room(self, gpus: float) -> int:
         """How many tasks to keep in flight. Ray itself would wait for ever on a cluster with no worker."""
@@ -122,16 +149,12 @@ def _remote(**options: Any) -> Any:
     return ray.remote(num_cpus=1, max_retries=0, max_calls=0, **options)(run_task)
 
 
-def _fetch(reference: Any) -> Any:
-    import ray
-    from ray.exceptions import RayError, RayTaskError
-
-    try:
-        return ray.get(reference)
-    except RayTaskError as error:
-        return Failure(Fault.SOFTWARE, f"The worker could not start the task: {error.cause!r}", str(error))
-    except RayError as error:
-        return Failure(Fault.WORKER_LOST, str(error).strip().partition("\n")[0])
+def _children_cpu_s() -> float:
+    total = 0.0
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            total += sum(child.cpu_times()[:4])  # user and system, its own and its finished children's
+    return total
 
 
 def _call(function: Callable[[], object]) -> None:

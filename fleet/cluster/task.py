@@ -2,6 +2,9 @@
 
 import functools
 import os
+import resource
+import sys
+import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -35,11 +38,31 @@ class Failure:
 
     @property
     def may_pass(self) -> bool:
-        return self.fault in (Fault.IO, Fault.WORKER_LOST)
+        return self.fault != Fault.SOFTWARE
 
 
-def run_task(function: Callable[[Task], Result], task: Task) -> Result | Failure:
+@dataclass
+class Usage:
+    cpu_s: float = 0.0
+    peak_mb: float = 0.0
+
+    def add(self, other: "Usage") -> None:
+        self.cpu_s, self.peak_mb = self.cpu_s + other.cpu_s, max(self.peak_mb, other.peak_mb)
+
+
+def peak_memory_mb() -> float:
+    """This process's largest resident size so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def run_task(function: Callable[[Task], Result], task: Task) -> tuple[Result | Failure, Usage]:
     _pin_threads()
+    began = time.process_time()
+    result = _attempt(function, task)
+    return result, Usage(time.process_time() - began, peak_memory_mb())
+
+
+def _attempt(function: Callable[[Task], Result], task: Task) -> Result | Failure:
     try:
         return function(task)
     except FleetError as error:

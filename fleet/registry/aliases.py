@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from mlflow.exceptions import MlflowException
 from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload
 
@@ -12,7 +11,6 @@ from ..catalog.calibrations import Calibration, Standing
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Outcome
 from ..outcomes import shown_state
-from .connection import Registry, is_missing
 from .entries import identity_tags
 from .location import CHAMPION, cooldown_alias, model_name
 
@@ -53,22 +51,3 @@ def expected_labels(session: Session, resonator_ids: Collection[int]) -> list[Mo
 def is_ours(alias: str) -> bool:
     """Aliases that people set themselves are left alone."""
     return alias == CHAMPION or (alias.startswith("cooldown-") and alias[9:].isdecimal())
-
-
-def write_labels(registry: Registry, labels: ModelLabels) -> bool:
-    """Change what differs. Returns False if the model or a version has been deleted in MLflow."""
-    client = registry.client
-    try:
-        model = client.get_registered_model(labels.name)
-        present = {alias: int(version) for alias, version in model.aliases.items() if is_ours(alias)}
-        for alias in present.keys() - labels.aliases.keys():
-            client.delete_registered_model_alias(labels.name, alias)
-        for alias, version in labels.aliases.items() - present.items():
-            client.set_registered_model_alias(labels.name, alias, str(version))
-        for key, value in labels.tags.items() - model.tags.items():
-            client.set_registered_model_tag(labels.name, key, value)
-    except MlflowException as error:
-        if not is_missing(error):
-            raise
-        return False
-    return True

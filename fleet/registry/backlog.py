@@ -1,81 +1,139 @@
 """Sending MLflow what the catalog has and it has not, a batch at a time."""
 
 import logging
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Protocol, TypeVar
 
-from sqlalchemy import Select, select, update
+from sqlalchemy import Select, bindparam, select, update
 from sqlalchemy.orm import Session
 
 from ..catalog.calibrations import Calibration, Prior, Standing
+from ..catalog.jobs import Job, JobState
 from ..home import Home
-from .aliases import expected_labels, write_labels
-from .connection import Registry
-from .entries import VersionEntry, calibration_entry, job_entry, prior_entry
-from .publishing import UNLABELLED, UNPUBLISHED_JOBS, UNREGISTERED, UNREGISTERED_PRIORS
-from .writing import write_run, write_version
+from ..outcomes import Decision
+from .aliases import ModelLabels, expected_labels
+from .bulk import open_bulk_writer
+from .entries import RunEntry, VersionEntry, calibration_entries, job_entry, prior_entries
+from .location import embedded_database
 
-_BATCH = 32
+_BATCH = 64
+
+_AWAITS_VERSION = Calibration.version.is_(None), Calibration.decision != Decision.RESERVE, ~Calibration.pruned
+_UNREGISTERED = select(Calibration).where(*_AWAITS_VERSION).order_by(Calibration.id)
+_UNREGISTERED_PRIORS = select(Prior).where(Prior.version.is_(None)).order_by(Prior.id)
+_UNLABELLED = select(Standing).where(Standing.unpublished > 0)
+_UNPUBLISHED_JOBS = select(Job).where(~Job.published, Job.state != JobState.RUNNING).order_by(Job.id)
 
 Row = TypeVar("Row", Calibration, Prior)
 
 log = logging.getLogger(__name__)
 
 
-def send_batch(home: Home, registry: Registry) -> bool:
-    """Returns whether there was anything to send. No catalog transaction stays open while MLflow is called."""
+class Writer(Protocol):
+    """Every call may be repeated after a failure, and then completes what the first began."""
+
+    def write_run(self, entry: RunEntry) -> str:
+        """Returns the run's ID."""
+        ...
+
+    def write_versions(self, attempts: Sequence[tuple[VersionEntry, bool]]) -> list[tuple[str, int]]:
+        """Each entry comes with whether it has been tried before. Returns run IDs and version numbers."""
+        ...
+
+    def write_labels(self, models: Sequence[ModelLabels]) -> list[str]:
+        """Returns the models that have been deleted in MLflow, or that lack an aliased version."""
+        ...
+
+
+@contextmanager
+def open_writer(home: Home) -> Iterator[Writer]:
+    if home.settings.mlflow_uri is None and not embedded_database(home.path).exists():
+        from .connection import open_registry
+
+        with open_registry(home):  # MLflow itself makes its tables.
+            pass
+    with open_bulk_writer(home) as writer:
+        if writer:
+            yield writer
+            return
+    from .connection import open_registry
+    from .writing import ClientWriter
+
+    with open_registry(home) as registry:
+        yield ClientWriter(registry)
+
+
+def is_behind(home: Home) -> bool:
+    with home.session() as session:
+        queries = _UNREGISTERED_PRIORS, _UNREGISTERED, _UNLABELLED, _UNPUBLISHED_JOBS
+        return any(session.scalar(select(query.order_by(None).exists())) for query in queries)
+
+
+def send_batch(home: Home, writer: Writer) -> bool:
+    """Returns whether there may be more. No catalog transaction stays open while MLflow is called."""
     with home.lock("registry", wait=True):
-        if _register(home, registry, UNREGISTERED_PRIORS, prior_entry):
+        if _register(home, writer, _UNREGISTERED_PRIORS, prior_entries):
             return True
-        registered = _register(home, registry, UNREGISTERED, calibration_entry)
-        return _label(home, registry) or registered or _log_jobs(home, registry)
+        registered = _register(home, writer, _UNREGISTERED, calibration_entries)
+        return max(registered, _label(home, writer)) == _BATCH or _log_job(home, writer)
 
 
 def _register(
-    home: Home, registry: Registry, query: Select[Row], describe: Callable[[Session, Row], VersionEntry]
-) -> bool:
+    home: Home,
+    writer: Writer,
+    query: Select[Row],
+    describe: Callable[[Session, Sequence[Row]], list[VersionEntry]],
+) -> int:
     with home.session() as session:
         rows = session.scalars(query.limit(_BATCH)).all()
-        attempts = [(row, describe(session, row), row.registration_begun) for row in rows]
+        if not rows:
+            return 0
+        attempts = list(zip(describe(session, rows), [row.registration_begun for row in rows], strict=True))
         for row in rows:
             row.registration_begun = True
-    for row, entry, again in attempts:
-        row.mlflow_run_id, row.version = write_version(registry, entry, again)
+    for row, registered in zip(rows, writer.write_versions(attempts), strict=True):
+        row.mlflow_run_id, row.version = registered
     with home.session() as session:
         session.add_all(rows)
-    return bool(rows)
+    return len(rows)
 
 
-def _label(home: Home, registry: Registry) -> bool:
+def _label(home: Home, writer: Writer) -> int:
     with home.session() as session:
-        waiting = select(Calibration.resonator_id).where(UNREGISTERED.whereclause)
+        waiting = select(Calibration.resonator_id).where(*_AWAITS_VERSION)
         standings = session.scalars(
-            UNLABELLED.where(Standing.resonator_id.not_in(waiting)).limit(_BATCH)
+            _UNLABELLED.where(Standing.resonator_id.not_in(waiting)).limit(_BATCH)
         ).all()
+        if not standings:
+            return 0
         models = expected_labels(session, {standing.resonator_id for standing in standings})
-    for labels in models:
-        if not write_labels(registry, labels):
-            log.warning(
-                "%s lacks a version in MLflow. `venom-fleet doctor --repair` restores it.", labels.name
-            )
+    for name in writer.write_labels(models):
+        log.warning("%s lacks a version in MLflow. `venom-fleet doctor --repair` restores it.", name)
+    sent = (
+        update(Standing)
+        .filter_by(cooldown_id=bindparam("cooldown"), resonator_id=bindparam("resonator"))
+        .values(unpublished=Standing.unpublished - bindparam("sent"))
+    )
     with home.session() as session:
-        for standing in standings:
-            session.execute(
-                update(Standing)
-                .filter_by(cooldown_id=standing.cooldown_id, resonator_id=standing.resonator_id)
-                .values(unpublished=Standing.unpublished - standing.unpublished)
-            )
-    return bool(standings)
+        session.connection().execute(
+            sent,
+            [
+                {"cooldown": s.cooldown_id, "resonator": s.resonator_id, "sent": s.unpublished}
+                for s in standings
+            ],
+        )
+    return len(standings)
 
 
-def _log_jobs(home: Home, registry: Registry) -> bool:
+def _log_job(home: Home, writer: Writer) -> bool:
     with home.session() as session:
-        job = session.scalars(UNPUBLISHED_JOBS.limit(1)).first()
+        job = session.scalars(_UNPUBLISHED_JOBS.limit(1)).first()
         if job is None:
             return False
         entry = job_entry(session, job)
-    run_id = write_run(registry, entry, again=True).info.run_id
+    run_id = writer.write_run(entry)
     with home.session() as session:
-        job = session.get_one(type(job), job.id)
+        job = session.get_one(Job, job.id)
         job.mlflow_run_id, job.published = run_id, job.finished_at == entry.ended_at
     return True

@@ -21,9 +21,9 @@ from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from sqlalchemy.exc import DBAPIError
 
-from ..errors import UnavailableError, hide_passwords
 from ..home import Home, sqlite_url
-from .location import embedded_artifacts, embedded_database, follow_move
+from .entries import Experiment
+from .location import embedded_artifacts, embedded_database, follow_move, unavailable
 
 # MLflow narrates every call, and logs with a traceback each failure that it also raises.
 logging.getLogger("mlflow").setLevel(logging.WARNING)
@@ -37,17 +37,14 @@ class Registry:
     artifacts: Path | None
     _experiments: dict[str, str] = field(default_factory=dict)
 
-    def experiment_id(self, name: str, description: str = "") -> str:
-        """The experiment of that name; it is created, or taken out of the bin, if need be."""
+    def experiment_id(self, experiment: Experiment) -> str:
+        """It is created, or taken out of the bin, if need be."""
+        name = experiment.name
         if name not in self._experiments:
             found = self.client.get_experiment_by_name(name)
             if found is None:
                 location = self.artifacts and (self.artifacts / uuid.uuid4().hex[:12]).as_uri()
-                tags = {
-                    "mlflow.note.content": description,
-                    "mlflow.experimentKind": "custom_model_development",
-                }
-                self._experiments[name] = self.client.create_experiment(name, location, tags)
+                self._experiments[name] = self.client.create_experiment(name, location, experiment.tags)
             else:
                 if found.lifecycle_stage == "deleted":
                     self.client.restore_experiment(found.experiment_id)
@@ -72,11 +69,11 @@ def open_registry(home: Home) -> Iterator[Registry]:
             _create_embedded(home)
             follow_move(home.path, home.settings.patience_s)
         uri = home.mlflow_uri
-        yield Registry(MlflowClient(uri, uri), embedded_artifacts(home.path) if embedded else None)
+        os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", str(max(round(home.settings.patience_s), 5)))
+        on_server = uri.startswith(("http://", "https://"))
+        yield Registry(MlflowClient(uri, uri), None if on_server else embedded_artifacts(home.path))
     except (MlflowException, DBAPIError, sqlite3.Error, OSError) as error:
-        cause = str(error).strip().partition("\n")[0]
-        message = f"The MLflow registry at {home.mlflow_uri} cannot be used: {cause}"
-        raise UnavailableError(hide_passwords(message)) from error
+        raise unavailable(home.mlflow_uri, error) from error
 
 
 def is_missing(error: MlflowException) -> bool:

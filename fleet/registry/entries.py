@@ -1,21 +1,24 @@
 """What MLflow is told about a calibration, a prior and a job: names, tags, parameters and metrics."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy.orm import Session
+from sqlalchemy import select
+from sqlalchemy.orm import Session, joinedload
 
 from ...model.estimator import Estimator
-from ..artifact import decode
-from ..catalog.calibrations import Calibration, Prior, StoredModel
+from ..catalog.calibrations import Calibration, Prior
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Job
+from ..models import load_estimators
 from ..summary import summarise_job
 from .location import backbone_name, model_name, model_uri
 from .pyfunc import model_files
+
+UID_TAG = "uid"
 
 _LINE_METRICS = ("r", "r_error", "r_kde", "filter_r", "bias")
 
@@ -24,6 +27,10 @@ _LINE_METRICS = ("r", "r_error", "r_kde", "filter_r", "bias")
 class Experiment:
     name: str
     description: str
+
+    @property
+    def tags(self) -> dict[str, str]:
+        return {"mlflow.note.content": self.description, "mlflow.experimentKind": "custom_model_development"}
 
 
 @dataclass(frozen=True)
@@ -50,20 +57,50 @@ class VersionEntry:
     files: Callable[[str], Mapping[str, bytes]]  # given the run's ID
 
 
-def calibration_entry(session: Session, calibration: Calibration) -> VersionEntry:
-    job = session.get_one(Job, calibration.job_id)
-    cooldown = session.get_one(Cooldown, calibration.cooldown_id)
-    resonator = session.get_one(Resonator, calibration.resonator_id)
-    name = model_name(cooldown.array.name, resonator.name)
-    estimator = decode(session.get_one(StoredModel, calibration.id).content, Estimator, "estimator")
+def milliseconds(moment: datetime) -> int:
+    return round(moment.timestamp() * 1000)
 
+
+def calibration_entries(session: Session, calibrations: Sequence[Calibration]) -> list[VersionEntry]:
+    query = select(Resonator).where(Resonator.id.in_({row.resonator_id for row in calibrations}))
+    resonators = {row.id: row for row in session.scalars(query.options(joinedload(Resonator.feedline)))}
+    query = select(Job).where(Job.id.in_({row.job_id for row in calibrations}))
+    jobs = {job.id: (job, session.get_one(Cooldown, job.cooldown_id)) for job in session.scalars(query)}
+    own = _versions(session, Calibration, {row.start_calibration_id for row in calibrations})
+    priors = _versions(session, Prior, {row.start_prior_id for row in calibrations})
+    estimators = dict(load_estimators(session, [row.id for row in calibrations]))
+    return [
+        _calibration_entry(
+            row,
+            estimators[row.id],
+            resonators[row.resonator_id],
+            *jobs[row.job_id],
+            start_version=own.get(row.start_calibration_id) or priors.get(row.start_prior_id),
+        )
+        for row in calibrations
+    ]
+
+
+def _versions(
+    session: Session, table: type[Calibration | Prior], ids: set[int | None]
+) -> dict[Any, int | None]:
+    query = select(table.id, table.version).where(table.id.in_(ids - {None}))
+    return {key: version for key, version in session.execute(query)}
+
+
+def _calibration_entry(
+    calibration: Calibration,
+    estimator: Estimator,
+    resonator: Resonator,
+    job: Job,
+    cooldown: Cooldown,
+    start_version: int | None,
+) -> VersionEntry:
+    name = model_name(cooldown.array.name, resonator.name)
     lineage = {"start": calibration.start.value, "inputs": calibration.key}
-    if calibration.start_calibration_id:
-        parent = session.get_one(Calibration, calibration.start_calibration_id).version
-        lineage |= {"start_model": model_uri(name, parent)} if parent else {}
-    if calibration.start_prior_id:
-        parent = session.get_one(Prior, calibration.start_prior_id).version
-        lineage |= {"start_model": model_uri(backbone_name(cooldown.array.name), parent)} if parent else {}
+    if start_version:
+        parent = name if calibration.start_calibration_id else backbone_name(cooldown.array.name)
+        lineage["start_model"] = model_uri(parent, start_version)
     tags = {
         "cooldown": str(cooldown.number),
         "job": str(job.id),
@@ -72,11 +109,12 @@ def calibration_entry(session: Session, calibration: Calibration) -> VersionEntr
         "weights": "adapter" if calibration.backbone_id else "full",
     }
     metadata = {"recipe": job.recipe, "run_checksums": calibration.run_checksums, **lineage}
+    runs = {"runs": " ".join(checksum[:12] for checksum in calibration.run_checksums[-400:])}
     metrics = {key: getattr(calibration, key) for key in _LINE_METRICS}
     if calibration.r and calibration.filter_r:
         metrics["gain_over_filter"] = calibration.r / calibration.filter_r
     for line in calibration.lines:
-        metrics |= {f"{key}/{line['energy_ev']:.5g} eV": line[key] for key in _LINE_METRICS}
+        metrics |= {f"{key}/{line['energy_ev']:.4f} eV": line[key] for key in _LINE_METRICS}
     return VersionEntry(
         run=RunEntry(
             uid=calibration.uid,
@@ -89,7 +127,10 @@ def calibration_entry(session: Session, calibration: Calibration) -> VersionEntr
             started_at=calibration.created_at,
             ended_at=calibration.created_at,
             tags=identity_tags(resonator) | tags,
-            parameters=_recipe_parameters(job) | lineage | {"training": json.dumps(calibration.training)},
+            parameters=_recipe_parameters(job)
+            | lineage
+            | {"training": json.dumps(calibration.training)}
+            | runs,
             metrics=_known(metrics),
         ),
         model=name,
@@ -97,15 +138,19 @@ def calibration_entry(session: Session, calibration: Calibration) -> VersionEntr
         f"{cooldown.array.name}. `predict(traces)` returns energy_ev, sigma_ev and flag. The alias "
         "`cooldown-N` marks the version deployed in cooldown N, and `champion` that of the latest cooldown.",
         model_tags=identity_tags(resonator) | {"cooldown": str(cooldown.number), "outcome": "calibrated"},
-        description=f"Cooldown {cooldown.number}: R {_figure(calibration.r)} ± {_figure(calibration.r_error)}, "
-        f"optimal filter {_figure(calibration.filter_r)}. {calibration.decision.capitalize()}: "
-        f"{calibration.decision_reason}",
+        description=f"Cooldown {cooldown.number}: R {_figure(calibration.r)} ± "
+        f"{_figure(calibration.r_error)}, optimal filter {_figure(calibration.filter_r)}. "
+        f"{calibration.decision.capitalize()}: {calibration.decision_reason}",
         tags=tags | {"gate_reason": calibration.decision_reason, "start": calibration.start.value},
         files=lambda run_id: model_files(estimator, run_id, metadata),
     )
 
 
-def prior_entry(session: Session, prior: Prior) -> VersionEntry:
+def prior_entries(session: Session, priors: Sequence[Prior]) -> list[VersionEntry]:
+    return [_prior_entry(session, prior) for prior in priors]
+
+
+def _prior_entry(session: Session, prior: Prior) -> VersionEntry:
     job = session.get_one(Job, prior.job_id)
     cooldown = session.get_one(Cooldown, job.cooldown_id)
     array, content = cooldown.array.name, prior.content

@@ -6,7 +6,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
-from ..errors import UnavailableError
+from ..errors import UnavailableError, hide_passwords
 
 CHAMPION = "champion"
 
@@ -73,4 +73,9 @@ def follow_move(home: Path, patience_s: float) -> None:
                     {"old": old, "new": new},
                 )
     except sqlite3.Error as error:
-        raise UnavailableError(f"The MLflow registry at {database} cannot be used: {error}.") from error
+        raise unavailable(database, error) from error
+
+
+def unavailable(place: str | Path, error: Exception) -> UnavailableError:
+    cause = str(error).strip().partition("\n")[0]
+    return UnavailableError(hide_passwords(f"The MLflow registry at {place} cannot be used: {cause}"))

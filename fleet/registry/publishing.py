@@ -9,82 +9,71 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
-from sqlalchemy import select
-
-from ..catalog.calibrations import Calibration, Prior, Standing
-from ..catalog.jobs import Job, JobState
 from ..errors import FleetError, UnavailableError
 from ..home import Home
-from ..outcomes import Decision
+from .backlog import is_behind, open_writer, send_batch
 
-UNREGISTERED_PRIORS = select(Prior).where(Prior.version.is_(None)).order_by(Prior.id)
-UNREGISTERED = (
-    select(Calibration)
-    .where(Calibration.version.is_(None), Calibration.decision != Decision.RESERVE, ~Calibration.pruned)
-    .order_by(Calibration.id)
-)
-UNLABELLED = select(Standing).where(Standing.unpublished > 0)
-UNPUBLISHED_JOBS = select(Job).where(~Job.published, Job.state != JobState.RUNNING).order_by(Job.id)
-
-_BACKGROUND_INTERVAL_S = 3.0
+_BACKGROUND_INTERVAL_S = 5.0
 _OUTAGE_INTERVAL_S = 30.0
 
 log = logging.getLogger(__name__)
 
 
-def is_behind(home: Home) -> bool:
-    with home.session() as session:
-        queries = UNREGISTERED_PRIORS, UNREGISTERED, UNLABELLED, UNPUBLISHED_JOBS
-        return any(session.scalar(select(query.order_by(None).exists())) for query in queries)
-
-
 def publish(home: Home) -> None:
-    """Send all that is outstanding, trying again `retries` times. With nothing to send, MLflow is not loaded."""
-    for attempt in range(home.settings.retries + 1):
+    """Send all that is outstanding, or raise `UnavailableError`."""
+    Publisher(home).finish()
+
+
+@dataclass
+class Publisher:
+    home: Home
+    cpu_s: float = 0.0
+
+    @contextmanager
+    def meanwhile(self) -> Iterator[None]:
+        """Publish in a thread while the block trains. `finish` then sends the rest and gives the verdict."""
+        stop = threading.Event()
+        thread = threading.Thread(target=self._keep_level, args=[stop], name="publisher", daemon=True)
+        thread.start()
         try:
-            return _send(home, threading.Event())
-        except UnavailableError:
-            if attempt == home.settings.retries:
-                raise
-            time.sleep(2**attempt)
+            yield
+        except BaseException:
+            stop.set()
+            with suppress(KeyboardInterrupt):
+                thread.join(timeout=10)  # A registration that is cut short is completed next time.
+            raise
+        stop.set()
+        thread.join()
 
+    def finish(self) -> None:
+        retries = self.home.settings.retries
+        for attempt in range(retries + 1):
+            try:
+                return self._send(threading.Event())
+            except UnavailableError:
+                if attempt == retries:
+                    raise
+                time.sleep(2**attempt)
 
-@contextmanager
-def publishing_meanwhile(home: Home) -> Iterator[None]:
-    """Publish in a thread, while the block trains. Call `publish` afterwards for the rest and the verdict."""
-    stop = threading.Event()
-
-    def keep_level() -> None:
+    def _keep_level(self, stop: threading.Event) -> None:
         warned = False
         while not stop.wait(_BACKGROUND_INTERVAL_S):
             try:
-                _send(home, stop)
+                self._send(stop)
             except FleetError as error:
                 if not warned:
                     log.warning("%s\nTraining goes on, and the models will be registered later.", error)
                 warned = True
                 stop.wait(_OUTAGE_INTERVAL_S)
 
-    thread = threading.Thread(target=keep_level, name="publisher", daemon=True)
-    thread.start()
-    try:
-        yield
-    except BaseException:
-        stop.set()
-        with suppress(KeyboardInterrupt):
-            thread.join(timeout=10)  # A registration that is cut short is completed next time.
-        raise
-    stop.set()
-    thread.join()
-
-
-def _send(home: Home, stop: threading.Event) -> None:
-    if not is_behind(home):
-        return
-    from .backlog import send_batch
-    from .connection import open_registry
-
-    with open_registry(home) as registry:
-        while not stop.is_set() and send_batch(home, registry):
-            pass
+    def _send(self, stop: threading.Event) -> None:
+        began = time.thread_time()
+        try:
+            if is_behind(self.home):
+                with open_writer(self.home) as writer:
+                    while not stop.is_set() and send_batch(self.home, writer):
+                        pass
+        finally:
+            self.cpu_s += time.thread_time() - began

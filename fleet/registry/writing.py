@@ -1,61 +1,84 @@
-"""Writing runs and versions to MLflow, in which nothing is atomic, so that a second attempt mends the first."""
+"""Writing through MLflow's client, in which nothing is atomic, so that a second attempt mends the first."""
 
-from datetime import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from mlflow.entities import Metric, Param, Run
 from mlflow.exceptions import MlflowException
 
-from .connection import Registry
-from .entries import RunEntry, VersionEntry
-
-UID_TAG = "uid"
-
-
-def write_run(registry: Registry, entry: RunEntry, again: bool) -> Run:
-    """Log a run. With `again`, complete the one that an earlier attempt may have left."""
-    client = registry.client
-    experiment = registry.experiment_id(entry.experiment.name, entry.experiment.description)
-    found = client.search_runs([experiment], f"tags.{UID_TAG} = '{entry.uid}'") if again else []
-    tags = entry.tags | {UID_TAG: entry.uid}
-    run = found[0] if found else client.create_run(experiment, _ms(entry.started_at), tags, entry.name)
-    ended = _ms(entry.ended_at)
-    client.log_batch(
-        run.info.run_id,
-        metrics=[Metric(name, value, ended, step=0) for name, value in entry.metrics.items()],
-        params=[
-            Param(name, value) for name, value in entry.parameters.items() if name not in run.data.params
-        ],
-        synchronous=True,
-    )
-    client.set_terminated(run.info.run_id, "FINISHED" if entry.completed else "KILLED", ended)
-    return run
+from .aliases import ModelLabels, is_ours
+from .connection import Registry, is_missing
+from .entries import UID_TAG, RunEntry, VersionEntry, milliseconds
 
 
-def write_version(registry: Registry, entry: VersionEntry, again: bool) -> tuple[str, int]:
-    """Register a version, last of all, so that it is whole once it is seen. Returns run ID and version."""
-    client = registry.client
-    if again:
-        query = f"name = '{entry.model}' AND tags.{UID_TAG} = '{entry.run.uid}'"
-        for version in client.search_model_versions(query):
-            return str(version.run_id), int(version.version)
-    run = write_run(registry, entry.run, again)
-    run_id = run.info.run_id
-    registry.store_files(run, entry.files(run_id))
-    try:
-        client.create_registered_model(entry.model, entry.model_tags, entry.model_description)
-    except MlflowException as error:
-        if error.error_code != "RESOURCE_ALREADY_EXISTS":
-            raise
-    version = client.create_model_version(
-        entry.model,
-        str(run.info.artifact_uri),
-        run_id,
-        tags=entry.tags | {UID_TAG: entry.run.uid},
-        description=entry.description,
-        await_creation_for=0,
-    )
-    return run_id, int(version.version)
+@dataclass(frozen=True)
+class ClientWriter:
+    registry: Registry
 
+    def write_run(self, entry: RunEntry) -> str:
+        return self._run(entry, again=True).info.run_id
 
-def _ms(moment: datetime) -> int:
-    return round(moment.timestamp() * 1000)
+    def write_versions(self, attempts: Sequence[tuple[VersionEntry, bool]]) -> list[tuple[str, int]]:
+        return [self._version(entry, again) for entry, again in attempts]
+
+    def write_labels(self, models: Sequence[ModelLabels]) -> list[str]:
+        return [labels.name for labels in models if not self._labels(labels)]
+
+    def _run(self, entry: RunEntry, again: bool) -> Run:
+        client, experiment = self.registry.client, self.registry.experiment_id(entry.experiment)
+        found = client.search_runs([experiment], f"tags.{UID_TAG} = '{entry.uid}'") if again else []
+        tags, started = entry.tags | {UID_TAG: entry.uid}, milliseconds(entry.started_at)
+        run = found[0] if found else client.create_run(experiment, started, tags, entry.name)
+        ended = milliseconds(entry.ended_at)
+        client.log_batch(
+            run.info.run_id,
+            metrics=[Metric(name, value, ended, step=0) for name, value in entry.metrics.items()],
+            params=[
+                Param(name, text) for name, text in entry.parameters.items() if name not in run.data.params
+            ],
+            synchronous=True,
+        )
+        client.set_terminated(run.info.run_id, "FINISHED" if entry.completed else "KILLED", ended)
+        return run
+
+    def _version(self, entry: VersionEntry, again: bool) -> tuple[str, int]:
+        """The version is made last of all, so that it is whole once it is seen."""
+        client = self.registry.client
+        if again:
+            query = f"name = '{entry.model}' AND tags.{UID_TAG} = '{entry.run.uid}'"
+            for version in client.search_model_versions(query):
+                return str(version.run_id), int(version.version)
+        run = self._run(entry.run, again)
+        run_id = run.info.run_id
+        self.registry.store_files(run, entry.files(run_id))
+        try:
+            client.create_registered_model(entry.model, entry.model_tags, entry.model_description)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                raise
+        version = client.create_model_version(
+            entry.model,
+            str(run.info.artifact_uri),
+            run_id,
+            tags=entry.tags | {UID_TAG: entry.run.uid},
+            description=entry.description,
+            await_creation_for=0,
+        )
+        return run_id, int(version.version)
+
+    def _labels(self, labels: ModelLabels) -> bool:
+        client = self.registry.client
+        try:
+            model = client.get_registered_model(labels.name)
+            present = {alias: int(version) for alias, version in model.aliases.items() if is_ours(alias)}
+            for alias in present.keys() - labels.aliases.keys():
+                client.delete_registered_model_alias(labels.name, alias)
+            for alias, version in labels.aliases.items() - present.items():
+                client.set_registered_model_alias(labels.name, alias, str(version))
+            for key, value in labels.tags.items() - model.tags.items():
+                client.set_registered_model_tag(labels.name, key, value)
+        except MlflowException as error:
+            if not is_missing(error):
+                raise
+            return False
+        return True

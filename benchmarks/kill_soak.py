@@ -1,0 +1,172 @@
+"""Kill `recalibrate` at random moments, and compare the outcome with that of an undisturbed run.
+
+Two homes ingest the same simulated array. One is recalibrated in peace. In the other, the driver is sent
+SIGKILL (mostly), SIGTERM or Ctrl-C, or a worker SIGKILL, and the job is run again until it ends. That goes on
+through as many cooldowns as the kills take. Both homes must end with the same deployed weights and version
+numbers, no Ray process may outlive its driver, and `doctor` must find nothing.
+"""
+
+import argparse
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+from venom_fleet import Home, ingest, recalibrate, simulate, status
+from venom_fleet.cli.printing import print_table
+from venom_fleet.fleet.artifact import encode
+from venom_fleet.fleet.cluster.runner import Cluster
+from venom_fleet.fleet.models import load_calibrations
+from venom_fleet.fleet.registry.connection import open_registry
+
+RECIPE = "[training]\npulses = 12000\nwarm_pulses = 4000\nescalate = false\n"
+BLOWS = {"SIGKILL": 6, "worker": 2, "SIGTERM": 1, "SIGINT": 1}  # and how often each is drawn
+# Starting Ray takes longer than all the rest, so a moment is drawn as a phase and then a delay within it.
+PHASES = {"start-up": 2, "training": 6, "closing": 2}
+
+
+def command(home: Home, *arguments: object) -> list[str]:
+    return [sys.executable, "-m", "venom_fleet.cli", "--home", str(home.path), *map(str, arguments)]
+
+
+def progress(home: Home, cooldown: int) -> tuple[int, int]:
+    """How many resonators have an outcome, and how many have none."""
+    tally = status(home, cooldown).summary
+    return tally.calibrated + tally.flagged + tally.errors, tally.pending
+
+
+def await_moment(driver: subprocess.Popen, home: Home, cooldown: int, phase: str, rng: random.Random) -> None:
+    if phase == "start-up":
+        with suppress(subprocess.TimeoutExpired):
+            driver.wait(rng.uniform(0.5, 12))
+        return
+    before, _ = progress(home, cooldown)
+    while driver.poll() is None:
+        done, pending = progress(home, cooldown)
+        if not pending or (phase == "training" and done > before):
+            break
+        time.sleep(0.1)
+    time.sleep(rng.uniform(0, 0.6 if phase == "training" else 2))
+
+
+def strike(driver: subprocess.Popen, blow: str, family: list[psutil.Process]) -> bool:
+    """Returns whether there was anything to hit."""
+    if driver.poll() is not None:
+        return False
+    if blow != "worker":
+        (os.killpg if blow == "SIGINT" else os.kill)(driver.pid, signal.Signals[blow])
+        return True
+    for process in family:
+        with suppress(psutil.Error):
+            if process.cmdline()[:1] == ["ray::run_task"]:
+                process.kill()
+                return True
+    return False
+
+
+def survivors(family: list[psutil.Process]) -> list[psutil.Process]:
+    deadline = time.monotonic() + 60
+    while True:
+        alive = []
+        for process in family:
+            with suppress(psutil.Error):
+                alive += [process] * (process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+        if not alive or time.monotonic() > deadline:
+            return alive
+        time.sleep(0.1)
+
+
+def soak(
+    home: Home, cooldown: int, recipe: Path, kills: Counter[str], wanted: int, rng: random.Random
+) -> int:
+    """Run the job until it ends by itself. Returns the number of processes that were left behind."""
+    left_behind = 0
+    while True:
+        arguments = command(home, "recalibrate", "--cooldown", cooldown, "--recipe", recipe)
+        with tempfile.TemporaryFile("w+") as output:
+            driver = subprocess.Popen(arguments, stdout=output, stderr=output, process_group=0)
+            family, stopped = [], False
+            while kills.total() < wanted and not stopped and driver.poll() is None:
+                [blow], [phase] = (rng.choices(list(odds), list(odds.values())) for odds in (BLOWS, PHASES))
+                await_moment(driver, home, cooldown, "training" if blow == "worker" else phase, rng)
+                with suppress(psutil.Error):
+                    family += psutil.Process(driver.pid).children(recursive=True)
+                if strike(driver, blow, family):
+                    kills[blow] += 1
+                    stopped = blow != "worker"
+                    print(f"cooldown {cooldown}: {blow}, {progress(home, cooldown)[0]} done", file=sys.stderr)
+            code = driver.wait()
+            left_behind += len(survivors(family))
+            if not stopped:
+                output.seek(0)
+                if code:
+                    raise SystemExit(f"A job that was left to finish gave exit code {code}:\n{output.read()}")
+                return left_behind
+
+
+def outcome(home: Home, cooldowns: int) -> tuple[dict, list]:
+    """The deployed models, and the versions in MLflow."""
+    models = {}
+    for cooldown in range(1, cooldowns + 1):
+        rows = {row.calibration_id: row for row in status(home, cooldown).resonators if row.calibration_id}
+        with home.session() as session:
+            for key, calibrated in load_calibrations(session, rows):
+                models[cooldown, rows[key].id] = rows[key].model_version, encode(calibrated.estimator)
+    with open_registry(home) as registry:
+        return models, sorted((each.name, each.version) for each in registry.client.search_model_versions())
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--resonators", type=int, default=24)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    rng, kills, left_behind, cooldown = random.Random(options.seed), Counter[str](), 0, 0
+    with (
+        tempfile.TemporaryDirectory() as name,
+        Home.open(f"{name}/calm") as calm,
+        Home.open(f"{name}/rough") as rough,
+    ):
+        (recipe := Path(name) / "recipe.toml").write_text(RECIPE)
+        while kills.total() < options.kills:
+            cooldown += 1
+            manifest = simulate(
+                f"{name}/runs",
+                resonators=options.resonators,
+                pulses=60,
+                samples=400,
+                cooldown=cooldown,
+                dead_fraction=0.1,
+            )
+            for home in (calm, rough):
+                ingest(home, manifest, cooldown)
+            left_behind += soak(rough, cooldown, recipe, kills, options.kills, rng)
+        with Cluster.start(calm.settings):
+            for number in range(1, cooldown + 1):
+                recalibrate(calm, number, recipe=recipe)
+        (expected, expected_versions), (found, versions) = outcome(calm, cooldown), outcome(rough, cooldown)
+        doctor = subprocess.run(command(rough, "doctor"), capture_output=True, text=True)
+
+    faults = {
+        "deployed models that differ": sum(found.get(key) != expected.get(key) for key in found | expected),
+        "MLflow versions lost or repeated": len(set(versions) ^ set(expected_versions)),
+        "processes left behind": left_behind,
+        "exit code of doctor": doctor.returncode,
+    }
+    print(f"{kills.total()} kills {dict(kills)} over {cooldown} cooldowns and {len(expected)} models.")
+    print_table(("", "count"), faults.items())
+    if doctor.returncode:
+        print(doctor.stdout, doctor.stderr)
+    return int(any(faults.values()) or not expected)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

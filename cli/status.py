@@ -1,0 +1,147 @@
+"""`status`, `history` and `ui`."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ..fleet.errors import hide_passwords
+from .options import COOLDOWN, array_option, json_option, latest_cooldown_option, pass_home, resonators_option
+from .printing import print_json, print_table
+from .summaries import print_tally
+
+if TYPE_CHECKING:
+    from ..fleet.history import Event
+    from ..fleet.home import Home
+    from ..fleet.status import ResonatorStatus
+
+_MOST_ROWS = 40
+
+
+@click.command()
+@latest_cooldown_option
+@array_option
+@click.option(
+    "--state",
+    "states",
+    multiple=True,
+    type=click.Choice(["calibrated", "flagged", "error", "pending"]),
+    help="Only those in this state.",
+)
+@click.option("--reason", "reasons", multiple=True, metavar="CODE", help="Only those with this reason.")
+@click.option("--feedline", "feedlines", multiple=True, metavar="NAME", help="Only those on this feedline.")
+@resonators_option
+@click.option(
+    "--all", "every_row", is_flag=True, help=f"List the resonators even if there are over {_MOST_ROWS}."
+)
+@json_option
+@pass_home
+def status(
+    home: Home, cooldown: int | None, array: str | None, every_row: bool, as_json: bool, **filters: Any
+) -> None:
+    """Show where each resonator stands, even while a job runs.
+
+    Each filter may be repeated.
+
+    \b
+    Examples:
+      venom-fleet status
+      venom-fleet status --cooldown 12 --state flagged --feedline 3
+      venom-fleet status --json
+    """
+    from ..fleet.status import status
+
+    result = status(home, cooldown, array, **filters)
+    if as_json:
+        return print_json(result)
+    if result.cooldown is None:
+        return click.echo(
+            f"{home.path} holds no data yet. Start with `venom-fleet ingest` or `venom-fleet demo`."
+        )
+    rows, filtered = result.resonators, any(filters.values())
+    listed = every_row or filtered or len(rows) <= _MOST_ROWS
+    if rows and listed:
+        headers = "resonator", "state", "pulses", "MHz", "R", "±", "filter R", "bias %", "version", "notes"
+        print_table(headers, map(_status_row, rows))
+        click.echo()
+    click.echo(f"Cooldown {result.cooldown} of {result.array}{', as filtered' * filtered}: ", nl=False)
+    print_tally(result.summary)
+    if result.running:
+        click.echo(f"\nRunning: {result.running}, with {result.running.done:,} done.")
+    if not listed:
+        click.echo("\n--all lists every resonator; --state, --reason and --feedline list some.")
+
+
+def _status_row(row: ResonatorStatus) -> tuple[object, ...]:
+    marks = {
+        "pinned": row.pinned,
+        "adapter": row.backbone_id,
+        "new data": row.new_data and row.state != "pending",
+    }
+    notes = ", ".join(filter(None, [row.reason, *(mark for mark, shown in marks.items() if shown)]))
+    megahertz = row.frequency_hz and row.frequency_hz / 1e6
+    figures = row.r, row.r_error, row.filter_r, row.bias and 100 * row.bias
+    return row.id, row.state, row.pulses, megahertz, *figures, row.model_version, notes
+
+
+@click.command()
+@click.argument("resonator", metavar="ID")
+@click.option("--cooldown", type=COOLDOWN, metavar="N", help="Only this cooldown. [default: all]")
+@array_option
+@json_option
+@pass_home
+def history(home: Home, resonator: str, cooldown: int | None, array: str | None, as_json: bool) -> None:
+    """Show one resonator's models, gate decisions, flags and rollbacks.
+
+    \b
+    Example:
+      venom-fleet history 10042
+    """
+    from ..fleet.history import history
+
+    result = history(home, resonator, cooldown, array)
+    if as_json:
+        return print_json(result)
+    notes = ["masked"] * result.masked + [f"pinned in cooldown {number}" for number in result.pinned_in]
+    click.echo(
+        "; ".join([f"Resonator {result.id} of {result.array}, in MLflow {result.model_name}", *notes]) + "."
+    )
+    if not result.events:
+        return click.echo("No job has tried it yet.")
+    headers = "when", "cooldown", "job", "event", "version", "", "start", "R", "filter R", "detail"
+    print_table(headers, map(_event_row, result.events))
+    if any(event.model and event.model.deployed for event in result.events):
+        click.echo("* deployed now")
+
+
+def _event_row(event: Event) -> tuple[object, ...]:
+    what = event.what, event.reason
+    detail = " ".join(event.detail.split())
+    row = event.at, event.cooldown, event.job_id, ", ".join(filter(None, what))
+    if (model := event.model) is None:
+        return *row, None, "", None, None, None, detail
+    mark = "*" if model.deployed else "pruned" * model.pruned
+    return *row, model.version, mark, model.start, model.r, model.filter_r, detail
+
+
+@click.command()
+@click.option("--port", type=click.IntRange(0, 65535), default=5000, metavar="N", help="[default: 5000]")
+@pass_home
+def ui(home: Home, port: int) -> None:
+    """Browse the models in MLflow, served to this machine only.
+
+    \b
+    Example:
+      venom-fleet ui --port 5001
+    """
+    if home.mlflow_uri.startswith(("http://", "https://")):
+        return click.echo(f"The registry has a server of its own: {hide_passwords(home.mlflow_uri)}")
+    from ..fleet.registry.ui import serve_ui
+
+    click.echo("Starting MLflow.", err=True)
+    with suppress(KeyboardInterrupt), serve_ui(home, port) as server:
+        click.echo(f"Open {server.url}/#/models in a browser. Ctrl-C stops the server.")
+        if (code := server.process.wait()) > 0:
+            raise click.ClickException(f"MLflow's server stopped with exit code {code}.")

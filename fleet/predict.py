@@ -1,0 +1,144 @@
+"""Photon energies for a file or an array of records, from a deployed model or a firmware image."""
+
+import logging
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ..model.estimator import Estimator, Prediction
+from ..model.optimal_filter import OptimalFilter
+from ..model.screen import PhotonFlag
+from .catalog.detectors import find_cooldown, find_resonator
+from .errors import FleetError
+from .home import Home
+from .images import image_estimator
+from .models import deployed_calibration
+from .readers import InputError, read_records
+from .readers.recording import as_signals
+
+Records = str | os.PathLike[str] | np.ndarray
+
+# Clocks that are nominally equal differ by less than this.
+_RATE_TOLERANCE = 1e-3
+
+log = logging.getLogger(__name__)
+
+
+def predict(
+    home: Home,
+    records: Records,
+    resonator: str,
+    cooldown: int | None = None,
+    array: str | None = None,
+    *,
+    estimator: Literal["venom", "optimal-filter"] = "venom",
+    channel: int | None = None,
+) -> Prediction:
+    """One energy, sigma and flag per record, in order. `channel` picks one from a file of several."""
+    if estimator not in ("venom", "optimal-filter"):
+        raise FleetError(f"There is no estimator {estimator!r}. Choose venom or optimal-filter.")
+    with home.session() as session:
+        found = find_cooldown(session, cooldown, array)
+        row = find_resonator(session, found.array, resonator)
+        calibrated = deployed_calibration(session, found, row)
+    if row.masked:
+        log.warning("Resonator %s is masked. Its last deployed model is used.", resonator)
+    baseline = calibrated.optimal_filter if estimator == "optimal-filter" else None
+    return _predict(records, channel, calibrated.estimator, baseline)
+
+
+def predict_from_image(
+    folder: str | os.PathLike[str],
+    records: Records,
+    resonator: str,
+    cooldown: int | None = None,
+    array: str | None = None,
+    *,
+    channel: int | None = None,
+) -> Prediction:
+    """`predict` from an export folder alone. A cooldown or array, if given, must be the image's."""
+    return _predict(records, channel, image_estimator(folder, resonator, cooldown, array), None)
+
+
+def write_csv(prediction: Prediction, file: Path) -> None:
+    """The file appears whole or not at all, unless it is a device or a pipe."""
+    staged = file if file.exists() and not file.is_file() else file.with_name(f".{file.name}.{os.getpid()}")
+    rows = zip(
+        prediction.energy_ev.tolist(), prediction.sigma_ev.tolist(), prediction.flag.tolist(), strict=True
+    )
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with staged.open("w", encoding="ascii") as text:
+            text.write("record,energy_ev,sigma_ev,flag\n")
+            text.writelines(
+                f"{n},{energy:.10g},{sigma:.6g},{flag}\n" for n, (energy, sigma, flag) in enumerate(rows)
+            )
+        if staged != file:
+            staged.replace(file.resolve())
+    except OSError as error:
+        raise FleetError(f"{file} cannot be written: {error.strerror}.") from error
+    finally:
+        if staged != file and staged.exists():
+            staged.unlink()
+
+
+def _predict(
+    records: Records, channel: int | None, estimator: Estimator, baseline: OptimalFilter | None
+) -> Prediction:
+    source = "The array" if isinstance(records, np.ndarray) else str(records)
+    blocks, mask = _read(records, channel, estimator, baseline)
+    parts, first = [Prediction(np.empty(0), np.empty(0), np.empty(0, np.uint8))], 0
+    for block in blocks:
+        void = ~np.isfinite(block).all(axis=(1, 2))
+        refused = void if mask is None else void & mask[first : first + len(block)]
+        if refused.any():
+            raise InputError(
+                f"{source}: record {first + np.argmax(refused)} holds NaN or infinite samples. "
+                "Remove it, or give it a false `mask`."
+            )
+        try:
+            part = _estimate(np.where(void[:, None, None], 0, block), estimator, baseline)
+        except ValueError as error:
+            raise InputError(f"{source} does not suit this model: {error}".rstrip(".") + ".") from error
+        part.energy_ev[void], part.sigma_ev[void], part.flag[void] = np.nan, np.nan, PhotonFlag.EMPTY
+        parts.append(part)
+        first += len(block)
+    return Prediction(
+        *(np.concatenate(column) for column in zip(*(vars(p).values() for p in parts), strict=True))
+    )
+
+
+def _read(
+    records: Records, channel: int | None, estimator: Estimator, baseline: OptimalFilter | None
+) -> tuple[Iterable[np.ndarray], np.ndarray | None]:
+    if isinstance(records, np.ndarray):
+        block = as_signals(records)
+        if block.ndim != 3:
+            raise InputError(f"The array has shape {records.shape}. Give (records, samples[, 2]).")
+        return [block], None
+    front_end = estimator.front_end
+    after = front_end.geometry.after
+    if baseline:
+        after = max(after, baseline.trigger_index + baseline.span.after - front_end.trigger_index)
+    recording = read_records(Path(records).expanduser(), channel, cut=(front_end.trigger_index, after))
+    rate_hz, expected_hz = recording.sample_rate_hz, front_end.geometry.sample_rate_hz
+    if rate_hz is not None and abs(rate_hz / expected_hz - 1) > _RATE_TOLERANCE:
+        raise InputError(
+            f"{records} is sampled at {rate_hz:,.0f} Hz, but this model was trained at {expected_hz:,.0f} Hz."
+        )
+    return recording.blocks(), recording.mask
+
+
+def _estimate(traces: np.ndarray, estimator: Estimator, baseline: OptimalFilter | None) -> Prediction:
+    prediction = estimator.predict(traces)
+    if baseline is None:
+        return prediction
+    # The flags for a record's shape come before either estimator, so both share them.
+    energy_ev, sigma_ev = baseline.predict(traces)
+    outside = (energy_ev < estimator.scale.energy_min_ev) | (energy_ev > estimator.scale.energy_max_ev)
+    flag = prediction.flag & ~np.uint8(PhotonFlag.OUT_OF_RANGE) | outside * np.uint8(PhotonFlag.OUT_OF_RANGE)
+    return replace(prediction, energy_ev=energy_ev, sigma_ev=sigma_ev, flag=flag)

@@ -1,0 +1,188 @@
+"""`recalibrate`, from the plan to the summary."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import asdict, dataclass
+
+from sqlalchemy import update
+
+from ...model.outcome import Flagged, Reason
+from ...model.recipe import Recipe
+from ..catalog.detectors import Cooldown, find_cooldown
+from ..catalog.jobs import Job, JobKind
+from ..cluster.runner import Cluster
+from ..errors import UnavailableError
+from ..home import Home
+from ..jobs import exclusive, interrupted_job, new_job, running
+from ..recipes import read_recipe, recipe_name, require_backend
+from ..registry.publishing import Publisher
+from ..status import resonator_statuses
+from ..summary import JobTally, Tally, summarise_job
+from .costs import Costs
+from .groundwork import Groundwork
+from .plan import Plan, make_plan
+from .recording import Recorder
+from .request import Request
+from .reserves import deploy_reserves
+from .tasks import Lineage, make_tasks, shapes_in_need_of_prior
+from .worker import Attempt, ResonatorTask, compile_kernels, train_resonator
+
+Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True)
+class Recalibration:
+    array: str
+    cooldown: int
+    job_id: int | None  # None, like `job`, where there was nothing to do
+    job: JobTally | None
+    summary: Tally  # where all the resonators that were asked for now stand, trained this time or not
+    up_to_date: int
+    held: int  # masked or pinned
+    deferred: int  # left for the next job by the time budget
+    waiting_for_space: int  # on the shared backbone, though full weights would serve them better
+    registry_error: str | None  # why MLflow lags behind the catalog; the next job sends the rest
+    costs: Costs
+
+    @property
+    def complete(self) -> bool:
+        """No resonator is in error, and at least one is calibrated."""
+        return self.summary.errors == 0 and self.summary.calibrated > 0
+
+
+def recalibrate(
+    home: Home,
+    cooldown: int | None = None,
+    array: str | None = None,
+    *,
+    recipe: Recipe | str | os.PathLike[str] = "fast",
+    resonators: Sequence[str] | None = None,
+    shared_backbone: bool = False,
+    force: bool = False,
+    replace: bool = False,
+    budget_s: float | None = None,
+    progress: Progress = lambda done, total: None,
+) -> Recalibration:
+    """Train, gate and register each resonator whose runs or recipe have changed, or that ended in error.
+
+    `recipe` is a name, a TOML file or a `Recipe`. `resonators` are trained in the order given, and none is
+    begun after `budget_s`. `force` trains the unchanged ones too. `replace` deploys new models that pass the
+    limits for a first model, even where they are worse than the deployed ones.
+    """
+    recipe = recipe if isinstance(recipe, Recipe) else read_recipe(recipe)
+    resonators = [resonators] if isinstance(resonators, str) else resonators
+    request = Request(recipe, resonators, shared_backbone, force, replace, budget_s)
+    with home.session() as session:
+        found = find_cooldown(session, cooldown, array)
+    with exclusive(home, found):
+        return run_job(home, found, request, progress)
+
+
+def run_job(home: Home, cooldown: Cooldown, request: Request, progress: Progress) -> Recalibration:
+    """`recalibrate` for a caller that holds `exclusive` itself."""
+    deadline = time.monotonic() + (math.inf if request.budget_s is None else request.budget_s)
+    costs, publisher = Costs(), Publisher(home)
+    with costs.stage("plan"):
+        groundwork = Groundwork.load(home, cooldown, request)
+        with home.session() as session:
+            cooldown = session.get_one(Cooldown, cooldown.id)
+            array = cooldown.array.name
+            job = interrupted_job(session, cooldown, request.key)
+            plan = make_plan(session, cooldown, request, groundwork.backbones, job)
+    done = waiting = 0
+    if plan.due or job:
+        require_backend(request.recipe, home.settings)
+        with running(home, job or _new_job(cooldown, request)) as job:
+            done = _train(
+                groundwork, plan, Recorder(home, job, request), publisher, costs, deadline, progress
+            )
+            if request.shared_backbone:
+                with costs.stage("reserves"):
+                    waiting = deploy_reserves(home, cooldown, job, request.recipe.architecture)
+
+    registry_error = None
+    with costs.stage("publish"):
+        try:
+            publisher.finish()
+        except UnavailableError as error:
+            registry_error = str(error)
+    costs.registry_s = publisher.cpu_s
+    with home.session() as session:
+        if job:
+            session.execute(update(Job).filter_by(id=job.id).values(costs=asdict(costs)))
+        statuses = [status for status in resonator_statuses(session, cooldown) if status.id in plan.scope]
+        return Recalibration(
+            array=array,
+            cooldown=cooldown.number,
+            job_id=job and job.id,
+            job=job and summarise_job(session, job),
+            summary=Tally.of(statuses),
+            up_to_date=plan.up_to_date,
+            held=plan.held,
+            deferred=len(plan.due) - done,
+            waiting_for_space=waiting,
+            registry_error=registry_error,
+            costs=costs,
+        )
+
+
+def _new_job(cooldown: Cooldown, request: Request) -> Job:
+    return new_job(
+        cooldown,
+        JobKind.RECALIBRATE,
+        request=request.key,
+        recipe_name=recipe_name(request.recipe),
+        recipe=request.recipe.model_dump(mode="json"),
+        shared_backbone=request.shared_backbone,
+    )
+
+
+def _train(
+    groundwork: Groundwork,
+    plan: Plan,
+    recorder: Recorder,
+    publisher: Publisher,
+    costs: Costs,
+    deadline: float,
+    progress: Progress,
+) -> int:
+    """Returns how many resonators were given an outcome."""
+    recipe = groundwork.request.recipe
+    silent = [key for key, shape in plan.due.items() if shape is None]
+    for _, lineage in make_tasks(groundwork, silent):
+        recorder.record(lineage, Attempt(Flagged(Reason.NO_PULSES, "No pulse run has been ingested."), 0.0))
+    done = len(silent)
+    if done == len(plan.due) or time.monotonic() >= deadline:
+        return done
+
+    in_flight: dict[int, Lineage] = {}
+
+    def tasks() -> Iterator[ResonatorTask]:
+        for task, lineage in make_tasks(groundwork, [key for key, shape in plan.due.items() if shape]):
+            if time.monotonic() >= deadline:
+                return
+            in_flight[task.resonator_id] = lineage
+            yield task
+
+    with ExitStack() as stack:
+        with costs.stage("start"):
+            cluster = stack.enter_context(Cluster.start(groundwork.home.settings))
+        stack.enter_context(publisher.meanwhile())
+        with costs.stage("geometry", cluster.usage), cluster.once_per_node(compile_kernels):
+            groundwork.measure_geometries(cluster)
+        with costs.stage("prior", cluster.usage):
+            groundwork.train_priors(cluster, recorder.job, shapes_in_need_of_prior(groundwork, plan))
+        progress(done, len(plan.due))
+        results = cluster.map(train_resonator, tasks(), gpu=not recipe.fused)
+        with costs.stage("calibrate", cluster.usage), closing(results):
+            for task, result in results:
+                recorder.record(in_flight.pop(task.resonator_id), result)
+                done += 1
+                progress(done, len(plan.due))
+        costs.ray_s = cluster.overhead_s()
+        with costs.stage("stop"):
+            stack.close()
+    return done

@@ -1,0 +1,107 @@
+"""Which resonators a job trains, and on which runs."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self, TypeVar
+
+from sqlalchemy import and_, select
+from sqlalchemy.orm import Session
+
+from ..catalog.calibrations import Standing
+from ..catalog.detectors import Cooldown, Resonator, find_resonators, natural_order
+from ..catalog.jobs import Job, Outcome
+from ..catalog.runs import Run, in_cooldown
+from ..errors import FleetError
+from ..outcomes import State
+from ..store import Kind
+from .request import Request
+
+Item = TypeVar("Item")
+
+_BATCH = 64
+
+
+def batches(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
+    """Few enough for one query and for the driver's memory, whatever the array's size."""
+    return (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
+
+
+def training_runs(session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]) -> dict[int, list[Run]]:
+    """The runs that each resonator is trained on, oldest first. Nothing else decides this."""
+    query = select(Run).where(
+        Run.cooldown_id == cooldown.id, Run.resonator_id.in_(resonator_ids), ~Run.superseded
+    )
+    runs: dict[int, list[Run]] = defaultdict(list)
+    for run in session.scalars(query.order_by(Run.id)):
+        runs[run.resonator_id].append(run)
+    return runs
+
+
+class Shape(NamedTuple):
+    """The form of a resonator's records. Resonators of one shape share a geometry and a prior."""
+
+    sample_rate_hz: float
+    samples: int
+    signals: int
+
+    @classmethod
+    def of(cls, runs: Sequence[Run]) -> Self | None:
+        """None without a pulse run."""
+        first = next((run for run in runs if run.kind == Kind.PULSES), None)
+        return first and cls(first.sample_rate_hz, first.samples, first.signals)
+
+
+@dataclass(frozen=True)
+class Plan:
+    due: dict[int, Shape | None]  # by `Resonator.id`, in the order of training
+    scope: frozenset[str]  # the names of all that were asked for, due or not
+    held: int  # masked or pinned
+
+    @property
+    def up_to_date(self) -> int:
+        return len(self.scope) - len(self.due) - self.held
+
+
+def make_plan(
+    session: Session,
+    cooldown: Cooldown,
+    request: Request,
+    backbones: Mapping[Shape, str],
+    resumed: Job | None,
+) -> Plan:
+    """`backbones` holds the `uid` of each shape's shared backbone, where one is wanted and exists."""
+    query = (
+        select(
+            *(Resonator.id, Resonator.name, Resonator.masked, Standing.pinned),
+            *(Outcome.key, Outcome.state, Outcome.job_id),
+            Outcome.calibration_id.is_distinct_from(Standing.calibration_id).label("not_deployed"),
+        )
+        .outerjoin(Standing, and_(Standing.resonator_id == Resonator.id, Standing.cooldown_id == cooldown.id))
+        .outerjoin(Outcome, Outcome.id == Standing.outcome_id)
+        .where(in_cooldown(cooldown))
+    )
+    rows = {row.name: row for row in session.execute(query)}
+    if request.resonators is None:
+        names = sorted(rows, key=natural_order)
+    else:
+        names = [resonator.name for resonator in find_resonators(session, cooldown.array, request.resonators)]
+        if absent := [repr(name) for name in names if name not in rows]:
+            raise FleetError(f"Cooldown {cooldown.number} has no runs of resonator {', '.join(absent)}.")
+
+    free = [rows[name] for name in names if not (rows[name].masked or rows[name].pinned)]
+    due = {}
+    for batch in batches(free):
+        runs = training_runs(session, cooldown, [row.id for row in batch])
+        for row in batch:
+            shape = Shape.of(runs[row.id])
+            key = request.result_key([run.checksum for run in runs[row.id]], shape and backbones.get(shape))
+            done = row.key == key and row.state != State.ERROR
+            # A backbone that is still to be trained will change the key.
+            if request.shared_backbone and shape not in backbones and row.state == State.CALIBRATED:
+                done = False
+            if request.force or (request.replace and row.not_deployed):
+                done = done and resumed is not None and row.job_id == resumed.id
+            if not done:
+                due[row.id] = shape
+    return Plan(due, frozenset(names), held=len(names) - len(free))

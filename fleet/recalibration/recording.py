@@ -1,0 +1,122 @@
+"""Gating one resonator's result and committing it, whole or not at all."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from sqlalchemy.orm import Session
+
+from ...model.outcome import Flagged
+from ..catalog.calibrations import Calibration, Standing, StoredModel, deploy, mark_unpublished
+from ..catalog.jobs import Job, Outcome
+from ..cluster.task import Failure
+from ..gate import Verdict, judge_first, judge_successor
+from ..home import Home
+from ..outcomes import Decision, Start, State, Withheld
+from .request import Request
+from .tasks import Lineage
+from .worker import Attempt, Candidate
+
+
+@dataclass(frozen=True)
+class Recorder:
+    home: Home
+    job: Job
+    request: Request
+
+    def record(self, lineage: Lineage, attempt: Attempt | Failure) -> None:
+        outcome = Outcome(
+            job_id=self.job.id,
+            resonator_id=lineage.resonator_id,
+            key=lineage.key,
+            last_run_id=lineage.last_run_id,
+        )
+        with self.home.session() as session:
+            place = {"cooldown_id": self.job.cooldown_id, "resonator_id": lineage.resonator_id}
+            standing = session.get(Standing, place) or Standing(**place)
+            if isinstance(attempt, Failure):
+                outcome.state, outcome.reason = State.ERROR, attempt.fault
+                outcome.detail, outcome.traceback = attempt.message, attempt.traceback
+            elif isinstance(attempt.result, Flagged):
+                outcome.state, outcome.reason = State.FLAGGED, attempt.result.reason
+                outcome.detail, outcome.worker_s = attempt.result.detail, attempt.worker_s
+            else:
+                calibration = self._gate(session, standing, lineage, attempt.result, attempt)
+                outcome.calibration_id, outcome.worker_s = calibration.id, attempt.worker_s
+                outcome.state = State.CALIBRATED if standing.calibration_id else State.FLAGGED
+                outcome.reason = None if standing.calibration_id else Withheld.FAILED_GATE
+                if calibration.decision == Decision.REFUSED:
+                    outcome.detail = f"The new model was refused: {calibration.decision_reason}"
+            session.add(outcome)
+            session.flush()
+            standing.outcome_id = outcome.id
+            mark_unpublished(standing)
+            session.add(standing)
+
+    def _gate(
+        self, session: Session, standing: Standing, lineage: Lineage, candidate: Candidate, attempt: Attempt
+    ) -> Calibration:
+        verdict = self._judge(standing, candidate)
+        decision = Decision.DEPLOYED if verdict.passed else Decision.REFUSED
+        backbone_id = lineage.start_prior_id if lineage.start == Start.BACKBONE else None
+        calibration = self._store(session, lineage, candidate, decision, verdict.reason, backbone_id)
+        reserve = None
+        if attempt.reserve and (judged := self._judge(standing, attempt.reserve)).passed:
+            reserve = self._store(session, lineage, attempt.reserve, Decision.RESERVE, judged.reason, None)
+        if verdict.passed:
+            deploy(session, self.job, standing, calibration.id)
+        standing.reserve_id, standing.reserve_gain = reserve and reserve.id, reserve and attempt.reserve_gain
+        return calibration
+
+    def _judge(self, standing: Standing, candidate: Candidate) -> Verdict:
+        if standing.pinned:
+            return Verdict(False, "the deployed model was pinned while this one trained.")
+        if candidate.comparison:
+            return judge_successor(candidate.comparison, self.home.settings.gate)
+        return judge_first(candidate.score, candidate.filter_score, self.home.settings.gate)
+
+    def _store(
+        self,
+        session: Session,
+        lineage: Lineage,
+        candidate: Candidate,
+        decision: Decision,
+        reason: str,
+        backbone_id: int | None,
+    ) -> Calibration:
+        score, filter_r = candidate.score, {line.energy_ev: line.r for line in candidate.filter_score.lines}
+        figures = {name: getattr(score, name) for name in ("r", "r_error", "r_kde", "bias")}
+        calibration = Calibration(
+            job_id=self.job.id,
+            cooldown_id=self.job.cooldown_id,
+            resonator_id=lineage.resonator_id,
+            key=lineage.key,
+            run_checksums=lineage.run_checksums,
+            validation_fraction=self.request.recipe.validation_fraction,
+            weights_key=self.request.weights_key,
+            start=lineage.start,
+            start_calibration_id=lineage.start_calibration_id,
+            start_prior_id=lineage.start_prior_id,
+            backbone_id=backbone_id,
+            training=_storable(asdict(candidate.training)),
+            lines=_storable(
+                [vars(line) | {"filter_r": filter_r.get(line.energy_ev)} for line in score.lines]
+            ),
+            decision=decision,
+            decision_reason=reason,
+            **_storable(figures | {"filter_r": candidate.filter_score.r}),
+        )
+        session.add(calibration)
+        session.flush()
+        session.add(StoredModel(calibration_id=calibration.id, content=candidate.content))
+        return calibration
+
+
+def _storable(value: Any) -> Any:
+    """Plain numbers, with null for NaN, which JSON lacks and which the two databases treat differently."""
+    if isinstance(value, dict):
+        return {key: _storable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_storable(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

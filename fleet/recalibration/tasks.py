@@ -1,0 +1,111 @@
+"""Each resonator's task, and where its training starts: its own last model, else the prior, else cold."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from sqlalchemy import Row, select
+from sqlalchemy.orm import Session
+
+from ..catalog.calibrations import Calibration, Standing
+from ..catalog.detectors import Cooldown
+from ..models import stored_contents
+from ..outcomes import Start
+from .groundwork import Groundwork
+from .plan import Plan, Shape, batches, training_runs
+from .worker import Incumbent, ResonatorTask
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """What a result is made from."""
+
+    resonator_id: int
+    key: str
+    run_checksums: list[str]
+    last_run_id: int
+    start: Start
+    start_calibration_id: int | None
+    start_prior_id: int | None
+
+
+def shapes_in_need_of_prior(groundwork: Groundwork, plan: Plan) -> set[Shape]:
+    request = groundwork.request
+    if not (request.shared_backbone or request.recipe.training.warm_start):
+        return set()
+    shapes = set()
+    for batch in batches(list(plan.due)):
+        with groundwork.home.session() as session:
+            own = _own_starts(groundwork, _deployed(session, groundwork.cooldown, batch))
+        shapes |= {shape for key in batch if key not in own and (shape := plan.due[key])}
+    return shapes
+
+
+def make_tasks(
+    groundwork: Groundwork, resonator_ids: Sequence[int]
+) -> Iterator[tuple[ResonatorTask, Lineage]]:
+    """Lazily, with three queries a batch."""
+    home, cooldown, request = groundwork.home, groundwork.cooldown, groundwork.request
+    use_prior = request.shared_backbone or request.recipe.training.warm_start
+    for batch in batches(resonator_ids):
+        with home.session() as session:
+            runs = training_runs(session, cooldown, batch)
+            deployed = _deployed(session, cooldown, batch)
+            starts = _own_starts(groundwork, deployed)
+            incumbents = {
+                row.resonator_id: row
+                for row in deployed
+                if row.cooldown_id == cooldown.id and not request.replace
+            }
+            contents = dict(
+                stored_contents(session, {*starts.values(), *(row.id for row in incumbents.values())})
+            )
+        for key in batch:
+            shape, own, incumbent = Shape.of(runs[key]), starts.get(key), incumbents.get(key)
+            prior = groundwork.priors.get(shape) if shape and use_prior and not own else None
+            if prior:
+                start, weights = Start.BACKBONE if request.shared_backbone else Start.PRIOR, prior.content
+            else:
+                start, weights = (Start.OWN, contents[own]) if own else (Start.COLD, None)
+            task = ResonatorTask(
+                resonator_id=key,
+                pulse_dir=home.pulse_dir,
+                runs=[run.ref for run in runs[key]],
+                recipe=request.recipe,
+                geometry=shape and groundwork.geometries.get(shape),
+                start=start,
+                start_content=weights,
+                incumbent=incumbent and Incumbent(contents[incumbent.id], incumbent.validation_fraction),
+            )
+            checksums = [run.checksum for run in runs[key]]
+            lineage = Lineage(
+                resonator_id=key,
+                key=request.result_key(checksums, shape and groundwork.backbones.get(shape)),
+                run_checksums=checksums,
+                last_run_id=max((run.id for run in runs[key]), default=0),
+                start=start,
+                start_calibration_id=own,
+                start_prior_id=prior and prior.id,
+            )
+            yield task, lineage
+
+
+def _deployed(session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]) -> Sequence[Row]:
+    """The resonators' deployed models in this cooldown and the earlier ones, oldest first."""
+    query = (
+        select(
+            *(Standing.resonator_id, Standing.cooldown_id),
+            *(Calibration.id, Calibration.weights_key, Calibration.validation_fraction),
+        )
+        .join(Calibration, Calibration.id == Standing.calibration_id)
+        .join(Cooldown, Cooldown.id == Standing.cooldown_id)
+        .where(Standing.resonator_id.in_(resonator_ids), Cooldown.number <= cooldown.number)
+        .order_by(Cooldown.number)
+    )
+    return session.execute(query).all()
+
+
+def _own_starts(groundwork: Groundwork, deployed: Sequence[Row]) -> dict[int, int]:
+    request = groundwork.request
+    if request.shared_backbone or not request.recipe.training.warm_start:
+        return {}
+    return {row.resonator_id: row.id for row in deployed if row.weights_key == request.weights_key}

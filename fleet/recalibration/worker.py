@@ -1,0 +1,166 @@
+"""What runs in the workers: pure functions from stored runs and a recipe to a result."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from ...model.array_training import calibrate_on_backbone, prepare_member, train_prior
+from ...model.calibration import Calibrated, calibrate
+from ...model.comparison import Comparison, compare
+from ...model.fitting import Training
+from ...model.geometry import Geometry, Timing, measure_timing
+from ...model.outcome import Flagged
+from ...model.pulses import Pulses
+from ...model.recipe import FAST, Recipe
+from ...model.scoring import Score
+from ...model.weights import Weights
+from ..artifact import decode, encode
+from ..outcomes import Start
+from ..store import RunRef
+from ..store.loading import load_pulses
+
+Finding = TypeVar("Finding")
+
+log = logging.getLogger(__name__)
+
+
+def compile_kernels() -> Calibrated | Flagged:
+    """Calibrate a toy resonator, so that Numba's cache holds all that a real one will need."""
+    rng, sample = np.random.default_rng(0), np.arange(160) - 60
+    energy_ev = np.repeat([1.0, 2.0], 40)
+    pulse = np.exp(-sample.clip(0) / 15) * (sample >= 0)
+    traces = np.einsum("n,t,s->nts", energy_ev, pulse, [800, 600]) + rng.normal(0, 30, (80, 160, 2))
+    recipe = FAST.with_settings({"training": {"pulses": 64, "warm_pulses": 64, "escalate": False}})
+    return calibrate(Pulses(traces.astype(np.int16), energy_ev, np.zeros(80, int), 1e6), recipe)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Resonators that stand for the array. The first `size` that prove usable are taken."""
+
+    pulse_dir: Path
+    candidates: dict[str, tuple[RunRef, ...]]
+    size: int
+    recipe: Recipe
+
+    def survey(self, examine: Callable[[Pulses], Finding | Flagged | None]) -> dict[str, Finding]:
+        def usable() -> Iterator[tuple[str, Finding]]:
+            for name, runs in self.candidates.items():
+                try:
+                    pulses = load_pulses(self.pulse_dir, runs)
+                    finding = pulses if isinstance(pulses, Flagged) else examine(pulses)
+                except Exception:  # Its own task will meet this fault again, and report it.
+                    log.exception("Resonator %s is left out of the sample.", name)
+                    continue
+                if finding is not None and not isinstance(finding, Flagged):
+                    yield name, finding
+
+        return dict(islice(usable(), self.size))
+
+
+def sample_timings(sample: Sample) -> list[Timing]:
+    fraction = sample.recipe.validation_fraction
+    return list(sample.survey(lambda pulses: measure_timing(pulses.split(fraction)[0])).values())
+
+
+@dataclass(frozen=True)
+class PriorTask:
+    sample: Sample
+    geometry: Geometry
+    fewest: int
+
+
+def fit_prior(task: PriorTask) -> tuple[list[str], Weights] | None:
+    """The members and the weights trained on them; None if too few are usable."""
+    recipe = task.sample.recipe
+    generators = task.sample.survey(lambda pulses: prepare_member(pulses, recipe, task.geometry))
+    if len(generators) < task.fewest:
+        return None
+    return list(generators), train_prior(list(generators.values()), recipe)
+
+
+@dataclass(frozen=True)
+class Incumbent:
+    """The deployed model, for a new one to be compared with."""
+
+    content: bytes
+    validation_fraction: float
+
+
+@dataclass(frozen=True)
+class ResonatorTask:
+    resonator_id: int
+    pulse_dir: Path
+    runs: Sequence[RunRef]
+    recipe: Recipe
+    geometry: Geometry | None
+    start: Start
+    start_content: bytes | None  # encoded: its own `Calibrated`, or the array's `Weights`
+    incumbent: Incumbent | None
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A new model, encoded here so that the driver need only store it."""
+
+    content: bytes
+    score: Score
+    filter_score: Score
+    training: Training
+    comparison: Comparison | None
+
+
+@dataclass(frozen=True)
+class Attempt:
+    result: Candidate | Flagged
+    worker_s: float
+    # Where the result is an adapter that loses too much: full weights, and the share of R that is lost.
+    reserve: Candidate | None = None
+    reserve_gain: float | None = None
+
+
+def train_resonator(task: ResonatorTask) -> Attempt:
+    began = time.process_time()
+    pulses, recipe, geometry = load_pulses(task.pulse_dir, task.runs), task.recipe, task.geometry
+    if isinstance(pulses, Flagged):
+        return Attempt(pulses, time.process_time() - began)
+    field = "weights" if task.start == Start.OWN else None
+    start = decode(task.start_content, Weights, field) if task.start_content else None
+    own, loss = None, None
+    if task.start == Start.BACKBONE and start and geometry:
+        result = calibrate_on_backbone(pulses, recipe, geometry, start)
+        if not isinstance(result, Flagged):
+            result, own, loss = result.shared, result.own, result.loss
+    else:
+        result = calibrate(pulses, recipe, geometry, start)
+    if isinstance(result, Flagged):
+        return Attempt(result, time.process_time() - began)
+    candidate, reserve = _candidate(result, pulses, task), own and _candidate(own, pulses, task)
+    return Attempt(candidate, time.process_time() - began, reserve, loss)
+
+
+def _candidate(new: Calibrated, pulses: Pulses, task: ResonatorTask) -> Candidate:
+    return Candidate(encode(new), new.score, new.filter_score, new.training, _compare(new, pulses, task))
+
+
+def _compare(new: Calibrated, pulses: Pulses, task: ResonatorTask) -> Comparison | None:
+    """None where no deployed model can read these records."""
+    if task.incumbent is None:
+        return None
+    old = decode(task.incumbent.content, Calibrated)
+    front_end = old.estimator.front_end
+    try:
+        front_end.span(pulses.traces[:1])
+    except ValueError:
+        return None
+    if front_end.geometry.sample_rate_hz != pulses.sample_rate_hz:
+        return None
+    # The smaller fraction holds out pulses that neither model has trained on.
+    fraction = min(task.recipe.validation_fraction, task.incumbent.validation_fraction)
+    return compare(pulses, task.recipe.model_copy(update={"validation_fraction": fraction}), new, old)

@@ -1,0 +1,72 @@
+import socket
+
+import pytest
+from venom_fleet import FleetError, Home, UnavailableError, status
+from venom_fleet.fleet.errors import hide_passwords
+from venom_fleet.fleet.recipes import read_recipe, recipe_name
+from venom_fleet.fleet.settings import Settings
+
+
+def test_variables_win_over_the_file_key_by_key(tmp_path, monkeypatch):
+    (tmp_path / "settings.toml").write_text(
+        "workers = 3\nretries = 5\n[gate]\nmax_bias = 0.5\nr_tolerance = 0.2"
+    )
+    monkeypatch.setenv("VENOM_FLEET_WORKERS", "7")
+    monkeypatch.setenv("VENOM_FLEET_GATE__MAX_BIAS", "0.25")
+    settings = Settings.read(tmp_path)
+    assert (settings.workers, settings.retries) == (7, 5)
+    assert (settings.gate.max_bias, settings.gate.r_tolerance) == (0.25, 0.2)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("worker = 2", "worker is not a setting; did you mean workers?"),
+        ("[gate]\nmax_bais = 1", "did you mean gate.max_bias?"),
+        ("workers = 0", "workers: Input should be greater than or equal to 1"),
+        ("workers =", "is not valid TOML"),
+        ('catalog_uri = "postgresql://me:hunter2@db/x"', "did you mean catalog_url?"),
+        ('catalog_url = "mysql://me:hunter2@db/x"', "SQLite or PostgreSQL"),
+        ('catalog_url = "hunter2"', "not a database URL"),
+    ],
+)
+def test_a_bad_setting_is_named_without_its_value(tmp_path, text, message):
+    (tmp_path / "settings.toml").write_text(text)
+    with pytest.raises(FleetError) as refusal:
+        Home.open(tmp_path)
+    assert message in str(refusal.value)
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_passwords_stay_out_of_status_and_of_connection_errors(tmp_path, monkeypatch):
+    pytest.importorskip("psycopg")
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        place = f"me:hunter2@127.0.0.1:{unused.getsockname()[1]}"
+        monkeypatch.setenv("VENOM_FLEET_MLFLOW_URI", f"http://{place}")
+        with Home.open(tmp_path) as home:
+            assert status(home).mlflow_uri == f"http://{place}".replace("hunter2", "***")
+            assert "hunter2" not in repr(home)
+        monkeypatch.setenv("VENOM_FLEET_CATALOG_URL", f"postgresql://{place}/fleet")
+        with pytest.raises(UnavailableError, match=r"me:\*\*\*@127") as refusal:
+            Home.open(tmp_path)
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_passwords_are_hidden_in_every_form():
+    assert hide_passwords("at x://a:p@ss/w@host/db now") == "at x://a:***@host/db now"
+    assert hide_passwords("x://host/db?password=p&user=a") == "x://host/db?password=***&user=a"
+    assert hide_passwords("http://host:5000/path") == "http://host:5000/path"
+
+
+def test_a_recipe_file_changes_its_base(tmp_path):
+    (file := tmp_path / "r.toml").write_text('base = "paper"\n[training]\nbatch = 64')
+    recipe = read_recipe(file)
+    assert (recipe.training.batch, recipe.training.optimiser) == (64, "adamw")
+    assert (recipe_name(recipe), recipe_name(read_recipe("paper"))) == ("custom", "paper")
+
+    file.write_text("[training]\nbach = 64")
+    with pytest.raises(FleetError, match=r"did you mean training\.batch"):
+        read_recipe(file)
+    with pytest.raises(FleetError, match="no recipe 'slow'"):
+        read_recipe("slow")
