@@ -11,9 +11,8 @@ _THRESHOLD = 0.5  # of the lowest calibration line's edge
 
 
 def edge_samples(geometry: Geometry) -> int:
-    """The length of each of the filter's two boxes: about a sixth of a decay time, if records allow."""
-    wanted = max(4, geometry.window * geometry.decimation // 32)
-    return max(1, min(wanted, geometry.before // 2, geometry.after // 2))
+    """The length of the filter's two boxes: about a sixth of a decay time, but enough to average noise."""
+    return max(1, min(max(8, geometry.window * geometry.decimation // 32), geometry.after // 2))
 
 
 def _steps(samples: np.ndarray, box: int) -> np.ndarray:
@@ -40,7 +39,9 @@ class Trigger:
     def fit(cls, mean_record: np.ndarray, geometry: Geometry) -> Self:
         """From the mean record of the lowest line, (geometry.before + geometry.after, signals)."""
         box = edge_samples(geometry)
-        steps = _steps(mean_record[geometry.before - 2 * box :][: 4 * box], box)
+        # A stream has the quiet samples that a short record, such as a Gen3 stamp, lacks.
+        padded = np.pad(mean_record, ((2 * box, 0), (0, 0)), mode="edge")
+        steps = _steps(padded[geometry.before :][: 4 * box], box)
         peak = int(np.argmax(np.abs(steps)))
         gain = complex(np.complex64(1 / steps[peak]))
         return cls(gain.real, gain.imag, _THRESHOLD, peak - box)

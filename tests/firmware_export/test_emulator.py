@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sample_boards import train
 from venom_fleet.firmware_export.emulator import Emulator
 from venom_fleet.firmware_export.errors import ImageError
 from venom_fleet.firmware_export.image import Image
@@ -59,6 +60,13 @@ def test_simulated_photons_are_recovered_as_well_as_from_triggered_records(model
 
 def test_noise_gives_no_photons(model, resonator):
     assert len(run(model, [resonator.stream(0.1, [], []).samples])) == 0
+
+
+def test_a_model_trained_on_short_stamps_finds_the_photons_and_nothing_else(resonator):
+    stamps = train(resonator.laser_runs(60, samples=127, trigger_index=8))
+    arrival_s = SPACING_S * np.arange(1, 201)
+    photons = run(stamps.model, [resonator.stream(202 * SPACING_S, arrival_s, 0.95).samples])
+    np.testing.assert_allclose(photons["time_s"], arrival_s, atol=2.5e-6)
 
 
 def test_two_close_photons_are_both_listed_and_flagged(model, resonator):
