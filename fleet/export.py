@@ -90,7 +90,7 @@ def export(
             _publish(home)
         with home.session() as session:
             found = find_cooldown(session, cooldown, array)
-            statuses = resonator_statuses(session, found)
+            array, statuses = found.array.name, resonator_statuses(session, found)
             if channel_map is None:
                 wirings, order = wire(statuses, settings), describe_order(statuses)
             else:
@@ -106,7 +106,7 @@ def export(
         outlived = tuple(
             status.id for status in usable if status.id in wired and status.state != "calibrated"
         )
-        result = Exported(found.array.name, found.number, settings.device, order, boards, left_out, outlived)
+        result = Exported(array, found.number, settings.device, order, boards, left_out, outlived)
         if dry_run or folder is None:
             return result
         checksum = write_export(
