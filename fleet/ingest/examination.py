@@ -1,5 +1,6 @@
 """Reading, checking and labelling the files of a manifest, before anything is stored."""
 
+import math
 import os
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
@@ -8,14 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...model.heights import HeightFilters
 from ..readers.errors import IncompleteFileError, InputError
 from ..readers.formats import naming, read_file
 from ..readers.manifest import Entry
-from ..readers.recording import Recording
+from ..readers.recording import Recording, first_wild_sample
 from ..store import Kind, Labels
 from ..store.runs import TracesChecksum, run_checksum
 
 _MOST_THREADS = 4
+_TEMPLATE_SAMPLES = 2**21
 
 
 @dataclass(frozen=True)
@@ -47,14 +50,23 @@ class Examined:
                 raise IncompleteFileError("it changed while it was being read. Try again later.")
 
 
+@dataclass(frozen=True)
+class Findings:
+    """What one entry's file turned out to hold."""
+
+    runs: list[Examined]
+    frequency_hz: float | None
+    notes: tuple[str, ...]  # why there is no run
+
+
 def place_of(entry: Entry) -> str:
     return f"{entry.place}: {entry.file}" if entry.place else entry.file
 
 
-def examine_all(entries: Sequence[Entry]) -> Generator[list[Examined] | InputError]:
+def examine_all(entries: Sequence[Entry]) -> Generator[Findings | InputError]:
     """Each entry's runs or its problem, in order. Threads read a few files ahead."""
     threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    ahead: deque[Future[list[Examined] | InputError]] = deque()
+    ahead: deque[Future[Findings | InputError]] = deque()
     with ThreadPoolExecutor(threads) as pool:
         for entry in entries:
             ahead.append(pool.submit(_examine_entry, entry))
@@ -64,12 +76,16 @@ def examine_all(entries: Sequence[Entry]) -> Generator[list[Examined] | InputErr
             yield ahead.popleft().result()
 
 
-def _examine_entry(entry: Entry) -> list[Examined] | InputError:
+def _examine_entry(entry: Entry) -> Findings | InputError:
     try:
         with naming(place_of(entry)):
-            return [_examine(entry, found.in_memory()) for found in read_file(entry.path, entry.request)]
+            recordings = read_file(entry.path, entry.request)
+            # A run without pulses says something about its resonator. One without noise does not.
+            runs = [_examine(entry, r.in_memory()) for r in recordings if r.records or r.kind is Kind.PULSES]
     except InputError as error:
-        return error
+        return error.with_traceback(None)
+    notes = () if runs else recordings[0].notes or ("it holds no records",)
+    return Findings(runs, recordings[0].frequency_hz, notes)
 
 
 def _examine(entry: Entry, recording: Recording) -> Examined:
@@ -77,10 +93,10 @@ def _examine(entry: Entry, recording: Recording) -> Examined:
         raise InputError("it has no sample_rate_hz. Add that to the file, or as a column of the manifest.")
     checksum, records = TracesChecksum(), 0
     for block in recording.blocks():
-        if block.dtype.kind == "f" and not np.isfinite(block).all():
-            record, sample, _ = np.argwhere(~np.isfinite(block))[0]
+        if wild := first_wild_sample(block):
+            value = "NaN" if np.isnan(block[wild]) else f"{block[wild]:g}"
             raise InputError(
-                f"record {records + record} has a NaN or an infinity at sample {sample}. Remove such records."
+                f"sample {wild[1]} of record {records + wild[0]} is {value}. Remove such records."
             )
         checksum.add(block)
         records += len(block)
@@ -101,6 +117,31 @@ def _label(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, 
         return unknown, Labels.NONE, ""
     if len(recording.lines_ev) == 1:
         return np.full(recording.records, recording.lines_ev[0]), Labels.GIVEN, ""
+    if recording.lines_ev and recording.records:
+        return _label_mixed(recording, mask)
     if recording.energy_ev is not None and np.isfinite(recording.energy_ev).any():
         return recording.energy_ev, Labels.GIVEN, ""
     return unknown, Labels.NONE, ""
+
+
+def _label_mixed(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, str]:
+    from ...model.labelling import Unresolved, label_heights  # SciPy is slow to import.
+
+    energy_ev = np.full(recording.records, np.nan)
+    sample = np.zeros_like(mask)
+    sample[np.flatnonzero(mask)[:: math.ceil(recording.records * recording.samples / _TEMPLATE_SAMPLES)]] = (
+        True
+    )
+    traces = list(recording.select(sample).blocks())
+    height_filter = HeightFilters.fit(np.concatenate(traces), recording.trigger_index) if traces else None
+    if height_filter is None:
+        return energy_ev, Labels.UNRESOLVED, "the records show no pulse"
+    heights = np.concatenate([height_filter.heights(block) for block in recording.select(mask).blocks()])
+    result = label_heights(heights, recording.lines_ev)
+    if isinstance(result, Unresolved):
+        return energy_ev, Labels.UNRESOLVED, result.reason
+    energy_ev[mask] = result.energy_ev
+    detail = f"labels inferred for {np.isfinite(energy_ev).sum():,} of {recording.records:,} records"
+    if result.other_peaks:
+        detail += f"; peaks that are not on the list: {result.other_peaks}"
+    return energy_ev, Labels.INFERRED, detail

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from ..catalog.detectors import Array, Cooldown, Identity, Resonator, Tone
+from ..catalog.detectors import Cooldown, Identity, Resonator, Tone
 from ..readers.errors import InputError
 
 
@@ -24,13 +24,19 @@ def respellings(written: Collection[str], known: Collection[str]) -> dict[str, s
     return found
 
 
+def tones_by_id(session: Session, cooldown: Cooldown) -> dict[str, float]:
+    query = select(Tone.listed_as, Resonator.name, Tone.frequency_hz).join(Resonator)
+    tones = session.execute(query.where(Tone.cooldown_id == cooldown.id))
+    return {tone.listed_as or tone.name: tone.frequency_hz for tone in tones}
+
+
 def resolve(
-    session: Session, array: Array | None, cooldown: Cooldown | None, written: Collection[str]
+    session: Session, cooldown: Cooldown, written: Collection[str]
 ) -> tuple[dict[str, str], list[str]]:
     """Each ID's resonator, and notes on those that are not simply the resonator's name."""
-    names = set(session.scalars(select(Resonator.name).filter_by(array_id=array.id))) if array else set()
+    names = set(session.scalars(select(Resonator.name).filter_by(array_id=cooldown.array_id)))
     query = select(Tone.listed_as, Resonator.name, Tone.identity).join(Resonator)
-    tones = session.execute(query.where(Tone.cooldown_id == cooldown.id)).all() if cooldown else []
+    tones = session.execute(query.where(Tone.cooldown_id == cooldown.id)).all()
     listed = {tone.listed_as: tone.name for tone in tones if tone.listed_as}
     renamed = {name: listed_as for listed_as, name in listed.items() if listed_as != name}
     matched = any(tone.identity is not Identity.NAMED for tone in tones)

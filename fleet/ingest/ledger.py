@@ -39,13 +39,12 @@ class Ledger:
         self._obsolete: list[int] = []
 
     @classmethod
-    def load(cls, session: Session, cooldown: Cooldown | None, names: set[str], replace: bool) -> Self:
+    def load(cls, session: Session, cooldown: Cooldown, names: set[str], replace: bool) -> Self:
         ledger = cls(replace)
-        if cooldown:
-            query = select(Run, Resonator.name).join(Resonator).where(Run.cooldown_id == cooldown.id)
-            for run, name in session.execute(query.execution_options(yield_per=2000)):
-                if name in names:
-                    ledger._runs[name].append(_Known(run.ref, run.traces_checksum, run.id, run.superseded))
+        query = select(Run, Resonator.name).join(Resonator).where(Run.cooldown_id == cooldown.id)
+        for run, name in session.execute(query.execution_options(yield_per=2000)):
+            if name in names:
+                ledger._runs[name].append(_Known(run.ref, run.traces_checksum, run.id, run.superseded))
         return ledger
 
     def current_copy(self, name: str, run: Examined) -> RunRef | None:
@@ -65,10 +64,10 @@ class Ledger:
                     f"{place_of(run.entry)}: resonator {name} has the same records in {known.ref.source}, "
                     "described differently. List them once; several lines go in one cell, as in 808 920."
                 )
-            if known.listed or not (known.superseded or same_samples or self._replace):
-                if clash := _clash(run, known.ref):
-                    advice = "" if known.listed else " To use the new runs alone, add --replace."
-                    raise InputError(f"{place_of(run.entry)}: resonator {name} has {clash}.{advice}")
+            stays = known.listed or not (known.superseded or same_samples or self._replace)
+            if stays and (clash := _clash(run, known.ref)):
+                advice = "" if known.listed else " To use the new runs alone, add --replace."
+                raise InputError(f"{place_of(run.entry)}: resonator {name} has {clash}.{advice}")
 
     def add(self, name: str, run: Examined, path: str, first_record: int) -> None:
         recording = run.recording

@@ -12,10 +12,11 @@ from ..catalog.detectors import ensure_array, ensure_cooldown
 from ..errors import FleetError
 from ..home import Home
 from ..readers.errors import InputError, together
+from ..readers.folders import list_folder
 from ..readers.manifest import Listing, read_manifest
 from ..store.writing import Batch, new_batch
 from .examination import Examined, examine_all
-from .identities import resolve
+from .identities import resolve, tones_by_id
 from .ledger import Ledger
 from .report import IngestedRun, IngestReport
 
@@ -39,14 +40,13 @@ def ingest(
     listed runs alone from now on. Raises `InputError`, naming every bad row, or its subclass
     `IncompleteFileError` if all that is wrong is that files have not finished arriving.
     """
-    listing = read_manifest(Path(source), encoding)
+    listing = _list(home, Path(source).expanduser(), cooldown, array, encoding)
     _check_feedlines(listing)
     with home.lock("ingest", wait=True):
         with home.session() as session:
-            owner = ensure_array(session, array)
-            found = ensure_cooldown(session, owner, cooldown)
-            array = owner.name
-            names, notes = resolve(session, owner, found, dict.fromkeys(e.resonator for e in listing.entries))
+            found = ensure_cooldown(session, ensure_array(session, array), cooldown)
+            array = found.array.name
+            names, notes = resolve(session, found, dict.fromkeys(e.resonator for e in listing.entries))
             ledger = Ledger.load(session, found, set(names.values()), replace)
             session.rollback()
 
@@ -65,6 +65,17 @@ def ingest(
                         batch.withdraw()
                         raise
     return IngestReport(array, cooldown, dry_run, runs, len(ledger.superseded()), listing.notes + notes)
+
+
+def _list(home: Home, source: Path, cooldown: int, array: str | None, encoding: str | None) -> Listing:
+    if not source.is_dir():
+        return read_manifest(source, encoding)
+    if (source / "manifest.csv").is_file():
+        return read_manifest(source / "manifest.csv", encoding)
+    with home.session() as session:
+        known_hz = tones_by_id(session, ensure_cooldown(session, ensure_array(session, array), cooldown))
+        session.rollback()
+    return list_folder(source, known_hz)
 
 
 @contextmanager
@@ -104,7 +115,7 @@ def _take_runs(
     batch: Batch | None,
     progress: Callable[[int, int], None],
 ) -> list[IngestedRun]:
-    """Stage the new runs. After a problem the rest are only checked, so that all problems are told at once."""
+    """Stage the new runs. After a problem the rest are only checked, to tell all problems at once."""
     runs = []
     progress(0, len(listing.entries))
     with closing(examine_all(list(listing.entries))) as results:
@@ -113,18 +124,13 @@ def _take_runs(
             try:
                 if isinstance(result, InputError):
                     raise result
-                if not result:
-                    listing.notes.append(
-                        f"{entry.file} holds no pulse or noise records, and was passed over."
-                    )
-                for run in result:
+                listing.notes += [f"{entry.file}: {note}" for note in result.notes]
+                for run in result.runs:
                     runs.append(
                         _take(names[entry.resonator], run, ledger, None if listing.problems else batch)
                     )
-                    if entry.frequency_hz is None and run.recording.frequency_hz:
-                        listing.entries[index] = dataclasses.replace(
-                            entry, frequency_hz=run.recording.frequency_hz
-                        )
+                if entry.frequency_hz is None and result.frequency_hz:
+                    listing.entries[index] = dataclasses.replace(entry, frequency_hz=result.frequency_hz)
             except InputError as error:
                 listing.problems.append(error.with_traceback(None))
             progress(index + 1, len(listing.entries))

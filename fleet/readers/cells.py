@@ -57,6 +57,10 @@ def is_blank(cell: str) -> bool:
     return cell.casefold() in _BLANKS
 
 
+def is_number(cell: str) -> bool:
+    return bool(_readings(_tidy(cell, spaces=True)))
+
+
 @dataclass(frozen=True)
 class Notation:
     """How one file writes its numbers."""

@@ -1,6 +1,5 @@
 """Recognising a pulse file from its content, and handing it to its reader."""
 
-import math
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,13 +10,11 @@ from typing import Protocol
 import numpy as np
 
 from ..store import Kind
-from . import plain
+from . import analogreadout, gen3, ljh, plain, sron
 from .arrays import NPY_MAGIC, ZIP_MAGIC, open_npy, open_npz
 from .errors import IncompleteFileError, InputError, quoted
 from .hierarchies import HDF5_MAGIC, is_zarr, open_hdf5, open_zarr
-from .recording import Recording, Request, Source
-
-SAMPLE_RATES_HZ = (100.0, 1e11)
+from .recording import Recording, Request, Source, check_sample_rate
 
 _HEAD_BYTES = 64
 
@@ -33,7 +30,7 @@ class Reader(Protocol):
 
 
 # The first to recognise a file reads it.
-READERS: dict[str, Reader] = {reader.NAME: reader for reader in (plain,)}
+READERS: dict[str, Reader] = {reader.NAME: reader for reader in (ljh, analogreadout, gen3, plain, sron)}
 
 
 def read_file(path: Path, request: Request) -> list[Recording]:
@@ -47,21 +44,22 @@ def read_records(
     channel: int | None = None,
     sample_rate_hz: float | None = None,
     cut: tuple[int, int] | None = None,
+    dataset: str | None = None,
 ) -> Recording:
     """Every record of a file in any format, in order.
 
     A continuous stream is triggered, and `cut` gives the samples to take before and from each trigger.
     """
     path = Path(path)
-    request = Request(channel=channel, sample_rate_hz=sample_rate_hz, every_record=True)
+    request = Request(dataset=dataset, channel=channel, sample_rate_hz=sample_rate_hz, every_record=True)
     if cut:
         request = replace(request, trigger_index=cut[0], record_samples=sum(cut))
     with naming(str(path)):
         source = open_source(path)
-        recordings = _reader(source, request).read(source, request)
-        if not recordings:
+        recording = _reader(source, request).read(source, request)[0]
+        if not recording.samples:
             raise InputError("it holds no records.")
-        recording = _overridden(recordings[0], Request(sample_rate_hz=sample_rate_hz))
+        recording = _overridden(recording, Request(sample_rate_hz=sample_rate_hz))
 
     def blocks() -> Iterator[np.ndarray]:
         with naming(str(path)):
@@ -124,8 +122,7 @@ def _overridden(recording: Recording, request: Request) -> Recording:
     # The noise that is harvested from a stream stays noise.
     kind = recording.kind if recording.kind is Kind.NOISE else request.kind or recording.kind
     rate = recording.sample_rate_hz if request.sample_rate_hz is None else request.sample_rate_hz
-    if rate is not None and not (math.isfinite(rate) and SAMPLE_RATES_HZ[0] <= rate <= SAMPLE_RATES_HZ[1]):
-        raise InputError(f"the sample rate is {rate:g}. Give sample_rate_hz in hertz, such as 1e6.")
+    rate = rate if rate is None else check_sample_rate(rate)
     if kind is Kind.NOISE:
         return replace(
             recording, kind=kind, sample_rate_hz=rate, trigger_index=None, lines_ev=(), energy_ev=None

@@ -4,10 +4,8 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path, PureWindowsPath
 
 from ...model.pulses import HC_EV_NM
@@ -16,7 +14,8 @@ from .cells import ENERGY, FREQUENCY, SAMPLE_RATE, WAVELENGTH, Notation, identif
 from .errors import InputError, quoted
 from .formats import READERS, naming
 from .recording import Request
-from .sheets import CODE_PAGES, Row, Text, Workbook, read_sheet
+from .sheets import CODE_PAGES, Text, read_sheet
+from .tables import Table, find_table, heading_key
 
 _QUANTITIES = {
     "wavelength": WAVELENGTH,
@@ -27,8 +26,9 @@ _QUANTITIES = {
     "freq": FREQUENCY,
 }
 _COUNTS = ("channel", "trigger_index", "record_samples")
-_NAMES = ("resonator", "file", "feedline")
-_OTHERS = (*_NAMES, *_COUNTS, "kind", "format", "monitor_channels")
+_NEEDED = ("resonator", "file")
+_NAMES = (*_NEEDED, "feedline")
+_OTHERS = (*_NAMES, *_COUNTS, "kind", "format", "dataset", "monitor_channels")
 
 # A heading's letters and digits -> its column, and the power of ten of its unit. A bare energy has none.
 _HEADINGS: dict[str, tuple[str, int | None]] = {
@@ -39,7 +39,6 @@ _HEADINGS: dict[str, tuple[str, int | None]] = {
     **{stem + u: (kind.name, power) for stem, kind in _QUANTITIES.items() for u, power in kind.units.items()},
 }
 _KINDS = {"pulses": Kind.PULSES, "pulse": Kind.PULSES, "noise": Kind.NOISE}
-_TITLE_ROWS = 50
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,107 +61,44 @@ class Listing:
     notes: list[str] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class _Table:
-    headings: list[str]
-    rows: list[Row]
-    delimiter: str | None
-
-    def cells(self, *columns: str) -> list[str]:
-        wanted = [index for index, text in enumerate(self.headings) if _column(text) in columns]
-        return [cells[index] for _, cells in self.rows for index in wanted if index < len(cells)]
-
-
 def read_manifest(path: Path, encoding: str | None = None) -> Listing:
     """The good rows, and a problem for each bad one. A fault of the whole file is raised."""
     listing = Listing()
     with naming(str(path)):
         sheet = read_sheet(path, encoding)
-        table = _find_table(sheet)
+        table = find_table(sheet, _NEEDED, _column)
         if isinstance(sheet, Text) and sheet.code_page_guessed:
             table = _settle_code_page(path, table, listing)
-        columns = _columns(table.headings, listing)
-        if not table.rows:
-            raise InputError("it has a header, but no rows.")
+        _check_other_columns(table, listing)
+    powers = dict(_HEADINGS[key] for key in map(heading_key, table.headings) if key in _HEADINGS)
     notation = Notation.of(table.cells(*(kind.name for kind in _QUANTITIES.values())), table.delimiter)
-    for number, cells in table.rows:
+    for number, row in table.rows:
         place = f"{path.name}, row {number}"
         try:
-            if len(cells) > len(table.headings):
-                raise InputError(
-                    f"it has {len(cells)} cells, and the header {len(table.headings)}. "
-                    "Put quotes round a cell that holds the separator."
-                )
-            given = {
-                name: (cells[index], power)
-                for name, (index, power) in columns.items()
-                if index < len(cells) and (name in _NAMES[:2] or not is_blank(cells[index]))
+            cells = {
+                name: cell
+                for name, cell in table.by_column(row).items()
+                if name in _NEEDED or not is_blank(cell)
             }
-            listing.entries.append(_entry(place, path.parent, given, notation))
+            listing.entries.append(_entry(place, path.parent, cells, powers, notation))
         except InputError as error:
             listing.problems.append(InputError(f"{place}: {error}"))
     return listing
 
 
-def _key(heading: str) -> str:
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading).casefold())
-
-
 def _column(heading: str) -> str | None:
-    return _HEADINGS.get(_key(heading), (None,))[0]
+    return _HEADINGS.get(heading_key(heading), (None,))[0]
 
 
-def _find_table(sheet: Text | Workbook) -> _Table:
-    if isinstance(sheet, Workbook):
-        readings = [(iter(rows), None) for rows in sheet.sheets.values()]
-    else:
-        readings = [(sheet.rows(delimiter), delimiter) for delimiter in (",", ";", "\t", "|", None)]
-    tables, closest, faults = [], (0, []), []
-    for rows, delimiter in readings:
-        try:
-            for _, cells in islice(rows, _TITLE_ROWS):
-                known = [name for name in map(_column, cells) if name]
-                # Split at spaces, a title could pass for a header.
-                prose = isinstance(sheet, Text) and delimiter is None and len(known) < len(cells)
-                if {"resonator", "file"} <= set(known) and not prose:
-                    tables.append(_Table(cells, list(_body(rows, cells)), delimiter))
-                    break
-                closest = max(closest, (len(known), cells), key=lambda found: found[0])
-        except InputError as error:
-            faults.append(error)
-        if tables and isinstance(sheet, Text):
-            break
-    if len(tables) > 1:
-        raise InputError("several sheets have resonator and file columns. Keep one, or hide the others.")
-    if tables:
-        return tables[0]
-    if faults:
-        raise faults[0]
-    missing = [name for name in ("resonator", "file") if name not in map(_column, closest[1])]
-    found = f" Its columns are {', '.join(map(quoted, closest[1][:12]))}." if closest[0] else ""
-    raise InputError(
-        f"it has no column named {' or '.join(missing or ['resonator'])}.{found} "
-        "A manifest starts with a header such as resonator,file,wavelength_nm."
-    )
-
-
-def _body(rows: Iterator[Row], headings: list[str]) -> Iterator[Row]:
-    """Without comments, and without the header again where two manifests were joined."""
-    for number, cells in rows:
-        comment = cells[0].startswith("# ") or (cells[0].startswith("#") and len(cells) == 1)
-        if not comment and cells != headings:
-            yield number, cells
-
-
-def _settle_code_page(path: Path, table: _Table, listing: Listing) -> _Table:
+def _settle_code_page(path: Path, table: Table, listing: Listing) -> Table:
     """Where the code page matters, the one under which the files that the manifest names exist."""
     foreign = [cell for cell in table.cells(*_NAMES) if not cell.isascii()]
     if not foreign:
         return table
-    fitting: dict[tuple[str, ...], tuple[str, _Table]] = {}
+    fitting: dict[tuple[str, ...], tuple[str, Table]] = {}
     for code_page in CODE_PAGES:
         with suppress(InputError):
-            candidate = _find_table(read_sheet(path, code_page))
+            candidate = find_table(read_sheet(path, code_page), _NEEDED, _column)
             files = [cell for cell in candidate.cells("file") if not cell.isascii()]
             if files and all(os.path.exists(_locate(path.parent, file)) for file in files):  # noqa: PTH110
                 fitting.setdefault(tuple(candidate.cells(*_NAMES)), (code_page, candidate))
@@ -176,34 +112,27 @@ def _settle_code_page(path: Path, table: _Table, listing: Listing) -> _Table:
     return table
 
 
-def _columns(headings: list[str], listing: Listing) -> dict[str, tuple[int, int | None]]:
-    """Each column's index, and the power of ten of its unit."""
-    columns, ignored = {}, []
-    for index, heading in enumerate(headings):
-        name, power = _HEADINGS.get(_key(heading), (None, 0))
-        if name in columns:
-            raise InputError(f"it has two columns for {name}. Remove one.")
-        if name:
-            columns[name] = (index, power)
-        elif heading:
-            ignored.append(heading)
+def _check_other_columns(table: Table, listing: Listing) -> None:
+    ignored = [
+        text for text, column in zip(table.headings, table.columns, strict=True) if text and not column
+    ]
     for heading in ignored:
-        for close in difflib.get_close_matches(_key(heading)[:40], _HEADINGS, n=1, cutoff=0.85):
-            if (meant := _HEADINGS[close][0]) not in columns:
+        for close in difflib.get_close_matches(heading_key(heading)[:40], _HEADINGS, n=1, cutoff=0.85):
+            if (meant := _HEADINGS[close][0]) not in table.columns:
                 raise InputError(f"the column {quoted(heading)} is not known; did you mean {meant}?")
     if ignored:
         listing.notes.append(f"Columns that were ignored: {', '.join(map(quoted, ignored))}.")
-    return columns
 
 
-def _entry(place: str, folder: Path, given: dict[str, tuple[str, int | None]], notation: Notation) -> Entry:
-    cells = {name: cell for name, (cell, _) in given.items()}
-    resonator = identifier(cells.get("resonator", ""), "resonator")
-    file = cells.get("file", "").replace("\\", "/")
+def _entry(
+    place: str, folder: Path, cells: dict[str, str], powers: dict[str, int | None], notation: Notation
+) -> Entry:
+    resonator = identifier(cells["resonator"], "resonator")
+    file = cells["file"].replace("\\", "/")
     if not file or "\n" in file:
         raise InputError("file runs over several lines. Is a quote left open?" if file else "file is empty.")
     wavelengths_nm, energies_ev, rates_hz, frequencies_hz = (
-        notation.measures(cells[kind.name], kind, given[kind.name][1]) if kind.name in cells else []
+        notation.measures(cells[kind.name], kind, powers[kind.name]) if kind.name in cells else []
         for kind in (WAVELENGTH, ENERGY, SAMPLE_RATE, FREQUENCY)
     )
     counts = {name: notation.count(cells[name], name) for name in _COUNTS if name in cells}
@@ -214,6 +143,7 @@ def _entry(place: str, folder: Path, given: dict[str, tuple[str, int | None]], n
     monitors = re.findall(r"[^\s,;]+", cells.get("monitor_channels", ""))
     request = Request(
         format=format or None,
+        dataset=cells.get("dataset"),
         kind=_KINDS.get(kind),
         channel=counts.get("channel"),
         monitor_channels=tuple(notation.count(word, "monitor_channels") for word in monitors),

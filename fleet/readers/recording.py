@@ -10,9 +10,12 @@ import numpy as np
 from ..store import Kind
 from . import limits
 from .arrays import StoredArray
+from .cells import SAMPLE_RATE, out_of_range
 from .errors import InputError
 
 Blocks = Callable[[], Iterator[np.ndarray]]
+
+_LARGEST_SAMPLE = 1e18  # its square must fit a float32
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Request:
     """What the user has said about a file. It overrides what the file says."""
 
     format: str | None = None
+    dataset: str | None = None  # which array, where a file has several that could be meant
     kind: Kind | None = None
     channel: int | None = None
     monitor_channels: tuple[int, ...] = ()
@@ -122,6 +126,23 @@ def as_signals(records: np.ndarray) -> np.ndarray:
     if records.dtype.kind == "c":
         return records.view(records.real.dtype).reshape(*records.shape, 2)
     return records[..., np.newaxis] if records.ndim == 2 else records
+
+
+def first_wild_sample(block: np.ndarray) -> tuple[int, ...] | None:
+    """The index of a NaN, an infinity, or a number that only damage could have made so large."""
+    if block.dtype.kind != "f" or not block.size:
+        return None
+    if block.dtype.itemsize == 2:
+        tame = (block.view(np.uint16) & 0x7C00) != 0x7C00  # NumPy compares half floats slowly.
+    else:
+        tame = np.abs(block) < _LARGEST_SAMPLE
+    return None if tame.all() else tuple(np.argwhere(~tame)[0].tolist())
+
+
+def check_sample_rate(rate_hz: float) -> float:
+    if not SAMPLE_RATE.low <= rate_hz <= SAMPLE_RATE.high:
+        raise out_of_range(SAMPLE_RATE, rate_hz)
+    return rate_hz
 
 
 def choose_channel(request: Request, channels: int) -> int:

@@ -1,0 +1,198 @@
+"""MKIDGen3 postage stamps and continuous captures, as its notebooks save them.
+
+Nothing on disk says what such an array is, so it is told by its shape and its samples. These keep the units
+that they were saved in.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..store import Kind
+from . import limits
+from .arrays import StoredArray
+from .errors import InputError, quoted
+from .recording import Recording, Request, Source, as_signals, choose_channel
+from .streams import read_stream
+
+NAME = "gen3"
+
+_IQ_RATE_HZ, _PHASE_RATE_HZ = 2e6, 1e6
+_STAMP_SAMPLES, _STAMP_PRETRIGGER = 127, 8
+_MONITOR_SLOTS, _CHANNELS = 8, 2048
+_UNFILLED = -1
+_LONG_CAPTURE = 2**14
+_STREAM_NAME = re.compile(r"(?:iq|phase)_(?P<label>data|dark|light)|(?P<colour>\w+)_(?:iq|phase)")
+
+
+def recognises(source: Source, request: Request) -> bool:
+    if source.container not in ("npy", "npz") or (source.container == "npz" and "traces" in source.arrays):
+        return False
+    if {"ids", "events"} <= set(source.arrays) or _streams(source):
+        return True
+    array = _main_array(source, request)
+    return array is not None and (_is_stamps(array) or _is_capture(array, request))
+
+
+def read(source: Source, request: Request) -> list[Recording]:
+    if {"ids", "events"} <= set(source.arrays):
+        return [_processed_stamps(source.arrays["ids"], source.arrays["events"], request)]
+    if _streams(source):
+        return _one_channel(source, request)
+    array = _main_array(source, request)
+    if array is None:
+        raise InputError("it holds neither Gen3 stamps nor a Gen3 capture.")
+    return [_raw_stamps(array, request)] if _is_stamps(array) else _capture(array, request)
+
+
+def _main_array(source: Source, request: Request) -> StoredArray | None:
+    """The only array that could be stamps or a capture."""
+    arrays = [
+        array
+        for name, array in source.arrays.items()
+        if (array.dtype.kind, array.dtype.itemsize) == ("i", 2)
+        and len(array.shape) >= 2
+        and array.shape[2:] in ((), (2,))
+        and array.nbytes
+        and (request.dataset in (None, name) or source.container == "npy")
+    ]
+    return arrays[0] if len(arrays) == 1 else None
+
+
+def _is_stamps(array: StoredArray) -> bool:
+    """Row 0 of a stamp holds one of a few IDs, where a record of 128 samples would hold a sample."""
+    if array.shape[1:] != (_STAMP_SAMPLES + 1, 2) or array.shape[0] < 2:
+        return False
+    events = next(array.blocks())[1:, :3, 0].astype(np.int32)  # The first event is junk.
+    ids, filled = np.unique(events[:, 0]), events[events[:, 0] != _UNFILLED]
+    if ids[0] < _UNFILLED or ids[-1] >= _CHANNELS or len(ids) > _MONITOR_SLOTS + 1:
+        return False
+    if not len(filled):
+        return True
+    from_header, between_samples = np.abs(np.diff(filled, axis=1)).mean(axis=0)
+    few = len(ids) <= len(events) / 4 and len(np.unique(filled[:, 1])) > 2 * len(ids)
+    return bool(from_header > 4 * between_samples or few)
+
+
+def _is_capture(array: StoredArray, request: Request) -> bool:
+    """Along axis 1, records have a smooth mean pulse, and a capture has unrelated channels."""
+    if array.shape[1] > _CHANNELS:
+        return False
+    if request.channel:
+        return True
+    if request.channel is None and (array.shape[0] < _LONG_CAPTURE or array.shape[1] % 8):
+        return False
+    mean = next(array.blocks()).mean(axis=0)
+    return array.shape[1] < 32 or bool(
+        np.sum(np.diff(mean, axis=0) ** 2) > 0.5 * np.sum((mean - mean.mean(axis=0)) ** 2)
+    )
+
+
+def _raw_stamps(array: StoredArray, request: Request) -> Recording:
+    limits.check(array.shape[0], limits.RECORDS, "events")
+    ids = np.concatenate([block[:, 0, 0].copy() for block in array.blocks()])
+    ids[0] = _UNFILLED
+    shape = (len(ids), _STAMP_SAMPLES, 2)
+    events = StoredArray(array.name, shape, array.dtype, lambda at: (b[:, 1:] for b in array.blocks()))
+    return _stamps_of_channel(ids, events, request)
+
+
+def _processed_stamps(ids: StoredArray, events: StoredArray, request: Request) -> Recording:
+    if ids.dtype.kind not in "iu" or ids.shape != events.shape[:1] or not ids.shape:
+        raise InputError(f"ids is {ids.dtype} with shape {ids.shape}, and events has shape {events.shape}.")
+    return _stamps_of_channel(ids.load().astype(np.int16), events, request)
+
+
+def _stamps_of_channel(ids: np.ndarray, events: StoredArray, request: Request) -> Recording:
+    present = np.unique(ids[ids != _UNFILLED]).tolist()
+    slots = max(present, default=0) < _MONITOR_SLOTS
+    wanted = request.channel
+    if wanted is None:
+        if len(present) > 1:
+            listed = " ".join(map(str, present[:_MONITOR_SLOTS]))
+            raise InputError(f"it holds the stamps of several channels ({listed}). Give the channel.")
+        wanted = present[0] if present else 0
+    elif slots and request.monitor_channels:
+        wanted = _monitored(request)
+    elif slots and present and wanted >= _MONITOR_SLOTS:
+        raise InputError(
+            f"channel is {wanted}, but its stamps name only monitor slots 0 to 7. Give the slot as the channel, "
+            "or list the monitored channels in a monitor_channels column."
+        )
+    stamps = Recording.of_array("Gen3 stamps", events).select(ids == wanted)
+    return replace(stamps, sample_rate_hz=_PHASE_RATE_HZ, trigger_index=_onset(stamps))
+
+
+def _onset(stamps: Recording) -> int:
+    """Where the trigger is: sample 8, or 30 in gateware from before May 2023."""
+    block = next(stamps.blocks(), None)
+    if block is None or stamps.samples < 64:
+        return min(_STAMP_PRETRIGGER, stamps.samples - 1)
+    mean = np.nan_to_num(np.median(block[:500], axis=0).astype(np.float64)).clip(-1e30, 1e30)
+    envelope = np.linalg.norm(mean - mean[:3].mean(axis=0), axis=1)
+    return 30 if 22 <= np.argmax(envelope > envelope.max() / 2) <= 45 else _STAMP_PRETRIGGER
+
+
+def _monitored(request: Request) -> int:
+    if request.channel not in request.monitor_channels:
+        raise InputError(f"channel is {request.channel}, which is not one of monitor_channels.")
+    return request.monitor_channels.index(request.channel)
+
+
+def _capture(array: StoredArray, request: Request) -> list[Recording]:
+    if request.monitor_channels:
+        request = replace(request, channel=_monitored(request))
+    if request.channel is None and array.shape[1] > 1:
+        raise InputError(
+            f"it looks like a Gen3 capture of {array.shape[1]} channels. Give the channel or, if its rows are "
+            "records, the format plain."
+        )
+    column, length, signals = choose_channel(request, array.shape[1]), array.shape[0], len(array.shape) - 1
+
+    def stream() -> Iterator[np.ndarray]:
+        if array.mapped is None:
+            parts = (block[:, column] for block in array.blocks())
+        else:
+            # Only the column is touched, and each mapping is dropped before the next grows resident.
+            step = max(1, 4 * limits.BLOCK_BYTES * length // array.nbytes)
+            parts = (array.mapped()[start : start + step, column] for start in range(0, length, step))
+        return (np.array(part, np.int16).reshape(-1, signals) for part in parts)
+
+    rate_hz = _IQ_RATE_HZ if signals == 2 else _PHASE_RATE_HZ
+    return read_stream("Gen3 capture", stream, length, np.dtype(np.int16), signals, rate_hz, request)
+
+
+def _streams(source: Source) -> dict[str, re.Match[str]]:
+    matches = {name: _STREAM_NAME.fullmatch(name) for name in source.arrays}
+    return {name: match for name, match in matches.items() if match and source.arrays[name].shape}
+
+
+def _one_channel(source: Source, request: Request) -> list[Recording]:
+    """I/Q and phase are separate captures, so one is read: I/Q, unless the other is asked for."""
+    choose_channel(request, 1)
+    streams = _streams(source)
+    names = [name for name in streams if "phase" not in name] or list(streams)
+    if request.dataset:
+        names = [request.dataset] if request.dataset in streams else []
+    if len(names) != 1:
+        raise InputError(
+            f"it holds {', '.join(map(quoted, list(streams)[:12]))}. Name one in a dataset column."
+        )
+    array, match = source.arrays[names[0]], streams[names[0]]
+    empty = as_signals(np.empty((1, 0, *array.shape[1:]), array.dtype))
+    if empty.ndim != 3 or empty.shape[2] not in (1, 2):
+        raise InputError(f"{array.name} has shape {array.shape}, and so is not the stream of one channel.")
+    signals = empty.shape[2]
+
+    def stream() -> Iterator[np.ndarray]:
+        for block in array.blocks():
+            samples = as_signals(block[np.newaxis])[0]
+            # The files that are joined by colour have I and Q swapped, and the phase negated.
+            yield samples if not match["colour"] else samples[:, ::-1] if signals == 2 else -samples
+
+    if "dark" in (match["label"], match["colour"]) and not (request.kind or request.every_record):
+        request = replace(request, kind=Kind.NOISE)
+    rate_hz = _IQ_RATE_HZ if signals == 2 else _PHASE_RATE_HZ
+    return read_stream("Gen3 stream", stream, array.shape[0], empty.dtype, signals, rate_hz, request)

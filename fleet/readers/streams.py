@@ -1,0 +1,86 @@
+"""From one channel's continuous data to pulse records and noise records."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...model import trigger
+from ...model.geometry import measure_timing
+from ...model.pulses import Pulses
+from ..store import Kind
+from . import limits
+from .errors import InputError
+from .recording import Blocks, Recording, Request, check_sample_rate, first_wild_sample
+
+_RECORD_SAMPLES = (512, 16_384)
+_RECORD_DECAYS = 8
+_DARK_RECORD_SAMPLES = 4096  # long, as noise records can be cut down to any pulse record but not joined
+_MOST_NOISE_SAMPLES = 2**21
+_SURVEYED_PULSES = 64
+
+
+def read_stream(
+    format: str, stream: Blocks, length: int, dtype: np.dtype, signals: int, rate_hz: float, request: Request
+) -> list[Recording]:
+    """The pulses and then the noise between them; only the noise, of a stream that is said to be dark.
+
+    `stream` yields (samples, signals).
+    """
+    rate_hz = check_sample_rate(request.sample_rate_hz or rate_hz)
+    if length * signals * dtype.itemsize <= 4 * limits.BLOCK_BYTES:
+        held = list(stream())
+        stream = lambda: iter(held)  # noqa: E731
+    onsets = trigger.find_onsets(_checked(stream()), rate_hz)
+    samples = (
+        _record_samples(stream, onsets, length, rate_hz)
+        if request.record_samples is None
+        else request.record_samples
+    )
+    if not 16 <= samples <= 2**16:
+        raise InputError(f"record_samples is {samples}, but must be from 16 to {2**16:,}.")
+    found = f"{len(onsets):,} pulses found in {length / rate_hz:.3g} s"
+
+    def records(kind: Kind, starts: np.ndarray, samples: int) -> Recording:
+        blocks = lambda: trigger.cut_records(stream(), starts, samples)  # noqa: E731
+        return Recording(format, blocks, len(starts), samples, signals, dtype, kind, rate_hz)
+
+    def noise(noise_samples: int) -> Recording:
+        most = _MOST_NOISE_SAMPLES // noise_samples
+        return records(
+            Kind.NOISE, trigger.quiet_starts(onsets, length, noise_samples, samples, most), noise_samples
+        )
+
+    if request.kind is Kind.NOISE:
+        dark_samples = request.record_samples or max(samples, min(_DARK_RECORD_SAMPLES, length // 16))
+        return [noise(dark_samples).noting(f"{found}, and left out of the noise")]
+    before = samples // 4 if request.trigger_index is None else request.trigger_index
+    starts = onsets[(onsets >= before) & (onsets - before + samples <= length)] - before
+    if len(starts) < len(onsets):
+        found += f", {len(onsets) - len(starts)} of them too near an end to keep"
+    return [
+        replace(records(Kind.PULSES, starts, samples), trigger_index=before).noting(found),
+        noise(samples),
+    ]
+
+
+def _checked(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    start = 0
+    for block in blocks:
+        if wild := first_wild_sample(block):
+            raise InputError(f"sample {start + wild[0]:,} is {block[wild]}. The stream is damaged.")
+        start += len(block)
+        yield block
+
+
+def _record_samples(stream: Blocks, onsets: np.ndarray, length: int, rate_hz: float) -> int:
+    """A power of two that holds the mean pulse."""
+    shortest, longest = _RECORD_SAMPLES
+    before, samples = shortest // 4, min(longest // 4, length // 4)
+    starts = onsets[(onsets >= before) & (onsets - before + samples <= length)][:_SURVEYED_PULSES] - before
+    if len(starts) < 2 or samples < shortest:
+        return shortest
+    traces = np.concatenate(list(trigger.cut_records(stream(), starts, samples)))
+    timing = measure_timing(Pulses(traces, np.zeros(len(traces)), np.zeros(len(traces)), rate_hz, before))
+    wanted = _RECORD_DECAYS * timing.decay_samples if timing else shortest
+    return int(np.clip(2 ** np.ceil(np.log2(wanted)), shortest, longest))
