@@ -69,7 +69,7 @@ def explain_refusal(demand: Demand, settings: FirmwareSettings, architecture: Ar
     needed = lay_out(demand, settings.model_copy(update={"reserved_uram": 1 << 30}), max(demand.slots))
     stored = needed.weights.bram36 + needed.constants.bram36
     problem = (
-        f"{channels:,} channels do not fit in the {demand.layout} layout. They need {stored:,} BRAM36 for "
+        f"{_channels(channels)} cannot fit in the {demand.layout} layout. That needs {stored:,} BRAM36 for "
         f"weights and constants and {needed.state.bram36:,} for recurrent state; {settings.device} has "
         f"{free.bram36:,} BRAM36 and {free.uram:,} URAM free"
     )
@@ -83,21 +83,25 @@ def explain_refusal(demand: Demand, settings: FirmwareSettings, architecture: Ar
         ways_out.append("let `venom-fleet recalibrate --shared-backbone` choose which keep full weights")
     else:
         capacity = channel_capacity(demand.layout, settings, architecture)
-        would_fit = f"{capacity:,} channels would fit"
+        would_fit = f"{_channels(capacity)} would fit"
         if capacity >= channels:
             would_fit += " if they were spread evenly over the four lanes"
         elif capacity:
             ways_out.append(f"use more boards: --channels-per-board {capacity}")
     if demand.layout == Layout.SHARED:
         ways_out.append("raise firmware.shared_bram36 in the settings")
-    elif shared := channel_capacity(Layout.SHARED, settings, architecture):
+    elif (shared := channel_capacity(Layout.SHARED, settings, architecture)) >= channels:
         command = "`venom-fleet recalibrate --shared-backbone`"
-        ways_out.insert(0, f"share one backbone, which fits {shared:,} channels: {command}")
+        ways_out.insert(0, f"share one backbone, which fits {_channels(shared)}: {command}")
     ways_out += [
         "choose the channels yourself: --channel-map FILE",
         "state what your firmware really takes: --reserved-bram36, --reserved-uram",
     ]
     return f"{problem}. {would_fit}. Ways out:\n" + "\n".join(f"  - {way}" for way in ways_out)
+
+
+def _channels(count: int) -> str:
+    return f"{count:,} channel{'s' * (count != 1)}"
 
 
 def _demand(layout: Layout, architecture: Architecture, channels: int) -> Demand:

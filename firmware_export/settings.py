@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -40,6 +41,7 @@ class FirmwareSettings(BaseModel):
     reserved_dsp: int = Field(default=531, ge=0)
 
     channels_per_board: int = Field(default=2048, ge=1, le=4096)
+    channel_map: Path | None = None  # relative to the home folder
     # In the shared layout, the most that weights and constants may take. Limits the full-weight channels.
     shared_bram36: int = Field(default=400, ge=1)
 

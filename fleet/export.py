@@ -1,7 +1,7 @@
 """A cooldown's deployed models as firmware images, one for each board."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from ..firmware_export.memory_map import Layout, State
 from ..firmware_export.settings import FirmwareSettings
 from ..firmware_export.verification import verify
 from ..firmware_export.writer import replaceable_files, write_export
+from . import outcomes
 from .boards import Wiring, describe_order, wire
 from .catalog.detectors import Cooldown, find_cooldown
 from .catalog.exports import Export, ExportedModel
@@ -55,9 +56,7 @@ class Exported:
     channel_order: str
     boards: tuple[ExportedBoard, ...]
     left_out: tuple[str, ...]  # resonators with a model that the channel map does not list
-    outlived: tuple[
-        str, ...
-    ]  # exported with their deployed model, though the latest attempt did not calibrate
+    outlived: tuple[str, ...]  # exported with their deployed model, but since flagged or failed
     folder: Path | None = None  # None, like the checksum, after a dry run
     checksum: str | None = None
 
@@ -91,21 +90,13 @@ def export(
         with home.session() as session:
             found = find_cooldown(session, cooldown, array)
             array, statuses = found.array.name, resonator_statuses(session, found)
-            if channel_map is None:
-                wirings, order = wire(statuses, settings), describe_order(statuses)
-            else:
-                wirings, order = (
-                    read_channel_map(Path(channel_map).expanduser(), statuses, settings),
-                    "channel map",
-                )
+            wirings, order = _wire(home, statuses, settings, channel_map)
             built = _build(session, found, wirings, Layout(layout) if layout else None, settings)
             boards = tuple(_summary(image, earlier) for image, _ in built)
         wired = {status.id for wiring in wirings for status in wiring.channels.values()}
         usable = [status for status in statuses if _model_id(status)]
         left_out = tuple(status.id for status in usable if status.id not in wired)
-        outlived = tuple(
-            status.id for status in usable if status.id in wired and status.state != "calibrated"
-        )
+        outlived = tuple(s.id for s in usable if s.id in wired and s.state != outcomes.State.CALIBRATED)
         result = Exported(array, found.number, settings.device, order, boards, left_out, outlived)
         if dry_run or folder is None:
             return result
@@ -123,21 +114,47 @@ def export(
         return result
 
 
-def is_exported(session: Session, cooldown: Cooldown, folder: Path) -> bool:
-    """Whether the last export to `folder` is intact and holds exactly the models that are deployed now."""
-    query = select(Export).filter_by(cooldown_id=cooldown.id, folder=str(folder.resolve()))
-    last = session.scalar(query.order_by(Export.id.desc()).limit(1))
-    if last is None:
-        return False
-    exported = set(session.scalars(select(ExportedModel.calibration_id).filter_by(export_id=last.id)))
-    deployed = {_model_id(status) for status in resonator_statuses(session, cooldown)} - {None}
+def is_exported(home: Home, cooldown: int | None, folder: AnyPath, array: str | None = None) -> bool:
+    """Whether the last export to `folder` is intact, and has today's models on today's channels."""
+    folder = Path(folder).expanduser().resolve()
+    with home.session() as session:
+        found = find_cooldown(session, cooldown, array)
+        query = select(Export).filter_by(cooldown_id=found.id, folder=str(folder))
+        last = session.scalar(query.order_by(Export.id.desc()).limit(1))
+        if last is None:
+            return False
+        models = session.scalars(select(ExportedModel).filter_by(export_id=last.id))
+        exported = {(model.calibration_id, model.board, model.channel) for model in models}
+        wirings, _ = _wire(home, resonator_statuses(session, found), home.settings.firmware)
     try:
-        if exported != deployed or Image.open(folder).checksum != last.checksum:
+        if exported != set(_enabled(wirings)) or Image.open(folder).checksum != last.checksum:
             return False
         verify(folder)
     except ImageError:
         return False
     return True
+
+
+def _wire(
+    home: Home,
+    statuses: Sequence[ResonatorStatus],
+    settings: FirmwareSettings,
+    channel_map: AnyPath | None = None,
+) -> tuple[list[Wiring], str]:
+    """The boards, and what set their order."""
+    if channel_map is None and settings.channel_map:
+        channel_map = home.path / settings.channel_map.expanduser()
+    if channel_map is None:
+        return wire(statuses, settings), describe_order(statuses)
+    return read_channel_map(Path(channel_map).expanduser(), statuses, settings), "channel map"
+
+
+def _enabled(wirings: Sequence[Wiring]) -> Iterator[tuple[int, str, int]]:
+    """The calibration, board and channel of each."""
+    for wiring in wirings:
+        for channel, status in wiring.channels.items():
+            if model_id := _model_id(status):
+                yield model_id, wiring.name, channel
 
 
 def _settings(settings: FirmwareSettings, overrides: dict[str, str | int | None]) -> FirmwareSettings:
@@ -257,9 +274,7 @@ def _record(session: Session, cooldown: Cooldown, wirings: Sequence[Wiring], res
     session.add(row)
     session.flush()
     models = [
-        {"export_id": row.id, "calibration_id": model_id, "board": wiring.name, "channel": channel}
-        for wiring in wirings
-        for channel, status in wiring.channels.items()
-        if (model_id := _model_id(status))
+        {"export_id": row.id, "calibration_id": model_id, "board": board, "channel": channel}
+        for model_id, board, channel in _enabled(wirings)
     ]
     session.execute(insert(ExportedModel), models)

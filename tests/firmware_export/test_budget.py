@@ -45,7 +45,7 @@ def test_the_budget_of_a_board_worked_by_hand(deployed):
 
 
 def test_a_full_board_is_refused_with_the_number_that_does_fit(deployed):
-    with pytest.raises(ImageError, match="2,048 channels do not fit") as caught:
+    with pytest.raises(ImageError, match="2,048 channels cannot fit") as caught:
         build(copies(deployed, 2048), settings=GEN3)
     message = str(caught.value)
     assert "633 BRAM36 and 16 URAM free" in message

@@ -70,4 +70,6 @@ def test_the_documented_defaults_and_capacities():
     assert per_channel[2] == str(channel_capacity(Layout.PER_CHANNEL, settings))
     assert f"2,048, of which {full_weight_capacity(2048, settings)} may" in shared[2]
     documented = {name: default for name, default, _ in table("The budget", "export.md") if "," not in name}
-    assert documented == {name: str(value) for name, value in settings.model_dump(exclude_none=True).items()}
+    assert documented == {
+        name: str(value) for name, value in settings.model_dump(exclude_none=True).items()
+    } | {"channel_map": "none"}
