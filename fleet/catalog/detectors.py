@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from datetime import UTC, datetime
+from datetime import datetime
 from enum import StrEnum
 
-from sqlalchemy import DateTime, Double, Enum, ForeignKey, String, UniqueConstraint, select
+from sqlalchemy import Double, ForeignKey, String, UniqueConstraint, select
 from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
 
 from ..errors import FleetError
-from .base import Base
+from .base import Base, now
 
 NAME_LENGTH = 100
 DEFAULT_ARRAY = "array"
@@ -62,9 +62,9 @@ class Cooldown(Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     array_id: Mapped[int] = mapped_column(ForeignKey("arrays.id"))
     number: Mapped[int]
-    created_at: Mapped[datetime] = mapped_column(DateTime(timezone=True), default=lambda: datetime.now(UTC))
+    created_at: Mapped[datetime] = mapped_column(default=now)
 
-    array: Mapped[Array] = relationship()
+    array: Mapped[Array] = relationship(lazy="joined")
 
 
 class Identity(StrEnum):
@@ -90,10 +90,9 @@ class Tone(Base):
     channel: Mapped[int | None]
     # The ID in this cooldown's files, which after a match need not be the resonator's name.
     listed_as: Mapped[str | None] = mapped_column(String(NAME_LENGTH))
-    identity: Mapped[Identity] = mapped_column(
-        Enum(Identity, native_enum=False, length=16, values_callable=lambda members: list(map(str, members))),
-        default=Identity.NAMED,
-    )
+    # The name of the frequency list that it came from.
+    source: Mapped[str | None]
+    identity: Mapped[Identity] = mapped_column(default=Identity.NAMED)
 
     cooldown: Mapped[Cooldown] = relationship()
     resonator: Mapped[Resonator] = relationship()

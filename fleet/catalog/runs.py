@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from datetime import UTC, datetime
+from datetime import datetime
 
 from sqlalchemy import (
     JSON,
     BigInteger,
     ColumnElement,
-    DateTime,
     Double,
-    Enum,
     ForeignKey,
     String,
     Text,
@@ -22,7 +20,7 @@ from sqlalchemy import (
 from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
 
 from ..store import Kind, Labels, RunRef
-from .base import Base
+from .base import Base, now
 from .detectors import NAME_LENGTH, Cooldown, Resonator, Tone
 
 
@@ -33,14 +31,12 @@ class Run(Base):
     id: Mapped[int] = mapped_column(primary_key=True)
     cooldown_id: Mapped[int] = mapped_column(ForeignKey("cooldowns.id"))
     resonator_id: Mapped[int] = mapped_column(ForeignKey("resonators.id"), index=True)
-    kind: Mapped[Kind] = mapped_column(
-        Enum(Kind, native_enum=False, length=16, values_callable=lambda members: list(map(str, members)))
-    )
+    kind: Mapped[Kind]
 
     # SHA-256 of all that a calibration reads (samples, energies, mask, timing), and of the samples alone.
     checksum: Mapped[str] = mapped_column(String(64))
     traces_checksum: Mapped[str] = mapped_column(String(64))
-    # A Zarr group, relative to the pulse store, and where in it the run starts.
+    # A Zarr group, relative to the pulse store, and where in it the run starts. Empty if it has no records.
     path: Mapped[str] = mapped_column(String(200))
     first_record: Mapped[int] = mapped_column(BigInteger)
     records: Mapped[int]
@@ -50,10 +46,7 @@ class Run(Base):
     trigger_index: Mapped[int | None]
 
     lines_ev: Mapped[list[float]] = mapped_column(JSON, default=list)
-    labels: Mapped[Labels] = mapped_column(
-        Enum(Labels, native_enum=False, length=16, values_callable=lambda members: list(map(str, members))),
-        default=Labels.GIVEN,
-    )
+    labels: Mapped[Labels] = mapped_column(default=Labels.GIVEN)
     labels_detail: Mapped[str] = mapped_column(Text, default="")
 
     source: Mapped[str] = mapped_column(Text)
@@ -61,7 +54,7 @@ class Run(Base):
     # The resonator's ID in the manifest; see `Tone.listed_as`.
     listed_as: Mapped[str] = mapped_column(String(NAME_LENGTH))
     # Common to the runs of one ingest.
-    ingested_at: Mapped[datetime] = mapped_column(DateTime(timezone=True), default=lambda: datetime.now(UTC))
+    ingested_at: Mapped[datetime] = mapped_column(default=now)
     # Kept, but no longer used for calibration.
     superseded: Mapped[bool] = mapped_column(default=False)
 

@@ -151,6 +151,7 @@ def upgrade() -> None:
         sa.Column("attenuation_db", sa.Double(), nullable=True),
         sa.Column("channel", sa.Integer(), nullable=True),
         sa.Column("listed_as", sa.String(length=100), nullable=True),
+        sa.Column("source", sa.Text(), nullable=True),
         sa.Column("identity", sa.String(length=16), nullable=False),
         sa.ForeignKeyConstraint(["cooldown_id"], ["cooldowns.id"], name=op.f("fk_tones_cooldown_id")),
         sa.ForeignKeyConstraint(["resonator_id"], ["resonators.id"], name=op.f("fk_tones_resonator_id")),
