@@ -20,9 +20,12 @@ if TYPE_CHECKING:
     from .fleet.overrides import rollback as rollback
     from .fleet.predict import predict as predict
     from .fleet.predict import predict_from_image as predict_from_image
+    from .fleet.readers import InputError as InputError
     from .fleet.recalibration.job import recalibrate as recalibrate
     from .fleet.simulate import simulate as simulate
     from .fleet.status import status as status
+    from .fleet.tracking import import_beammap as import_beammap
+    from .fleet.tracking import import_tones as import_tones
     from .model.recipe import Recipe as Recipe
     from .model.screen import PhotonFlag as PhotonFlag
 
@@ -40,9 +43,12 @@ _MODULES = {
     "rollback": "fleet.overrides",
     "predict": "fleet.predict",
     "predict_from_image": "fleet.predict",
+    "InputError": "fleet.readers",
     "recalibrate": "fleet.recalibration.job",
     "simulate": "fleet.simulate",
     "status": "fleet.status",
+    "import_beammap": "fleet.tracking",
+    "import_tones": "fleet.tracking",
     "Recipe": "model.recipe",
     "PhotonFlag": "model.screen",
 }

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from .options import array_option, cooldown_option, json_option, pass_home
+from .options import COOLDOWN, array_option, cooldown_option, json_option, pass_home
 from .printing import print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
     from ..fleet.home import Home
     from ..fleet.ingest import IngestReport
+    from ..fleet.tracking import TonesReport
 
 _FILE = click.Path(path_type=Path)
 _MOST_NOTES = 20
@@ -34,8 +35,8 @@ dry_run_option = click.option("--dry-run", is_flag=True, help="Show what was und
 def ingest(home: Home, as_json: bool, **options: Any) -> None:
     """Store the pulse files that a manifest lists.
 
-    MANIFEST is a CSV file or an .xlsx workbook with the columns resonator, file and wavelength_nm, or a folder
-    of analogreadout files. Formats are recognised by content. If any row is bad, nothing is stored.
+    MANIFEST is a CSV file or an .xlsx workbook with the columns resonator, file and wavelength_nm, or a
+    folder of analogreadout files. Formats are recognised by content. One bad row, and nothing is stored.
 
     \b
     Example:
@@ -105,3 +106,143 @@ def _print_ingest(report: IngestReport) -> None:
 
 def _counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+@click.command("import-beammap")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=_FILE)
+@click.option(
+    "--cooldown", type=COOLDOWN, metavar="N", help="Take the IDs as that cooldown's lists use them."
+)
+@array_option
+@dry_run_option
+@json_option
+@pass_home
+def import_beammap(home: Home, as_json: bool, **options: Any) -> None:
+    """Record pixel positions and feedlines from beam maps.
+
+    \b
+    Example:
+      venom-fleet import-beammap finalMap.bmap
+    """
+    from ..fleet.tracking import import_beammap
+
+    report = import_beammap(home, **options)
+    if as_json:
+        print_json(report)
+        return
+    for note in report.notes:
+        click.echo(note)
+    click.echo(
+        f"{'Would import' if report.dry_run else 'Imported'} {_counted(report.pixels, 'pixel')} on "
+        f"{_counted(report.feedlines, 'feedline')} into array {report.array}: {report.good:,} good, "
+        f"{report.changed:,} new or changed."
+    )
+
+
+def _parse_overrides(
+    context: click.Context, option: click.Parameter, values: tuple[str, ...]
+) -> dict[str, str]:
+    pairs = [[part.strip() for part in value.split("=", 1)] for value in values]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise click.BadParameter("write ID=RESONATOR, such as 10043=10042, or ID=new")
+    if len({listed_as for listed_as, _ in pairs}) < len(pairs):
+        raise click.BadParameter("an ID is given twice")
+    return {listed_as: name for listed_as, name in pairs}
+
+
+@click.command("import-tones")
+@click.argument("files", metavar="FILE...", nargs=-1, required=True, type=_FILE)
+@cooldown_option
+@array_option
+@click.option("--match", is_flag=True, help="Tie the tones to earlier cooldowns' resonators by frequency.")
+@click.option(
+    "--override",
+    multiple=True,
+    metavar="ID=RESONATOR",
+    callback=_parse_overrides,
+    help="Settle one tone by hand; ID=new for a new resonator. May be repeated.",
+)
+@click.option(
+    "--overrides", type=_FILE, metavar="FILE", help="The same from a table with columns id, resonator."
+)
+@dry_run_option
+@json_option
+@pass_home
+def import_tones(
+    home: Home, override: dict[str, str], overrides: Path | None, as_json: bool, **options: Any
+) -> None:
+    """Record a cooldown's tones, and follow resonators through a thermal cycle.
+
+    \b
+    Example:
+      venom-fleet import-tones ps_freqs_FL1a.txt ps_freqs_FL1b.txt --cooldown 12
+      venom-fleet import-tones new/ps_freqs_*.txt --cooldown 13 --match --dry-run
+    """
+    from ..fleet.tracking.tones import import_tones, read_overrides
+
+    report = import_tones(
+        home, overrides=(read_overrides(overrides) if overrides else {}) | override, **options
+    )
+    if as_json:
+        print_json(report)
+    else:
+        _print_tones(report)
+
+
+def _print_tones(report: TonesReport) -> None:
+    if not any(feedline.shift_hz for feedline in report.feedlines):
+        print_table(
+            ("feedline", "tones", "played"), ((f.feedline, f.tones, f.played) for f in report.feedlines)
+        )
+    else:
+        _print_match(report)
+    for note in report.notes:
+        click.echo(note)
+    count = _counted(sum(feedline.tones for feedline in report.feedlines), "tone")
+    verb = "Would import" if report.dry_run else "Imported"
+    click.echo(f"{verb} {count} into cooldown {report.cooldown} of array {report.array}.")
+
+
+def _print_match(report: TonesReport) -> None:
+    from ..fleet.tracking import Verdict
+
+    listed = [Verdict.AMBIGUOUS, Verdict.NEW, Verdict.LOST] if report.dry_run else [Verdict.AMBIGUOUS]
+    tones = [tone for verdict in listed for tone in report.tones if tone.verdict is verdict]
+    shown = tones if report.dry_run else tones[:_MOST_NOTES]
+    if shown:
+        print_table(
+            ("verdict", "feedline", "ID", "resonator", "or", "MHz", "earlier MHz", "off by kHz"),
+            (
+                (
+                    *(tone.verdict, tone.feedline, tone.listed_as, tone.resonator, tone.rival),
+                    *(hz and hz / 1e6 for hz in (tone.frequency_hz, tone.earlier_hz)),
+                    None if tone.residual_hz is None else round(tone.residual_hz / 1e3),
+                )
+                for tone in shown
+            ),
+        )
+        if len(shown) < len(tones):
+            click.echo(f"... and {len(tones) - len(shown):,} more, which --dry-run and --json show.")
+        click.echo()
+    kinds = (Verdict.MATCHED, Verdict.AMBIGUOUS, Verdict.OVERRIDDEN, Verdict.NEW, Verdict.LOST)
+    print_table(
+        ("feedline", "tones", "played", *kinds, "since cooldown", "shift MHz", "scatter kHz"),
+        (
+            (
+                *(
+                    line.feedline,
+                    line.tones,
+                    line.played,
+                    *map(line.counts.get, kinds),
+                    line.earlier_cooldown,
+                ),
+                line.shift_hz and " to ".join(f"{hz / 1e6:+.2f}" for hz in line.shift_hz),
+                line.scatter_hz and round(line.scatter_hz / 1e3),
+            )
+            for line in report.feedlines
+        ),
+    )
+    if any(tone.verdict is Verdict.AMBIGUOUS for tone in tones):
+        click.echo(
+            "An ambiguous tone goes to its likeliest resonator. To settle one: --override ID=RESONATOR."
+        )

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ..catalog.detectors import ensure_array, ensure_cooldown
+from ..catalog.identities import resolve_ids, tones_by_id
 from ..errors import FleetError
 from ..home import Home
 from ..readers.errors import InputError, together
@@ -16,7 +17,6 @@ from ..readers.folders import list_folder
 from ..readers.manifest import Listing, read_manifest
 from ..store.writing import Batch, new_batch
 from .examination import Examined, examine_all
-from .identities import resolve, tones_by_id
 from .ledger import Ledger
 from .report import IngestedRun, IngestReport
 
@@ -46,7 +46,7 @@ def ingest(
         with home.session() as session:
             found = ensure_cooldown(session, ensure_array(session, array), cooldown)
             array = found.array.name
-            names, notes = resolve(session, found, dict.fromkeys(e.resonator for e in listing.entries))
+            names, notes = resolve_ids(session, found.array, found, (e.resonator for e in listing.entries))
             ledger = Ledger.load(session, found, set(names.values()), replace)
             session.rollback()
 

@@ -1,0 +1,224 @@
+"""MazinLab beam maps and frequency lists: rows of numbers whose columns are known by their count."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from .cells import FREQUENCY, Notation, identifier, is_blank, is_number, out_of_range
+from .errors import InputError, together
+from .formats import naming
+from .sheets import Row, Text, Workbook, read_sheet
+from .tables import heading_key
+
+_IDS_PER_FEEDLINE = 10_000
+_BEAM_FLAGS = range(8)  # an enumeration, in which 0 is good
+_GOOD_TONE = 0b01  # a bit of a frequency list's flag, in which 0 is bad
+_SWITCHED_OFF_DB = 99
+
+_BEAM_MAP = {4: ("id", "flag", "x", "y")}
+_REVIEWED = ("id", "flag", "wsfreq", "mlfreq", "mlatten", "freq", "atten", "", "")
+_FREQUENCY_LIST = {
+    3: ("id", "freq", "atten"),
+    5: ("id", "freq", "atten", "", ""),
+    7: (*_REVIEWED[:5], "", ""),
+    9: _REVIEWED,
+    11: (*_REVIEWED, "", ""),
+}
+_HEADINGS = {
+    **{name: name for name in ("id", "flag", "x", "y", "wsfreq", "mlfreq", "mlatten", "freq", "atten")},
+    **dict.fromkeys(("rid", "resid", "resonator", "resonatorid"), "id"),
+    **dict.fromkeys(("frequency", "freqhz", "frequencyhz"), "freq"),
+    **dict.fromkeys(("attenuation", "attendb", "attenuationdb"), "atten"),
+    **{"rflag": "flag", "beamflag": "flag", "xcoord": "x", "ycoord": "y", "pixelx": "x", "pixely": "y"},
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Pixel:
+    place: str
+    id: str
+    feedline: str | None
+    flag: int
+    x: float | None
+    y: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class ListedTone:
+    place: str
+    id: str
+    feedline: str | None
+    file: str
+    frequency_hz: float  # NaN for a resonator that was never found
+    attenuation_db: float | None
+    played: bool
+
+
+Item = TypeVar("Item", Pixel, ListedTone)
+
+
+@dataclass(frozen=True)
+class _Line:
+    """One row, with what is needed to understand it."""
+
+    path: Path
+    place: str
+    cells: dict[str, str]
+    notation: Notation
+    declared_feedline: str | None
+
+    def number(self, *columns: str) -> float:
+        """The first of these columns that has a value, else NaN."""
+        values = (self.notation.number(self.cells.get(column, ""), column) for column in columns)
+        return next((value for value in values if math.isfinite(value)), math.nan)
+
+    def identity(self) -> tuple[str, str | None]:
+        """The ID and its feedline."""
+        name = identifier(self.cells["id"], "the ID")
+        feedline, declared = feedline_of(name), self.declared_feedline
+        if feedline and declared and feedline != declared:
+            raise InputError(f"ID {name} is on feedline {feedline}, but the header says {declared}.")
+        return name, feedline or declared
+
+
+def feedline_of(name: str) -> str | None:
+    """The lab's IDs are 10000 × feedline + index."""
+    return (
+        str(int(name) // _IDS_PER_FEEDLINE) if name.isdecimal() and int(name) >= _IDS_PER_FEEDLINE else None
+    )
+
+
+def read_beam_maps(paths: Sequence[Path]) -> list[Pixel]:
+    return _read(paths, _BEAM_MAP, {"id", "flag", "x", "y"}, _pixel)
+
+
+def read_frequency_lists(paths: Sequence[Path]) -> list[ListedTone]:
+    """In the order of the rows, which is the order of the channels."""
+    return _read(paths, _FREQUENCY_LIST, {"id", "freq"}, _tone)
+
+
+def _pixel(line: _Line) -> Pixel:
+    flag, x, y = line.notation.count(line.cells["flag"], "flag"), line.number("x"), line.number("y")
+    if flag not in _BEAM_FLAGS:
+        raise InputError(f"flag is {flag}, but a beam map's flags run from 0 (good) to {_BEAM_FLAGS[-1]}.")
+    placed = abs(x) < 1e5 and abs(y) < 1e5
+    if flag == 0 and not (placed and min(x, y) > -1):
+        raise InputError(f"the pixel is flagged as good, but ({x:g}, {y:g}) is no position.")
+    return Pixel(line.place, *line.identity(), flag, x if placed else None, y if placed else None)
+
+
+def _tone(line: _Line) -> ListedTone:
+    frequency_hz, attenuation_db = line.number("freq", "mlfreq", "wsfreq"), line.number("atten", "mlatten")
+    good = "flag" not in line.cells or bool(line.notation.count(line.cells["flag"], "flag") & _GOOD_TONE)
+    on = 0 < attenuation_db < _SWITCHED_OFF_DB or not {"atten", "mlatten"} & set(line.cells)
+    played = good and on and math.isfinite(frequency_hz)
+    if not FREQUENCY.low <= frequency_hz <= FREQUENCY.high:
+        if played:
+            raise out_of_range(FREQUENCY, frequency_hz)
+        frequency_hz = math.nan
+    attenuation = attenuation_db if math.isfinite(attenuation_db) else None
+    return ListedTone(line.place, *line.identity(), line.path.name, frequency_hz, attenuation, played)
+
+
+def _read(
+    paths: Sequence[Path],
+    layouts: Mapping[int, Sequence[str]],
+    needed: set[str],
+    parse: Callable[[_Line], Item],
+) -> list[Item]:
+    items: dict[str, Item] = {}
+    problems = []
+    for path in dict.fromkeys(paths):
+        try:
+            with naming(str(path)):
+                preamble, rows, delimiter = _split(read_sheet(path))
+                columns = _columns(preamble, rows, layouts, needed)
+        except InputError as error:
+            problems.append(error)
+            continue
+        notation = Notation.of((cell for _, cells in rows for cell in cells[1:]), delimiter)
+        declared = re.search(r"feedline\s*=\s*0*(\d{1,9})", " ".join(" ".join(cells) for cells in preamble))
+        for number, cells in rows:
+            place = f"{path.name}, row {number}"
+            try:
+                # A spreadsheet leaves an empty cell for a NaN; white space cannot.
+                if len(cells) > len(columns) or (
+                    len(cells) < len(columns) and (not delimiter or len(cells) < 3)
+                ):
+                    raise InputError(f"it has {len(cells)} columns, and the other rows {len(columns)}.")
+                named = dict.fromkeys(columns, "") | dict(zip(columns, cells, strict=False))
+                item = parse(_Line(path, place, named, notation, declared[1] if declared else None))
+                if (other := items.setdefault(item.id, item)) is not item:
+                    raise InputError(f"ID {item.id} is also in {other.place}. IDs must be unique.")
+            except InputError as error:
+                problems.append(InputError(f"{place}: {error}"))
+    if problems:
+        raise together(problems, "Nothing was imported.")
+    return list(items.values())
+
+
+def _is_data(cells: list[str]) -> bool:
+    numbers = [is_number(cell) for cell in cells[1:] if not is_blank(cell)]
+    return not cells[0].startswith("#") and sum(numbers) >= max(1, len(numbers) / 2) and len(cells) > 2
+
+
+def _split(sheet: Text | Workbook) -> tuple[list[list[str]], list[Row], str | None]:
+    """The rows above the data, the rows of data, and what separates their cells."""
+    if isinstance(sheet, Workbook):
+        readings = [(rows, "cells") for rows in sheet.sheets.values() if any(_is_data(c) for _, c in rows)]
+        if len(readings) > 1:
+            raise InputError("several sheets hold rows of numbers. Keep one, or hide the others.")
+    else:
+        sample = Text(sheet.content[:20_000].replace('"', " "))
+        counts = {
+            mark: sum(_is_data(cells) for _, cells in sample.rows(mark))
+            for mark in (";", "\t", ",", "|", None)
+        }
+        delimiter = max(counts, key=lambda mark: counts[mark] * (1 if mark else 0.9))
+        # An open quote in a comment must not swallow the rows below it.
+        readings = [(list(Text(sheet.content.replace('"', " ")).rows(delimiter)), delimiter)]
+    for rows, delimiter in readings:
+        first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+        if first is None:
+            break
+        # A row that starts with an ID is no title, however damaged the rest of it is.
+        while first and re.match(r"\d{5,6}\b", rows[first - 1][1][0]):
+            first -= 1
+        preamble = [cells for _, cells in rows[:first]]
+        data = [
+            (n, cells) for n, cells in rows[first:] if not (cells[0].startswith("#") or cells in preamble)
+        ]
+        return preamble, [(n, _uncommented(cells)) for n, cells in data], delimiter
+    raise InputError("it has no rows of three or more numbers, as a beam map or a frequency list has.")
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    return cells[: next((index for index, cell in enumerate(cells) if cell.startswith("#")), None)]
+
+
+def _columns(
+    preamble: list[list[str]], rows: list[Row], layouts: Mapping[int, Sequence[str]], needed: set[str]
+) -> Sequence[str]:
+    widths = Counter(len(cells) for _, cells in rows)
+    width = widths.most_common(1)[0][0]
+    # The lab's own headers do not always match the rows under them, so a header counts only if it fits.
+    headings = [cell for cell in (preamble[-1] if preamble else []) if cell != "#"]
+    named = [_HEADINGS.get(heading_key(heading), "") for heading in headings]
+    if len(named) == width and needed <= set(named):
+        return named
+    if width == 7 and any(
+        len(cells) == 7 and len(re.findall(r"\d", cells[5].split(".")[0])) > 5 for _, cells in rows
+    ):
+        width = 9  # The sixth column is a frequency and not a score: the scores were blank.
+    if width not in layouts:
+        other = (
+            "a beam map: use import-beammap" if width in _BEAM_MAP else "a frequency list: use import-tones"
+        )
+        hint = f"It looks like {other}." if width in _BEAM_MAP | _FREQUENCY_LIST else ""
+        expected = " or ".join(map(str, layouts))
+        raise InputError(f"its rows have {width} columns, where {expected} are expected. {hint}".strip())
+    return layouts[width]
