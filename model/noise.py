@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-_LONGEST_MEMORY = 24  # samples
+_LONGEST_MEMORY = 12  # samples
 _NOISE_FLOOR = 1e-9  # of the mean variance; keeps a silent or duplicated signal invertible
 _PASSES = 3
 _MOST_SPIKES = 12

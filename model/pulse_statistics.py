@@ -16,7 +16,8 @@ from .pca import gram, principal_components
 from .response import ResponseCurve
 
 _PULSES_PER_COMPONENT = 6
-_NEIGHBOURHOOD = 0.3  # lines whose energies lie within about this ratio share their covariances
+_NEIGHBOURHOOD = 0.4  # lines whose log energies lie about this close share their covariances
+_RIDGE = 1e-6  # of the whitened noise
 _MEAN_BOOST = 100  # puts the directions of the mean pulses ahead of the noise's
 
 
@@ -89,13 +90,16 @@ def denoised(
     coefficients = [(line - origin) @ analysis for line in lines]
 
     scatters, freedoms = _scatters(coefficients)
-    nearness = np.exp(-0.5 * (np.subtract.outer(np.log(lines_ev), np.log(lines_ev)) / _NEIGHBOURHOOD) ** 2)
-    nearness += 4 * components / freedom
-    covariances = np.tensordot(nearness, scatters, 1) / (nearness @ freedoms)[:, None, None]
-    errors = np.einsum("lkk->lk", covariances) / counts[:, None]
-    mean, slope = ResponseCurve.fit(lines_ev, signal @ basis.T / weight, errors).at(grid_ev)
+    errors = np.einsum("lkk->lk", _shared(scatters, freedoms, lines_ev)) / counts[:, None]
+    curve = ResponseCurve.fit(lines_ev, signal @ basis.T / weight, errors)
+    mean, slope = curve.at(grid_ev)
+
+    # Scatter of the absorbed energy lies along the curve, and turns with it. Only the rest is shared.
+    tangents = curve.at(lines_ev)[1]
+    absorbed = _absorbed_variance(scatters / freedoms[:, None, None], tangents)
+    rest = _shared(scatters - _along(tangents, absorbed * freedoms), freedoms, lines_ev)
     between = np.array([np.interp(grid_ev, lines_ev, knot) for knot in np.eye(len(lines))]).T
-    covariance = np.tensordot(between, covariances, 1) + 1e-6 * np.eye(components)
+    covariance = np.tensordot(between, rest, 1) + _along(slope, between @ absorbed) + _RIDGE * np.eye(components)
 
     spread = np.concatenate(coefficients).var(axis=0) * (synthesis**2).sum(axis=1)
     explained = spread / np.concatenate(lines).var(axis=0, dtype=np.float64).sum()
@@ -109,8 +113,26 @@ def _scatters(lines: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     return scatters, np.array([len(line) - 1 for line in lines])
 
 
+def _shared(scatters: np.ndarray, freedoms: np.ndarray, lines_ev: np.ndarray) -> np.ndarray:
+    """Each line's covariance from its neighbours' pulses too, and from all lines' where pulses are few."""
+    nearness = np.exp(-0.5 * (np.subtract.outer(np.log(lines_ev), np.log(lines_ev)) / _NEIGHBOURHOOD) ** 2)
+    nearness += 4 * scatters.shape[1] / freedoms.sum()
+    return np.tensordot(nearness, scatters, 1) / (nearness @ freedoms)[:, None, None]
+
+
+def _absorbed_variance(covariances: np.ndarray, tangents: np.ndarray) -> np.ndarray:
+    """In eV², how much each line's least-squares variance exceeds what the unit noise would give."""
+    matched = np.linalg.solve(covariances + _RIDGE * np.eye(tangents.shape[1]), tangents[..., None])[..., 0]
+    information = np.maximum([(matched * tangents).sum(axis=1), (tangents**2).sum(axis=1)], 1e-300)
+    return np.maximum(1 / information[0] - 1 / information[1], 0)
+
+
+def _along(directions: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    return variances[:, None, None] * directions[:, :, None] * directions[:, None]
+
+
 def _without_noise(matrix: np.ndarray) -> np.ndarray:
-    """The low-rank signal in a matrix with unit noise, by Gavish and Donoho's shrinkage of singular values."""
+    """The low-rank signal in a matrix with unit noise, by Gavish and Donoho's singular value shrinkage."""
     left, values, right = np.linalg.svd(matrix, full_matrices=False)
     rows, columns = matrix.shape
     above = values > np.sqrt(rows) + np.sqrt(columns)

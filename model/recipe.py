@@ -31,7 +31,7 @@ class FrontEndRecipe(_Section):
 
 
 class GeneratorRecipe(_Section):
-    components: int = Field(16, ge=1)
+    components: int = Field(14, ge=1)
     denoise: bool = True  # whiten before the PCA, smooth the line means and shrink the covariances
     energy_margin: float = Field(0.1, ge=0, lt=1)
 

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-_LENGTHS = np.array([0.25, 0.5, 1, 2, 4, 8, 16])  # in units of the highest line
+_LENGTHS = np.array([0.5, 1, 2, 4, 8, 16])  # in units of the highest line
 _RUN_SCATTERS = np.array([1e-5, 1e-3, 3e-3, 1e-2, 0.1, 3])  # of one line from the curve, relative to its size
 _SIZES = 10 ** np.arange(-3, 1.6, 0.5)  # relative to the largest response / energy
 
