@@ -8,22 +8,21 @@ will never be part of a cluster. This is the only module that calls `ray.init`.
 import logging
 import os
 import secrets
-import shutil
 import signal
 import site
 import socket
+import subprocess
+import sys
 import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from ..errors import FleetError, UnavailableError
-from ..locks import file_lock
+from . import sweeper
 from .task import ONE_THREAD
 
 BOOTSTRAP_FILE = "ray_bootstrap_config.yaml"
@@ -46,7 +45,8 @@ def guarded_environment(folder: Path) -> dict[str, str]:
         "PYTHONUSERBASE": site.getuserbase(),
         "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
     }
-    return QUIET | LOOPBACK_ONLY | ONE_THREAD | real_home | {"HOME": str(folder)}
+    # Without SPT_NOENV a process's new title overwrites the HOME by which the sweeper knows it.
+    return QUIET | LOOPBACK_ONLY | ONE_THREAD | real_home | {"HOME": str(folder), "SPT_NOENV": "1"}
 
 
 @contextmanager
@@ -130,39 +130,19 @@ def _environment(variables: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def _private_folder() -> Iterator[Path]:
-    """A folder for Ray's home, sockets and logs. Those that killed drivers left behind are removed."""
+    """Ray's home, sockets and logs. The folder and its processes go when the block or the driver ends."""
     temp = Path(tempfile.gettempdir())
     if len(os.fsencode(temp)) > _LONGEST_TEMP_PATH:
         temp = Path("/tmp")
-    for started in temp.glob(f"{_FOLDER_PREFIX}*/{BOOTSTRAP_FILE}"):
-        with suppress(OSError):
-            if started.parent.lstat().st_uid == os.getuid():
-                with file_lock(started.parent / "in-use", wait=False) as abandoned:
-                    if abandoned:
-                        _clear(started.parent)
-    folder = Path(tempfile.mkdtemp(prefix=_FOLDER_PREFIX, dir=temp))
+    folder = tempfile.mkdtemp(prefix=_FOLDER_PREFIX, dir=temp)
+    # In a session of its own, which signals to the driver's process group do not reach.
+    command = [sys.executable, "-P", sweeper.__file__, folder]
+    watch = subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, start_new_session=True
+    )
     try:
-        with file_lock(folder / "in-use", wait=True):
-            yield folder
+        yield Path(folder)
     finally:
-        _clear(folder)
-
-
-def processes_at_home(folder: Path) -> list[psutil.Process]:
-    """The processes of the Ray that was started with `folder` as its home."""
-    found = []
-    for process in psutil.process_iter():
-        with suppress(psutil.Error):
-            # A worker's new title overwrites the environment that others see, but it stays in the family.
-            named = any(str(folder) in argument for argument in process.cmdline())
-            if named and process.environ().get("HOME") == str(folder):
-                found += [process, *process.children(recursive=True)]
-    return found
-
-
-def _clear(folder: Path) -> None:
-    """Processes first: one from an interrupted start must never find its bootstrap file gone."""
-    for process in processes_at_home(folder):
-        with suppress(psutil.Error):
-            process.kill()
-    shutil.rmtree(folder, ignore_errors=True)
+        sweeper.sweep(folder)
+        watch.kill()
+        watch.communicate()

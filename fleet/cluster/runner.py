@@ -1,5 +1,6 @@
 """Fanning tasks out over Ray: few in flight, results as they arrive, and failures as values."""
 
+import operator
 import os
 import sys
 import time
@@ -100,7 +101,7 @@ class Cluster:
         nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
         references = [
             _remote(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False)).remote(
-                _call, function
+                operator.call, function
             )
             for node in nodes
         ]
@@ -155,7 +156,3 @@ def _children_cpu_s() -> float:
         with suppress(psutil.Error):
             total += sum(child.cpu_times()[:4])  # user and system, its own and its finished children's
     return total
-
-
-def _call(function: Callable[[], object]) -> None:
-    function()

@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 import pytest
 from venom_fleet import FleetError, UnavailableError
-from venom_fleet.fleet.cluster import guard
+from venom_fleet.fleet.cluster import guard, sweeper
 from venom_fleet.fleet.cluster.runner import Cluster
 from venom_fleet.fleet.cluster.task import Failure, Fault
 from venom_fleet.fleet.settings import Settings
@@ -24,7 +24,7 @@ def test_ray_runs_under_the_guard_with_every_socket_on_loopback(cluster):
     assert folder.stat().st_mode & 0o077 == 0
     assert (folder / guard.BOOTSTRAP_FILE).read_text().strip() == "{}"
 
-    processes = guard.processes_at_home(folder)
+    processes = sweeper.processes_at_home(str(folder))
     # The dashboard's process is the one that looks for the bootstrap file.
     assert any("dashboard.py" in " ".join(process.cmdline()) for process in processes)
     ends = [
@@ -48,7 +48,7 @@ def test_a_ray_that_was_imported_unconfined_is_never_started():
 
 def test_the_guard_outlives_the_processes_of_an_interrupted_start():
     with pytest.raises(KeyboardInterrupt), guard._private_folder() as folder:
-        command = [sys.executable, "-c", "import time; print(flush=True); time.sleep(60)", str(folder)]
+        command = [sys.executable, "-c", "import time; print(flush=True); time.sleep(60)"]
         straggler = subprocess.Popen(command, env=guard.guarded_environment(folder), stdout=subprocess.PIPE)
         straggler.stdout.readline()
         raise KeyboardInterrupt

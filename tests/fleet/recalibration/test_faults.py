@@ -75,7 +75,7 @@ def test_a_stopped_driver_leaves_no_ray_and_its_job_is_finished_next_time(
         finally:
             driver.kill()
     assert len(ray) > 3
-    wait_until(lambda: not any(map(is_alive, ray)), 60)
+    wait_until(lambda: not any(map(is_alive, ray)), 20)
     if blow != signal.SIGKILL:
         assert driver.returncode == 1
         assert "Interrupted" in messages
