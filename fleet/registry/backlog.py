@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 from typing import Protocol, TypeVar
 
 from sqlalchemy import Select, bindparam, select, update
@@ -70,13 +71,14 @@ def is_behind(home: Home) -> bool:
         return any(session.scalar(select(query.order_by(None).exists())) for query in queries)
 
 
-def send_batch(home: Home, writer: Writer) -> bool:
-    """Returns whether there may be more. No catalog transaction stays open while MLflow is called."""
+def send_batch(home: Home, writer: Writer) -> None:
+    """No catalog transaction stays open while MLflow is called."""
     with home.lock("registry", wait=True):
-        if _register(home, writer, _UNREGISTERED_PRIORS, prior_entries):
-            return True
-        registered = _register(home, writer, _UNREGISTERED, calibration_entries)
-        return max(registered, _label(home, writer)) == _BATCH or _log_job(home, writer)
+        while _register(home, writer, _UNREGISTERED_PRIORS, prior_entries):
+            pass
+        _register(home, writer, _UNREGISTERED, calibration_entries)
+        _label(home, writer)
+        _log_job(home, writer)
 
 
 def _register(
@@ -86,7 +88,7 @@ def _register(
     describe: Callable[[Session, Sequence[Row]], list[VersionEntry]],
 ) -> int:
     with home.session() as session:
-        rows = session.scalars(query.limit(_BATCH)).all()
+        rows = _before_any_child(session.scalars(query.limit(_BATCH)).all())
         if not rows:
             return 0
         attempts = list(zip(describe(session, rows), [row.registration_begun for row in rows], strict=True))
@@ -99,14 +101,20 @@ def _register(
     return len(rows)
 
 
-def _label(home: Home, writer: Writer) -> int:
+def _before_any_child(rows: Sequence[Row]) -> list[Row]:
+    """A version names the one that it started from, so it cannot be in the same batch."""
+    ids = {row.id for row in rows}
+    return list(takewhile(lambda row: getattr(row, "start_calibration_id", None) not in ids, rows))
+
+
+def _label(home: Home, writer: Writer) -> None:
     with home.session() as session:
         waiting = select(Calibration.resonator_id).where(*_AWAITS_VERSION)
         standings = session.scalars(
             _UNLABELLED.where(Standing.resonator_id.not_in(waiting)).limit(_BATCH)
         ).all()
         if not standings:
-            return 0
+            return
         models = expected_labels(session, {standing.resonator_id for standing in standings})
     for name in writer.write_labels(models):
         log.warning("%s lacks a version in MLflow. `venom-fleet doctor --repair` restores it.", name)
@@ -123,17 +131,15 @@ def _label(home: Home, writer: Writer) -> int:
                 for s in standings
             ],
         )
-    return len(standings)
 
 
-def _log_job(home: Home, writer: Writer) -> bool:
+def _log_job(home: Home, writer: Writer) -> None:
     with home.session() as session:
         job = session.scalars(_UNPUBLISHED_JOBS.limit(1)).first()
         if job is None:
-            return False
+            return
         entry = job_entry(session, job)
     run_id = writer.write_run(entry)
     with home.session() as session:
         job = session.get_one(Job, job.id)
         job.mlflow_run_id, job.published = run_id, job.finished_at == entry.ended_at
-    return True

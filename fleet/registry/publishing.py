@@ -73,7 +73,7 @@ class Publisher:
         try:
             if is_behind(self.home):
                 with open_writer(self.home) as writer:
-                    while not stop.is_set() and send_batch(self.home, writer):
-                        pass
+                    while not stop.is_set() and is_behind(self.home):
+                        send_batch(self.home, writer)
         finally:
             self.cpu_s += time.thread_time() - began

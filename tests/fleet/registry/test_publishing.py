@@ -96,10 +96,11 @@ def test_the_bulk_writer_and_mlflows_client_make_the_same_registry(home, tiny_re
     assert by_bulk["array.10000"][2] == {"champion": 1, "cooldown-1": 1}
 
     shutil.rmtree(home.path / "mlflow")
-    forget_registration(home)
     monkeypatch.setattr(bulk, "KNOWN_SCHEMAS", set())
-    publish(home)
-    assert as_mlflow_shows(home) == by_bulk
+    with tiny_array.copy_home(home.path, home.path.with_name("other")) as other:
+        forget_registration(other)
+        publish(other)
+        assert as_mlflow_shows(other) == by_bulk
 
 
 @pytest.mark.parametrize("writer", WRITERS)
