@@ -10,6 +10,7 @@ import numpy as np
 
 from .board import BoardImage, crc32
 from .errors import ImageError
+from .headers import map_id
 from .manifest import IMAGE_FILE, MANIFEST_FILE, Board, Channel, Checksum, Manifest
 from .memory_files import WORD
 from .memory_map import Region
@@ -38,6 +39,11 @@ class Image:
         words = np.frombuffer(content, WORD, len(content) // WORD.itemsize)
         if damage := self.damage(name, content):
             raise ImageError(damage + affecting(damaged_channels(BoardImage(board, words))))
+        if board.map_id != map_id(board.format, board.map):
+            raise ImageError(
+                f"{self.folder / name} does not have its records where this release would look for them. "
+                "Use the release that wrote it, or export again."
+            )
         return BoardImage(board, words)
 
     def content(self, name: str) -> bytes:

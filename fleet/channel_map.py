@@ -1,7 +1,7 @@
 """A user's own table of which resonator is on which channel."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..firmware_export.settings import FirmwareSettings
@@ -9,11 +9,9 @@ from .boards import Wiring, in_feedline_order
 from .readers.cells import Notation, identifier
 from .readers.errors import InputError, quoted, together
 from .readers.formats import naming
-from .readers.sheets import Workbook, read_sheet
+from .readers.sheets import read_sheet
+from .readers.tables import find_table
 from .status import ResonatorStatus
-
-_NEEDED = {"resonator", "channel"}
-_DELIMITERS = (",", ";", "\t", None)
 
 
 def read_channel_map(
@@ -21,16 +19,16 @@ def read_channel_map(
 ) -> list[Wiring]:
     """From a table of `resonator`, `channel` and optionally `board`; by default a feedline is a board."""
     with naming(str(path)):
-        if not (rows := list(_rows(path))):
-            raise InputError("it has a header, but no rows.")
+        table = find_table(read_sheet(path), ("resonator", "channel"))
     known = {status.id: status for status in statuses}
     feedline_boards = {name: n for n, name in enumerate(in_feedline_order(s.feedline for s in statuses))}
     boards: dict[int, dict[int, ResonatorStatus]] = defaultdict(dict)
     listed_in: dict[str, int] = {}
     problems = []
-    for number, cells in rows:
+    for number, row in table.rows:
         try:
             with naming(f"{path}, row {number}"):
+                cells = table.by_column(row)
                 name = identifier(cells["resonator"], "resonator")
                 if name not in known:
                     raise InputError(f"this cooldown has no resonator {quoted(name)}.")
@@ -59,18 +57,3 @@ def _place(
             f"channel {channel} of that board is taken by resonator {quoted(board[channel].id)}."
         )
     board[channel] = status
-
-
-def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each row's number, and its cells by heading."""
-    sheet = read_sheet(path)
-    readings = (
-        map(iter, sheet.sheets.values()) if isinstance(sheet, Workbook) else map(sheet.rows, _DELIMITERS)
-    )
-    for rows in readings:
-        headings = [cell.casefold() for cell in next(rows, (0, []))[1]]
-        if _NEEDED.issubset(headings):
-            for number, cells in rows:
-                yield number, dict.fromkeys(headings, "") | dict(zip(headings, cells, strict=False))
-            return
-    raise InputError("its first row must name the columns resonator and channel, and may name board.")

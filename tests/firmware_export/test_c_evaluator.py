@@ -10,7 +10,7 @@ from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.verification import verify
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.screen import PhotonFlag
-from venom_fleet.model.weights import Architecture, Weights
+from venom_fleet.model.weights import VENOM, Architecture, Weights
 
 TEN_MICRO_EV = 1e-5
 
@@ -77,6 +77,13 @@ def test_a_network_of_another_size(deployed, layout, tmp_path):
     weights = Weights.initial(architecture, np.random.default_rng(0)).quantise()
     assignments = assign(with_weights(deployed, weights), layout, channels=range(3))
     check(write(tmp_path / "image", assignments, layout), assignments, tmp_path)
+
+
+def test_any_tensor_may_be_in_the_adapter(deployed, monkeypatch, tmp_path):
+    others = tuple(replace(tensor, adapter=not tensor.adapter) for tensor in VENOM.tensors)
+    monkeypatch.setattr(Architecture, "tensors", others)
+    assignments = assign(deployed, Layout.SHARED, channels=range(6))
+    check(write(tmp_path / "image", assignments, Layout.SHARED), assignments, tmp_path)
 
 
 def test_the_evaluator_refuses_what_it_cannot_answer(samples, tmp_path):

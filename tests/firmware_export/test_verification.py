@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.manifest import Checksum, Manifest
 from venom_fleet.firmware_export.memory_map import Region
 from venom_fleet.firmware_export.verification import verify
+from venom_fleet.model.weights import VENOM, Architecture
 
 
 def refusal(folder):
@@ -129,3 +131,10 @@ def test_what_is_no_export_of_this_release_is_named(folder, tmp_path):
     newer = Manifest.read(folder).model_copy(update={"format_version": 2})
     (folder / "manifest.json").write_bytes(newer.encode())
     assert "has format version 2, and this release reads version 1" in refusal(folder)
+
+
+def test_an_image_with_another_set_of_adapter_tensors_is_not_misread(samples, monkeypatch):
+    changed = tuple(replace(tensor, adapter=tensor.name == "embed_bias") for tensor in VENOM.tensors)
+    monkeypatch.setattr(Architecture, "tensors", changed)
+    with pytest.raises(ImageError, match="Use the release that wrote it"):
+        Image.open(samples["shared"].folder).model("r0")

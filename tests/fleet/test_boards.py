@@ -51,6 +51,7 @@ def read(tmp_path, text, encoding="utf-8"):
         ('resonator,channel\n007,3\n"a,b",0\n7,3\n', "utf-8"),
         ("Channel;Resonator;note\r\n3;007;\r\n0;a,b;hot\r\n\r\n3;7\r\n", "utf-8-sig"),
         ("resonator\tchannel\n007\t3\na,b\t0\n7\t3\n", "utf-16"),
+        ("Rack 2\nResonator|Channel #\n007|3\n# moved today\na,b|0\n7|3\n", "utf-8"),
     ],
 )
 def test_a_channel_map_puts_each_feedline_on_a_board(tmp_path, text, encoding):
@@ -80,6 +81,7 @@ def test_a_channel_map_may_name_the_boards_and_be_a_workbook(tmp_path):
         ("007,-1", "row 2: channel is '-1', but must be a whole number"),
         ("007", "row 2: channel is ''"),
         ("007,1.5\n,2", "There are 2 problems"),
+        ("007,0,1", "row 2: it has 3 cells, and the header 2"),
         ("", "no rows"),
     ],
 )
@@ -90,7 +92,7 @@ def test_a_bad_row_is_named(tmp_path, rows, message):
 
 def test_a_file_that_is_no_channel_map_is_named(tmp_path):
     with pytest.raises(
-        FleetError, match=r"map\.csv: its first row must name the columns resonator and channel"
+        FleetError, match=r"map\.csv: it has no column named resonator or channel"
     ):
         read(tmp_path, "007,0\n")
     with pytest.raises(FleetError, match=r"absent\.csv: there is no such file"):
