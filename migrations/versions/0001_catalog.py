@@ -292,3 +292,50 @@ def upgrade() -> None:
     )
     op.create_index(op.f("ix_standings_resonator_id"), "standings", ["resonator_id"], unique=False)
     op.create_index(op.f("ix_standings_unpublished"), "standings", ["unpublished"], unique=False)
+    op.create_table(
+        "nights",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("cooldown_id", sa.Integer(), nullable=False),
+        sa.Column("started_at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("finished_at", sa.DateTime(timezone=True), nullable=True),
+        sa.Column("job_id", sa.Integer(), nullable=True),
+        sa.ForeignKeyConstraint(["cooldown_id"], ["cooldowns.id"], name=op.f("fk_nights_cooldown_id")),
+        sa.ForeignKeyConstraint(["job_id"], ["jobs.id"], name=op.f("fk_nights_job_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_nights")),
+    )
+    op.create_index(op.f("ix_nights_cooldown_id"), "nights", ["cooldown_id"], unique=False)
+    op.create_table(
+        "deliveries",
+        sa.Column("path", sa.Text(), nullable=False),
+        sa.Column("cooldown_id", sa.Integer(), nullable=False),
+        sa.Column("checksum", sa.Text(), nullable=False),
+        sa.Column("changed_ns", sa.BigInteger(), nullable=False),
+        sa.ForeignKeyConstraint(["cooldown_id"], ["cooldowns.id"], name=op.f("fk_deliveries_cooldown_id")),
+        sa.PrimaryKeyConstraint("path", name=op.f("pk_deliveries")),
+    )
+    op.create_table(
+        "drifts",
+        sa.Column("id", sa.Integer(), nullable=False),
+        sa.Column("night_id", sa.Integer(), nullable=False),
+        sa.Column("resonator_id", sa.Integer(), nullable=False),
+        sa.Column("calibration_id", sa.Integer(), nullable=False),
+        sa.Column("run_ids", sa.JSON(), nullable=False),
+        sa.Column("last_run_id", sa.Integer(), nullable=False),
+        sa.Column("verdict", sa.String(length=16), nullable=False),
+        sa.Column("detail", sa.Text(), nullable=False),
+        sa.Column("severity", sa.Double(), nullable=False),
+        sa.Column("pulses", sa.Integer(), nullable=False),
+        sa.Column("gain_shift", sa.Double(), nullable=True),
+        sa.Column("gain_error", sa.Double(), nullable=True),
+        sa.Column("r", sa.Double(), nullable=True),
+        sa.Column("r_ratio", sa.Double(), nullable=True),
+        sa.Column("operating_point_shift", sa.Double(), nullable=True),
+        sa.ForeignKeyConstraint(
+            ["calibration_id"], ["calibrations.id"], name=op.f("fk_drifts_calibration_id")
+        ),
+        sa.ForeignKeyConstraint(["night_id"], ["nights.id"], name=op.f("fk_drifts_night_id")),
+        sa.ForeignKeyConstraint(["resonator_id"], ["resonators.id"], name=op.f("fk_drifts_resonator_id")),
+        sa.PrimaryKeyConstraint("id", name=op.f("pk_drifts")),
+    )
+    op.create_index(op.f("ix_drifts_night_id"), "drifts", ["night_id"], unique=False)
+    op.create_index(op.f("ix_drifts_resonator_id"), "drifts", ["resonator_id"], unique=False)
