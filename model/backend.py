@@ -34,9 +34,9 @@ def backend_for(architecture: Architecture, window: int, device: str = "cpu") ->
         )
     from .torch_backend import TorchBackend
 
-    # On a CPU the plain loop over time is the faster form; the scan pays off on a GPU.
+    # On a CPU the loop over time is the faster form; the parallel scan pays off on a GPU.
     on_cpu = device in ("cpu", "torch-cpu")
-    return TorchBackend(architecture, "cpu" if on_cpu else device, "recurrent" if on_cpu else "parallel")
+    return TorchBackend(architecture, "cpu" if on_cpu else device, "compiled" if on_cpu else "parallel")
 
 
 def evaluate(weights: Weights, windows: np.ndarray) -> np.ndarray:

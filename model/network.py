@@ -21,9 +21,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .compiled_scan import compiled_scan
+from .hand_features import hand_features
 from .weights import TCN_DILATIONS, Weights
 
-Mode = Literal["parallel", "recurrent"]
+Mode = Literal["parallel", "recurrent", "compiled"]
 
 _CHUNK = 64
 
@@ -36,7 +38,10 @@ class Network(nn.Module):
 
     def forward(self, windows: Tensor, mode: Mode = "parallel") -> Tensor:
         w = self._tensors()
-        hidden = self._pool(self.features(windows, mode), w)
+        if self.architecture.backbone == "mlp":
+            hidden = windows.new_tensor(hand_features(windows.cpu().numpy()))
+        else:
+            hidden = self._pool(self.features(windows, mode), w)
         for layer in ("head0", "head1"):
             hidden = F.gelu(F.linear(hidden, w[f"{layer}_weight"], w[f"{layer}_bias"]))
         return F.linear(hidden, w["head2_weight"], w["head2_bias"])
@@ -55,24 +60,24 @@ class Network(nn.Module):
         return F.layer_norm(stream, stream.shape[-1:], w["final_norm_weight"], w["final_norm_bias"])
 
     def _tensors(self, prefix: str = "") -> dict[str, Tensor]:
+        tensors = self.architecture.tensors
         return {
-            tensor.name.removeprefix(prefix): self.flat[tensor.span].view(tensor.shape)
-            for tensor in self.architecture.tensors
+            tensor.name.removeprefix(prefix): values.view(tensor.shape)
+            for tensor, values in zip(tensors, self.flat.split([t.size for t in tensors]), strict=True)
             if tensor.name.startswith(prefix)
         }
 
     def _state_space_block(self, normed: Tensor, w: dict[str, Tensor], mode: Mode) -> Tensor:
-        branches = F.linear(normed, w["in_weight"])
-        x, gate = branches.chunk(2, dim=-1) if self.architecture.gate else (branches, None)
+        x, *gate = (F.linear(normed, rows) for rows in w["in_weight"].split(len(w["d"])))
         x = F.silu(_causal_conv(x, w, dilation=1))
         if self.architecture.backbone == "selective":
             b, c = F.linear(x, w["b_weight"]), F.linear(x, w["c_weight"])
             delta = F.softplus(F.linear(x, w["delta_weight"], w["delta_bias"]))
         else:
             b, c, delta = (v.expand(1, x.shape[1], -1) for v in (w["b"], w["c"], F.softplus(w["delta_bias"])))
-        scan = parallel_scan if mode == "parallel" else recurrent_scan
+        scan = {"parallel": parallel_scan, "recurrent": recurrent_scan, "compiled": compiled_scan}[mode]
         y = scan(x, delta, -torch.exp(w["a_log"]), b, c) + w["d"] * x
-        return F.linear(y if gate is None else y * F.silu(gate), w["out_weight"])
+        return F.linear(y * F.silu(gate[0]) if gate else y, w["out_weight"])
 
     def _pool(self, features: Tensor, w: dict[str, Tensor]) -> Tensor:
         match self.architecture.pooling:
@@ -87,11 +92,11 @@ class Network(nn.Module):
 
 
 def _causal_conv(x: Tensor, w: dict[str, Tensor], dilation: int) -> Tensor:
-    kernel = w["conv_weight"]
-    padded = F.pad(x.transpose(1, 2), ((kernel.shape[1] - 1) * dilation, 0))
-    return F.conv1d(padded, kernel[:, None], w["conv_bias"], dilation=dilation, groups=len(kernel)).transpose(
-        1, 2
-    )
+    taps, y = w["conv_weight"].T.contiguous(), w["conv_bias"]
+    padded = F.pad(x, (0, 0, (len(taps) - 1) * dilation, 0))
+    for index, tap in enumerate(taps):
+        y = torch.addcmul(y, padded.narrow(1, index * dilation, x.shape[1]), tap)
+    return y
 
 
 def _zero_order_hold(x: Tensor, delta: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:

@@ -82,6 +82,15 @@ class Recipe(_Section):
                 raise ValueError(f"{field.name} must lie between 1 and 1024")
         return architecture
 
+    @model_validator(mode="after")
+    def _hand_features_are_canonical(self) -> Self:
+        if self.architecture.backbone == "mlp" and self.front_end.coordinates != "canonical":
+            raise ValueError(
+                'architecture.backbone = "mlp" measures pulses from their baseline, '
+                'so it needs front_end.coordinates = "canonical"'
+            )
+        return self
+
     @property
     def fused(self) -> bool:
         """Whether the fused kernel trains this recipe; otherwise PyTorch does."""

@@ -65,6 +65,9 @@ class Lesson:
         scaled = target / np.sqrt(variance)
         return float(np.mean((scaled - design @ np.linalg.lstsq(design, scaled)[0]) ** 2))
 
+    def watch(self, flat: np.ndarray, rate: float, loss: float) -> None:
+        """Called after every step, for a subclass that records training curves."""
+
     def _targets(self, pulses: Synthetic, towards_reference: bool) -> np.ndarray:
         energy_ev = pulses.reference_ev if towards_reference else pulses.energy_ev
         variance = pulses.reference_variance * towards_reference / self.unit.scale_ev**2
@@ -109,5 +112,6 @@ def train(
             break
         optimiser.step(flat, gradient, rate)
         losses.append(value)
+        lesson.watch(flat, rate, value)
     parts = np.array_split(np.array(losses), max(1, min(_CURVE_POINTS, len(losses))))
     return Weights(architecture, flat), tuple(float(part.mean()) for part in parts if part.size)

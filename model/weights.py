@@ -34,7 +34,7 @@ class Tensor:
 class Architecture:
     """The defaults are the paper's 3,314-parameter network."""
 
-    backbone: Literal["selective", "s4d", "tcn"] = "selective"
+    backbone: Literal["selective", "s4d", "tcn", "mlp"] = "selective"
     d_model: int = 16
     d_state: int = 8
     layers: int = 1
@@ -93,7 +93,11 @@ def _tensor_table(architecture: Architecture) -> tuple[Tensor, ...]:
     tier_2: dict[str, tuple[int, ...]] = (
         {"attention": (width,)} if architecture.pooling == "attention" else {}
     )
-    for layer, shape in enumerate([(hidden, width), (hidden, hidden), (2, hidden)]):
+    widths = [width, hidden, hidden, 2]
+    if architecture.backbone == "mlp":
+        # A head alone, on eight hand features. The paper gives only its total, which these widths make.
+        tier_1, tier_2, widths = {}, {}, [8, 3 * width, 7 * width // 2, 2]
+    for layer, shape in enumerate(zip(widths[1:], widths[:-1], strict=True)):
         tier_2 |= {f"head{layer}_weight": shape, f"head{layer}_bias": shape[:1]}
 
     table, offset = [], 0
