@@ -20,6 +20,7 @@ COMMANDS = {
     "Look": {"status": "status", "history": "status", "list": "listings", "ui": "status"},
     "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},
+    "Maintain": dict.fromkeys(("doctor", "backup", "restore", "prune"), "maintenance"),
     "Operate": {"completion": "completion"},
 }
 _MODULES = {name: module for section in COMMANDS.values() for name, module in section.items()}

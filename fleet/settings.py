@@ -11,6 +11,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 
 from ..firmware_export.settings import FirmwareSettings
 from .errors import FleetError
+from .nightly.settings import NightlySettings
 
 SETTINGS_FILE = "settings.toml"
 SETTINGS_VARIABLE = "VENOM_FLEET_SETTINGS"
@@ -54,6 +55,7 @@ class Settings(BaseSettings):
     patience_s: float = Field(default=60.0, ge=0)
     gate: GateSettings = GateSettings()
     firmware: FirmwareSettings = FirmwareSettings()
+    nightly: NightlySettings = NightlySettings()
 
     @classmethod
     def settings_customise_sources(

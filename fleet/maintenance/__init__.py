@@ -1,0 +1,1 @@
+"""Looking after a home: `doctor` with its checks, `backup`, and `prune`."""

@@ -1,0 +1,126 @@
+"""Deleting old versions of models. Their rows stay in the catalog, as history."""
+
+from collections import Counter
+from dataclasses import dataclass
+from datetime import timedelta
+
+from sqlalchemy import delete, func, select, union, update
+from sqlalchemy.orm import Session
+
+from ..catalog.base import now
+from ..catalog.calibrations import Calibration, Standing, StoredModel
+from ..catalog.detectors import Cooldown, Resonator, find_array, find_cooldown
+from ..catalog.exports import ExportedModel
+from ..catalog.jobs import Change, Job
+from ..errors import FleetError
+from ..home import Home
+from ..jobs import exclusive
+from ..recalibration.plan import batches
+from ..registry.location import model_name
+from ..registry.publishing import publish
+
+
+@dataclass(frozen=True)
+class PrunedVersion:
+    resonator: str
+    cooldown: int
+    version: int | None  # None for full weights that waited in vain for space on the board
+    calibration_id: int
+    size_bytes: int  # in the catalog
+
+
+@dataclass(frozen=True)
+class Pruning:
+    array: str
+    dry_run: bool
+    versions: list[PrunedVersion]
+
+
+def prune(
+    home: Home,
+    cooldown: int | None = None,
+    array: str | None = None,
+    *,
+    keep: int = 3,
+    older_than_days: float = 0,
+    dry_run: bool = False,
+) -> Pruning:
+    """Delete all but the newest `keep` versions of each resonator in one cooldown, or in each cooldown.
+
+    A version always stays if it is deployed, was ever exported, is the one that a rollback would restore, or
+    has an alias in MLflow.
+    """
+    if keep < 0 or not 0 <= older_than_days < 1e5:
+        raise FleetError("keep and older_than_days cannot be negative, nor the days more than 99,999.")
+    from ..registry.connection import open_registry
+    from .inventory import aliases_by_model, delete_version, versions_by_uid
+
+    with home.session() as session:
+        owner = find_array(session, array)
+        every = select(Cooldown).filter_by(array_id=owner.id).order_by(Cooldown.number)
+        cooldowns = (
+            session.scalars(every).all() if cooldown is None else [find_cooldown(session, cooldown, array)]
+        )
+    if not dry_run:
+        publish(home)
+    pruned = []
+    with home.lock("maintenance", wait=True), open_registry(home) as registry:
+        aliased = {
+            (name, n) for name, aliases in aliases_by_model(registry).items() for n in aliases.values()
+        }
+        for each in cooldowns:
+            with exclusive(home, each), home.lock("export", wait=True), home.session() as session:
+                old = _old_versions(session, each, keep, timedelta(days=older_than_days))
+                old = [
+                    row for row in old if (model_name(owner.name, row.resonator), row.version) not in aliased
+                ]
+                for batch in batches([] if dry_run else [row.calibration_id for row in old]):
+                    session.execute(update(Calibration).where(Calibration.id.in_(batch)).values(pruned=True))
+                    session.execute(delete(StoredModel).where(StoredModel.calibration_id.in_(batch)))
+            pruned += old
+        if not dry_run:
+            with home.session() as session:
+                uids = set(session.scalars(select(Calibration.uid).where(Calibration.pruned)))
+            with home.lock("registry", wait=True):
+                for uid, versions in versions_by_uid(registry).items():
+                    if uid in uids:
+                        delete_version(registry, versions[0])
+    return Pruning(owner.name, dry_run, pruned)
+
+
+def _old_versions(session: Session, cooldown: Cooldown, keep: int, age: timedelta) -> list[PrunedVersion]:
+    last_changes = (
+        select(func.max(Change.id))
+        .join(Job)
+        .where(Job.cooldown_id == cooldown.id, ~Change.undone)
+        .group_by(Change.resonator_id)
+    )
+    last_jobs = select(Change.resonator_id, Change.job_id).where(Change.id.in_(last_changes)).subquery()
+    replaced = select(Change.before_id).join(
+        last_jobs, (last_jobs.c.job_id == Change.job_id) & (last_jobs.c.resonator_id == Change.resonator_id)
+    )
+    in_use = (
+        select(Standing.calibration_id),
+        select(Standing.reserve_id),
+        select(ExportedModel.calibration_id),
+    )
+    protected = set(session.scalars(union(*in_use, replaced)))
+    query = (
+        select(
+            Resonator.name,
+            Calibration.id,
+            Calibration.version,
+            Calibration.created_at,
+            func.length(StoredModel.content),
+        )
+        .join(Calibration, Calibration.resonator_id == Resonator.id)
+        .join(StoredModel)
+        .where(Calibration.cooldown_id == cooldown.id)
+        .order_by(Calibration.id.desc())
+    )
+    seen, old, before = Counter[str](), [], now() - age
+    for name, key, version, created_at, size in session.execute(query):
+        seen[name] += 1
+        if seen[name] > keep and key not in protected and created_at <= before:
+            old.append(PrunedVersion(name, cooldown.number, version, key, size))
+    return old[::-1]
