@@ -77,12 +77,12 @@ def main() -> int:
         matched, right = total["matched"] / total["survivors"], 1 - total["wrong"] / max(total["certain"], 1)
         ambiguous = total["ambiguous"] / total["survivors"]
         print(
-            f"{title:32} {total['survivors']:9,} {matched:8.1%} {ambiguous:9.1%} {total['wrong']:6} {right:8.2%}"
+            f"{title:32} {total['survivors']:9,} {matched:8.1%} {ambiguous:9.1%} "
+            f"{total['wrong']:6} {right:8.2%}"
         )
         results.append(matched >= LEAST_MATCHED and right >= LEAST_RIGHT)
-    print(
-        f"Target, for the first: {LEAST_MATCHED:.0%} matched, {LEAST_RIGHT:.1%} right: {'met' if results[0] else 'MISSED'}"
-    )
+    verdict = "met" if results[0] else "MISSED"
+    print(f"Target, for the first: {LEAST_MATCHED:.0%} matched, {LEAST_RIGHT:.1%} right: {verdict}")
     return 0 if results[0] else 1
 
 

@@ -75,7 +75,7 @@ def _print_ingest(report: IngestReport) -> None:
                     *(f"{run.samples}x{run.signals}", f"{run.sample_rate_hz:.9g}", run.trigger_index),
                     " ".join(f"{line:.5g}" for line in run.lines_ev[:12]) or None,
                     f"{run.labelled} {run.labels}" if run.labelled else run.labels,
-                    "new" if run.new else "stored",
+                    "new" if run.new else "damaged" if run.repaired else "stored",
                 )
                 for run in report.runs
             ),
@@ -92,10 +92,15 @@ def _print_ingest(report: IngestReport) -> None:
     if report.added:
         click.echo(
             f"{'Would add' if report.dry_run else 'Added'} {_counted(report.added, 'run')} "
-            f"({_counted(report.records, 'record')}, {_counted(len(report.resonators), 'resonator')}) to {place}."
+            f"({_counted(report.records, 'record')}, {_counted(len(report.resonators), 'resonator')}) "
+            f"to {place}."
+        )
+    if report.repaired:
+        click.echo(
+            f"{'Would repair' if report.dry_run else 'Repaired'} {_counted(report.repaired, 'damaged run')}."
         )
     if report.already_stored:
-        start = "Passed over" if report.added else f"Nothing new for {place}:"
+        start = "Passed over" if report.added or report.repaired else f"Nothing new for {place}:"
         click.echo(f"{start} {_counted(report.already_stored, 'run')} already stored.")
     if report.superseded:
         tense = "would be" if report.dry_run else "now"

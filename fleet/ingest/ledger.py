@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
@@ -14,6 +14,7 @@ from ..catalog.runs import Run
 from ..readers.errors import InputError
 from ..readers.manifest import Entry
 from ..store import Kind, RunRef
+from ..store.runs import TracesChecksum
 from .examination import Examined, place_of
 
 _RATE_TOLERANCE = 1e-6
@@ -27,47 +28,71 @@ class _Known:
     id: int | None = None  # None until it is committed
     superseded: bool = False
     listed: bool = False  # by this ingest
+    outgrown: bool = False  # this ingest has the same records and more
 
 
 class Ledger:
     """The runs of a cooldown's resonators, as they will be after this ingest."""
 
-    def __init__(self, replace: bool) -> None:
-        self._replace = replace
+    def __init__(self, replace: bool, revive: bool) -> None:
+        self._replace, self._revive = replace, revive
         self._runs: dict[str, list[_Known]] = defaultdict(list)
         self._rows: list[tuple[str, dict[str, Any]]] = []
+        self._moves: list[dict[str, Any]] = []
         self._obsolete: list[int] = []
 
-    @classmethod
-    def load(cls, session: Session, cooldown: Cooldown, names: set[str], replace: bool) -> Self:
-        ledger = cls(replace)
+    def load(self, session: Session, cooldown: Cooldown, names: set[str]) -> None:
         query = select(Run, Resonator.name).join(Resonator).where(Run.cooldown_id == cooldown.id)
         for run, name in session.execute(query.execution_options(yield_per=2000)):
             if name in names:
-                ledger._runs[name].append(_Known(run.ref, run.traces_checksum, run.id, run.superseded))
-        return ledger
+                self._runs[name].append(_Known(run.ref, run.traces_checksum, run.id, run.superseded))
 
-    def current_copy(self, name: str, run: Examined) -> RunRef | None:
-        """The same run, if calibrations use it already."""
+    def admit(self, name: str, run: Examined) -> bool:
+        """Whether the run must be stored. Refuses one that conflicts with the resonator's others."""
+        copy = self._copy(name, run)
+        if copy and (copy.listed or (copy.superseded and not self._revive)):
+            return False
+        stored = copy is not None and not copy.superseded
         for known in self._runs[name]:
-            if known.ref.checksum == run.checksum and not known.superseded:
-                known.listed = True
-                return known.ref
-        return None
+            if known is not copy and (known.listed or not (stored or known.superseded)):
+                self._check(name, run, known)
+        if copy and stored:
+            copy.listed = True
+        return not stored
 
-    def check(self, name: str, run: Examined) -> None:
-        """Refuse a run that could not be calibrated together with the resonator's others."""
-        for known in self._runs[name]:
-            same_samples = known.traces_checksum == run.traces_checksum
-            if same_samples and known.listed and run.recording.records and not _is_flat(run):
-                raise InputError(
-                    f"{place_of(run.entry)}: resonator {name} has the same records in {known.ref.source}, "
-                    "described differently. List them once; several lines go in one cell, as in 808 920."
-                )
-            stays = known.listed or not (known.superseded or same_samples or self._replace)
-            if stays and (clash := _clash(run, known.ref)):
-                advice = "" if known.listed else " To use the new runs alone, add --replace."
-                raise InputError(f"{place_of(run.entry)}: resonator {name} has {clash}.{advice}")
+    def is_retired(self, name: str, run: Examined) -> bool:
+        copy = self._copy(name, run)
+        return copy is not None and copy.superseded
+
+    def _copy(self, name: str, run: Examined) -> _Known | None:
+        return next((known for known in self._runs[name] if known.ref.checksum == run.checksum), None)
+
+    def _check(self, name: str, run: Examined, known: _Known) -> None:
+        same_samples = known.traces_checksum == run.traces_checksum
+        if same_samples and known.listed and run.recording.records and not _is_flat(run):
+            raise InputError(
+                f"{place_of(run.entry)}: resonator {name} has the same records in {known.ref.source}, "
+                "described differently. List them once; several lines go in one cell, as in 808 920."
+            )
+        known.outgrown = known.outgrown or (not known.listed and _has_grown_from(run, known))
+        stays = known.listed or not (same_samples or known.outgrown or self._replace)
+        if stays and (clash := _clash(run, known.ref)):
+            advice = "" if known.listed else " To use the new runs alone, add --replace."
+            raise InputError(f"{place_of(run.entry)}: resonator {name} has {clash}.{advice}")
+
+    def listed_again(self) -> dict[tuple[str, str], RunRef]:
+        """The runs of earlier ingests that this one lists, by resonator and checksum."""
+        return {
+            (name, known.ref.checksum): known.ref
+            for name, runs in self._runs.items()
+            for known in runs
+            if known.id and known.listed
+        }
+
+    def move(self, name: str, run: Examined, path: str, first_record: int) -> None:
+        """Point a run at a new copy. Its row stays, so that nothing takes it for new data."""
+        if copy := self._copy(name, run):
+            self._moves.append({"id": copy.id, "path": path, "first_record": first_record})
 
     def add(self, name: str, run: Examined, path: str, first_record: int) -> None:
         recording = run.recording
@@ -99,16 +124,18 @@ class Ledger:
         self._rows.append((name, shared | row))
 
     def superseded(self) -> list[int]:
-        """Earlier runs that were listed again with other labels or, when replacing, were not listed."""
+        """Earlier runs that came again longer or with other labels or, when replacing, were not listed."""
         ids = []
         for runs in self._runs.values():
-            relabelled = {known.traces_checksum for known in runs if known.listed}
+            listed = [known for known in runs if known.listed]
+            relabelled = {known.traces_checksum for known in listed}
+            replacing = self._replace and any(self._revive or known.id is None for known in listed)
             ids += [
                 known.id
                 for known in runs
                 if known.id
                 and not (known.listed or known.superseded)
-                and (self._replace or known.traces_checksum in relabelled)
+                and (replacing or known.outgrown or known.traces_checksum in relabelled)
             ]
         return ids
 
@@ -124,6 +151,8 @@ class Ledger:
             for start in range(0, len(ids), _IDS_AT_ONCE):
                 chosen = statement.where(Run.id.in_(ids[start : start + _IDS_AT_ONCE]))
                 session.execute(chosen, execution_options={"synchronize_session": False})
+        if self._moves:
+            session.execute(update(Run), self._moves)
         common = {"cooldown_id": cooldown.id, "ingested_at": now()}
         rows = [row | common | {"resonator_id": resonators[name].id} for name, row in self._rows]
         if rows:
@@ -132,7 +161,20 @@ class Ledger:
 
 def _is_flat(run: Examined) -> bool:
     """A channel that is switched off gives the same records under every laser."""
-    return all((block == block[0, 0]).all() for block in run.recording.blocks())
+    return all((block == block[0, 0]).all() for block in run.blocks())
+
+
+def _has_grown_from(run: Examined, known: _Known) -> bool:
+    """A file that was ingested while it was still being written must not count twice."""
+    new, old = run.recording, known.ref
+    if (run.entry.file, new.kind) != (old.source, old.kind) or not 0 < old.records < new.records:
+        return False
+    checksum, left = TracesChecksum(), old.records
+    for block in run.blocks():
+        checksum.add(block[:left])
+        if (left := left - len(block)) <= 0:
+            break
+    return checksum.hexdigest() == known.traces_checksum
 
 
 def _clash(run: Examined, other: RunRef) -> str | None:

@@ -21,6 +21,7 @@ class IngestedRun:
     labelled: int  # records that have an energy
     new: bool  # false if the store held it already
     notes: tuple[str, ...]
+    repaired: bool = False  # its stored copy was damaged, and has been replaced
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,11 @@ class IngestReport:
 
     @property
     def already_stored(self) -> int:
-        return len(self.runs) - self.added
+        return len(self.runs) - self.added - self.repaired
+
+    @property
+    def repaired(self) -> int:
+        return sum(run.repaired for run in self.runs)
 
     @property
     def records(self) -> int:

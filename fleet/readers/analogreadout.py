@@ -204,7 +204,7 @@ def _with_lasers(recording: Recording, parameters: dict[str, Any]) -> Recording:
         wavelengths_nm = values
     else:
         raise InputError(
-            "its laser setting is neither 5 or 8 flags nor a wavelength. Give its wavelength_nm in a manifest."
+            "its laser setting is neither 5 or 8 flags nor a wavelength. Give wavelength_nm in a manifest."
         )
     return replace(recording, lines_ev=tuple(sorted(HC_EV_NM / nm for nm in wavelengths_nm)))
 

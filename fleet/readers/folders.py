@@ -54,8 +54,8 @@ def list_folder(folder: Path, known_hz: Mapping[str, float]) -> Listing:
         passed_over += not names
     if not (listing.entries or listing.problems):
         raise InputError(
-            f"{folder} holds no manifest.csv and no analogreadout pulse files. Other formats need a manifest, "
-            "with the columns resonator, file and wavelength_nm."
+            f"{folder} holds no manifest.csv and no analogreadout pulse files. Other formats need a "
+            "manifest, with the columns resonator, file and wavelength_nm."
         )
     if passed_over:
         listing.notes.append(

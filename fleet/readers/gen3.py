@@ -118,8 +118,8 @@ def _stamps_of_channel(ids: np.ndarray, events: StoredArray, request: Request) -
         wanted = _monitored(request)
     elif slots and present and wanted >= _MONITOR_SLOTS:
         raise InputError(
-            f"channel is {wanted}, but its stamps name only monitor slots 0 to 7. Give the slot as the channel, "
-            "or list the monitored channels in a monitor_channels column."
+            f"channel is {wanted}, but its stamps name only monitor slots 0 to 7. Give the slot as the "
+            "channel, or list the monitored channels in a monitor_channels column."
         )
     stamps = Recording.of_array("Gen3 stamps", events).select(ids == wanted)
     return replace(stamps, sample_rate_hz=_PHASE_RATE_HZ, trigger_index=_onset(stamps))
@@ -146,8 +146,8 @@ def _capture(array: StoredArray, request: Request) -> list[Recording]:
         request = replace(request, channel=_monitored(request))
     if request.channel is None and array.shape[1] > 1:
         raise InputError(
-            f"it looks like a Gen3 capture of {array.shape[1]} channels. Give the channel or, if its rows are "
-            "records, the format plain."
+            f"it looks like a Gen3 capture of {array.shape[1]} channels. Give the channel or, if its rows "
+            "are records, the format plain."
         )
     column, length, signals = choose_channel(request, array.shape[1]), array.shape[0], len(array.shape) - 1
 

@@ -24,12 +24,12 @@ def recognises(source: Source, request: Request) -> bool:
     """The stream has no header, but few other files start with eight doubles of a likely size."""
     values = np.abs(np.frombuffer(source.head[: len(source.head) // 8 * 8], _SAMPLE))
     likely = bool(np.all((values > 1e-12) & (values < 1e6))) and not source.head.isascii()
-    return source.container is None and (likely or _info_path(source.path).is_file())
+    return source.container is None and (likely or info_path(source.path).is_file())
 
 
 def read(source: Source, request: Request) -> list[Recording]:
     choose_channel(request, 1)
-    size, info = source.path.stat().st_size, _info_path(source.path)
+    size, info = source.path.stat().st_size, info_path(source.path)
     limits.check(size, limits.ARRAY_BYTES, "bytes")
     length, rest = divmod(size, 2 * _SAMPLE.itemsize)
     if rest:
@@ -54,7 +54,7 @@ def read(source: Source, request: Request) -> list[Recording]:
     return [replace(recording, frequency_hz=frequency_ghz * 1e9 or None) for recording in recordings]
 
 
-def _info_path(stream: Path) -> Path:
+def info_path(stream: Path) -> Path:
     return stream.with_name(f"{stream.stem}_info.dat")
 
 

@@ -1,5 +1,6 @@
 """Reading runs back, checked against their checksums."""
 
+from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -64,12 +65,32 @@ def verify_run(store: Path, ref: RunRef) -> None:
         list(_load(store, [ref], most_records=1))
 
 
+def find_damaged(store: Path, refs: Iterable[RunRef]) -> dict[RunRef, StoreError]:
+    """The runs that are not whole. Far quicker than `verify_run` on each."""
+    packs: dict[str, list[RunRef]] = defaultdict(list)
+    for ref in refs:
+        if ref.records:
+            packs[ref.path].append(ref)
+    damaged, suspects = {}, list(packs.values())
+    while suspects:
+        together = suspects.pop()
+        try:
+            deque(_load(store, together, most_records=1), maxlen=0)
+        except StoreError as error:
+            if half := len(together) // 2:
+                suspects += [together[half:], together[:half]]
+            else:
+                damaged[together[0]] = StoreError(str(error))  # without the frames, which hold samples
+    return damaged
+
+
 def _load(store: Path, refs: Sequence[RunRef], most_records: int | None) -> Iterator[_Run]:
     for path in dict.fromkeys(ref.path for ref in refs):
         in_pack = sorted((ref for ref in refs if ref.path == path), key=lambda ref: ref.first_record)
         with _explained(store, in_pack[0]):
             arrays = _open_pack(store / path)
-        for neighbours in _neighbours(in_pack, _READ_BYTES // (arrays[0].nbytes // arrays[0].shape[0])):
+            record_bytes = arrays[0].nbytes // arrays[0].shape[0]
+        for neighbours in _neighbours(in_pack, _READ_BYTES // record_bytes):
             # A read costs a millisecond however small it is, so runs that touch are read as one.
             start = neighbours[0].first_record
             stop = neighbours[-1].first_record + neighbours[-1].records

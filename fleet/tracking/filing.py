@@ -104,9 +104,9 @@ def _refile(session: Session, cooldown: Cooldown, resonators: Mapping[str, Reson
         if target is None and run.resonator_id in claimed:
             listed_as = claimed[run.resonator_id]
             raise FleetError(
-                f"Runs of cooldown {cooldown.number} were ingested with the ID {run.listed_as}, which these lists "
-                f"do not have, but their resonator is now ID {listed_as}. Add the tone of {run.listed_as} to a "
-                f"list, or override with {listed_as}=new. Nothing was imported."
+                f"Runs of cooldown {cooldown.number} were ingested with the ID {run.listed_as}, which these "
+                f"lists do not have, but their resonator is now ID {listed_as}. Add the tone of "
+                f"{run.listed_as} to a list, or override with {listed_as}=new. Nothing was imported."
             )
         if target and target.id != run.resonator_id:
             moves.append({"id": run.id, "resonator_id": target.id})

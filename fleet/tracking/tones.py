@@ -107,8 +107,8 @@ def _import(
     if overrides is not None:
         if not feedlines.keys() & histories.keys():
             raise FleetError(
-                f"No cooldown before {cooldown.number} has tones on these feedlines to match with. Import the "
-                "earlier lists first, or leave out --match."
+                f"No cooldown before {cooldown.number} has tones on these feedlines to match with. Import "
+                "the earlier lists first, or leave out --match."
             )
         overrides = _earlier_overrides(present, listed, overrides) | _checked(overrides, listed, existing)
 

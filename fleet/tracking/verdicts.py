@@ -66,8 +66,9 @@ def by_match(
     matching = match_tones(history.frequencies_hz, later_hz, fixed, history.recent)
     if not matching.related:
         raise FleetError(
-            f"No smooth shift of up to 2% takes the tones of {_called(feedline)} in cooldown {history.cooldown} "
-            f"to those in {tones[0].file}. Check that the list is this feedline's. Nothing was imported."
+            f"No smooth shift of up to 2% takes the tones of {_called(feedline)} in cooldown "
+            f"{history.cooldown} to those in {tones[0].file}. Check that the list is this feedline's. "
+            "Nothing was imported."
         )
 
     given = {tones[i].id: history.names[old] for i, old in enumerate(matching.partners) if old != UNMATCHED}

@@ -1,0 +1,34 @@
+"""Telling a growing file by its age: a stream, an LJH file or a CSV file can look whole when it is not."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from ..readers.errors import IncompleteFileError, together
+from ..readers.sron import info_path
+
+
+def require_settled(paths: Mapping[str, Path], settle_s: float) -> None:
+    """`paths` are keyed by what a message calls them."""
+    if settle_s <= 0:
+        return
+    now = time.time()
+    problems = [
+        IncompleteFileError(f"{place}: it was written in the last {settle_s:g} s. Try again later.")
+        for place, path in paths.items()
+        # A time far ahead comes from a wrong clock, and waiting would not cure it.
+        if any(abs(now - written) < settle_s for written in _write_times(path))
+    ]
+    if problems:
+        raise together(problems, "Nothing was ingested.")
+
+
+def _write_times(path: Path) -> Iterator[float]:
+    """Of a file and its side-cars, or of all in a Zarr folder. The readers explain what cannot be reached."""
+    parts = [path]
+    with suppress(OSError, ValueError):
+        parts += path.rglob("*") if path.is_dir() else [path.with_suffix(".npy"), info_path(path)]
+    for part in parts:
+        with suppress(OSError, ValueError):
+            yield part.stat().st_mtime
