@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from .fleet.predict import predict_from_image as predict_from_image
     from .fleet.readers import InputError as InputError
     from .fleet.recalibration.job import recalibrate as recalibrate
+    from .fleet.report import write_report as write_report
     from .fleet.simulate import simulate as simulate
     from .fleet.status import status as status
     from .fleet.tracking import import_beammap as import_beammap
@@ -45,6 +46,7 @@ _MODULES = {
     "predict_from_image": "fleet.predict",
     "InputError": "fleet.readers",
     "recalibrate": "fleet.recalibration.job",
+    "write_report": "fleet.report",
     "simulate": "fleet.simulate",
     "status": "fleet.status",
     "import_beammap": "fleet.tracking",

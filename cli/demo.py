@@ -31,7 +31,7 @@ _ARRAY, _COOLDOWN = "demo", 1
 @click.option("--pulses", type=COUNT, default=300, metavar="N", help="Of each laser line. [default: 300]")
 @recipe_option
 def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
-    """Simulate a small array, calibrate it and export its firmware image.
+    """Simulate a small array, calibrate it, and write its firmware image and report.
 
     It makes a home of its own, unless you name an empty one, and never touches a home with real data.
 
@@ -43,6 +43,7 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
     from ..fleet.images import verify
     from ..fleet.ingest import ingest
     from ..fleet.recalibration.job import recalibrate
+    from ..fleet.report import write_report
     from ..fleet.simulate import simulate
 
     home, out = _demo_home(out)
@@ -63,13 +64,15 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
         _step("Exporting")
         [board, *_] = export(home, _COOLDOWN, out / "image", _ARRAY).boards
         checked = verify(out / "image")
+        _step("Writing the report")
+        page = write_report(home, _COOLDOWN, out / "report", _ARRAY)
 
     click.echo(
         f"\nWrote and verified {out / 'image'}: {checked.channels:,} channels, with weights in "
         f"{board.budget.weights.bram36:,} BRAM36. All figures are of simulated pulses."
     )
     command = f"venom-fleet --home {shlex.quote(str(home.path))}"
-    click.echo(f"\nNext:\n  {command} status\n  {command} ui")
+    click.echo(f"\nNext:\n  open {page.as_uri()} in a browser\n  {command} status\n  {command} ui")
 
 
 def _demo_home(out: Path | None) -> tuple[Home, Path]:

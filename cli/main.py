@@ -17,7 +17,7 @@ COMMANDS = {
     "Try it": {"demo": "demo", "simulate": "simulate"},
     "Bring data in": {"ingest": "inputs", "import-beammap": "inputs", "import-tones": "inputs"},
     "Calibrate": {"recalibrate": "calibrate", "predict": "calibrate"},
-    "Look": {"status": "status", "history": "status", "list": "listings", "ui": "status"},
+    "Look": {"status": "status", "history": "status", "list": "listings", "report": "report", "ui": "status"},
     "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},
     "Maintain": dict.fromkeys(("doctor", "backup", "restore", "prune"), "maintenance"),

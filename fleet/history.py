@@ -1,13 +1,15 @@
 """All that has happened to one resonator."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from sqlalchemy import select
+from sqlalchemy.orm import Session
 
 from .catalog.calibrations import Calibration, Standing
-from .catalog.detectors import Cooldown, find_array, find_cooldown, find_resonator
+from .catalog.detectors import Array, Cooldown, Resonator, find_array, find_cooldown, find_resonator
 from .catalog.jobs import Change, Job, JobKind, Outcome
 from .home import Home
 from .outcomes import Decision, Start
@@ -61,39 +63,51 @@ def history(home: Home, resonator: str, cooldown: int | None = None, array: str 
         row = find_resonator(session, owner, resonator)
         if cooldown is not None:
             find_cooldown(session, cooldown, array)
-        query = select(Job, Cooldown.number).join(Cooldown).where(Cooldown.array_id == owner.id)
-        jobs = {job.id: (job, number) for job, number in session.execute(query)}
-        query = select(Cooldown.number, Standing).join(Standing).where(Standing.resonator_id == row.id)
-        standings = session.execute(query.order_by(Cooldown.number)).all()
-        calibrations = session.scalars(select(Calibration).filter_by(resonator_id=row.id)).all()
-        outcomes = session.scalars(select(Outcome).filter_by(resonator_id=row.id, calibration_id=None)).all()
-        query = select(Change).join(Job).where(Change.resonator_id == row.id, Job.kind == JobKind.ROLLBACK)
-        rollbacks = session.scalars(query).all()
+        [whole] = histories(session, owner, [row])
+    return replace(whole, events=[event for event in whole.events if cooldown in (None, event.cooldown)])
+
+
+def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -> list[History]:
+    """In the order asked for, and in a fixed number of queries."""
+    ids = [resonator.id for resonator in resonators]
+    query = select(Cooldown.number, Standing).join(Standing).where(Standing.resonator_id.in_(ids))
+    standings = session.execute(query.order_by(Cooldown.number)).all()
+    calibrations = session.scalars(select(Calibration).where(Calibration.resonator_id.in_(ids))).all()
+    untrained = select(Outcome).where(Outcome.resonator_id.in_(ids), Outcome.calibration_id.is_(None))
+    undoing = select(Change).join(Job).where(Change.resonator_id.in_(ids), Job.kind == JobKind.ROLLBACK)
+    outcomes, rollbacks = session.scalars(untrained).all(), session.scalars(undoing).all()
+    # Read last, so that it holds a job that began meanwhile.
+    query = select(Job.id, Job.recipe_name, Cooldown.number).join(Cooldown)
+    jobs = {job.id: job for job in session.execute(query.where(Cooldown.array_id == array.id))}
 
     deployed = {standing.calibration_id for _, standing in standings}
     models: dict[int | None, Model] = {
-        each.id: _model(each, each.id in deployed, jobs[each.job_id][0]) for each in calibrations
+        each.id: _model(each, each.id in deployed, jobs[each.job_id].recipe_name) for each in calibrations
+    }
+    found = {
+        row.id: History(array.name, row.name, model_name(array.name, row.name), row.masked, [], [])
+        for row in resonators
     }
 
-    def event(source: Calibration | Outcome | Change, what: str, *rest: Any) -> Event:
-        return Event(source.created_at, jobs[source.job_id][1], source.job_id, what, *rest)
+    def add(source: Calibration | Outcome | Change, what: str, *rest: Any) -> None:
+        event = Event(source.created_at, jobs[source.job_id].number, source.job_id, what, *rest)
+        found[source.resonator_id].events.append(event)
 
-    events = [
-        *(event(c, "trained", c.decision, c.decision_reason, "", models[c.id]) for c in calibrations),
-        *(event(o, o.state, o.reason, o.detail, o.traceback, None) for o in outcomes),
-        *(event(change, "rollback", None, "", "", models.get(change.after_id)) for change in rollbacks),
-    ]
-    return History(
-        array=owner.name,
-        id=row.name,
-        model_name=model_name(owner.name, row.name),
-        masked=row.masked,
-        pinned_in=[number for number, standing in standings if standing.pinned],
-        events=sorted((e for e in events if cooldown in (None, e.cooldown)), key=lambda event: event.at),
-    )
+    for each in calibrations:
+        add(each, "trained", each.decision, each.decision_reason, "", models[each.id])
+    for outcome in outcomes:
+        add(outcome, outcome.state, outcome.reason, outcome.detail, outcome.traceback, None)
+    for change in rollbacks:
+        add(change, "rollback", None, "", "", models.get(change.after_id))
+    for number, standing in standings:
+        if standing.pinned:
+            found[standing.resonator_id].pinned_in.append(number)
+    for past in found.values():
+        past.events.sort(key=lambda event: event.at)
+    return list(found.values())
 
 
-def _model(calibration: Calibration, deployed: bool, job: Job) -> Model:
-    own = {"deployed": deployed, "adapter": calibration.backbone_id is not None, "recipe": job.recipe_name}
+def _model(calibration: Calibration, deployed: bool, recipe: str | None) -> Model:
+    own = {"deployed": deployed, "adapter": calibration.backbone_id is not None, "recipe": recipe}
     copied = {name: getattr(calibration, name) for name in Model.__dataclass_fields__ if name not in own}
     return Model(**own, **copied)

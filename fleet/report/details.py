@@ -1,0 +1,118 @@
+"""All that the page shows of one resonator when it is clicked."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from ...model.estimator import Estimator
+from ...model.outcome import Flagged
+from ...model.portrait import Portrait
+from ..artifact import decode
+from ..catalog.calibrations import Calibration, Standing, StoredModel
+from ..catalog.detectors import Cooldown, Resonator
+from ..catalog.jobs import Outcome
+from ..catalog.runs import Run
+from ..errors import FleetError
+from ..history import Event, histories
+from ..home import Home
+from ..outcomes import State
+from ..status import ResonatorStatus
+from ..store import Kind, RunRef
+from ..store.loading import load_pulses
+from .lines import line_label
+from .page import Page
+from .pictures import from_portrait, from_records
+
+_MOST_EVENTS = 40
+_MOST_RUNS, _RECORDS_PER_RUN = 12, 200
+_SCORES = ("pulses", "r", "r_error", "filter_r", "r_kde", "bias")
+
+
+def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list[dict[str, Any]]:
+    """For a batch of resonators, in a fixed number of queries."""
+    cooldown = page.cooldown
+    with home.session() as session:
+        named = Resonator.name.in_([status.id for status in statuses])
+        query = select(Resonator).where(Resonator.array_id == cooldown.array_id, named)
+        resonators = {row.name: row for row in session.scalars(query)}
+        pasts = {past.id: past for past in histories(session, cooldown.array, list(resonators.values()))}
+        ids = {name: row.id for name, row in resonators.items()}
+        models = _models(session, cooldown, list(ids.values()))
+        # A model's picture is of the data it was trained on, and would hide what has since gone wrong.
+        raw = [ids[s.id] for s in statuses if ids[s.id] not in models or _data_at_fault(s)]
+        runs = _pulse_runs(session, cooldown, raw)
+
+    found = []
+    for status in statuses:
+        key, past = ids[status.id], pasts[status.id]
+        calibration, content = models.get(key, (None, None))
+        found.append(
+            {
+                "detail": status.detail,
+                "drift": page.drifts[status.id].detail if status.id in page.drifts else None,
+                "model_name": past.model_name,
+                "refused": calibration is not None and status.calibration_id is None,
+                "scores": [_score(line) for line in calibration.lines] if calibration else [],
+                "events": [_event(event) for event in past.events[-_MOST_EVENTS:]],
+                "earlier_events": max(len(past.events) - _MOST_EVENTS, 0),
+                **_picture(home, content, runs.get(key)),
+            }
+        )
+    return found
+
+
+def _data_at_fault(status: ResonatorStatus) -> bool:
+    return status.state == State.FLAGGED and not status.masked and status.calibration_id is not None
+
+
+def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, tuple[Calibration, bytes]]:
+    """The deployed model of each resonator or, where it has none, the one that its last job made."""
+    query = (
+        select(Standing.resonator_id, Standing.calibration_id, Outcome.calibration_id)
+        .join(Outcome, Outcome.id == Standing.outcome_id)
+        .where(Standing.cooldown_id == cooldown.id, Standing.resonator_id.in_(ids))
+    )
+    shown = [deployed or last for _, deployed, last in session.execute(query) if deployed or last]
+    stored = select(Calibration, StoredModel.content).join(StoredModel).where(Calibration.id.in_(shown))
+    return {row.resonator_id: (row, content) for row, content in session.execute(stored)}
+
+
+def _pulse_runs(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, list[RunRef]]:
+    query = select(Run).where(Run.cooldown_id == cooldown.id, Run.resonator_id.in_(ids), ~Run.superseded)
+    runs = defaultdict(list)
+    for run in session.scalars(query.where(Run.kind == Kind.PULSES).order_by(Run.id)):
+        runs[run.resonator_id].append(run.ref)
+    return runs
+
+
+def _picture(home: Home, content: bytes | None, runs: list[RunRef] | None) -> dict[str, Any]:
+    """Damage to one resonator's data or model is told in its place, and does not stop the report."""
+    try:
+        if runs:
+            pulses = load_pulses(home.pulse_dir, runs[-_MOST_RUNS:], _RECORDS_PER_RUN)
+            return {"picture": None if isinstance(pulses, Flagged) else from_records(pulses)}
+        if content:
+            geometry = decode(content, Estimator, "estimator").front_end.geometry
+            return {"picture": from_portrait(decode(content, Portrait, "portrait"), geometry)}
+    except FleetError as error:
+        return {"picture": None, "problem": str(error)}
+    return {"picture": None}
+
+
+def _score(line: dict[str, Any]) -> dict[str, Any]:
+    figures = {name: line[name] and float(f"{line[name]:.4g}") for name in _SCORES}
+    return figures | {
+        "pulses": line["pulses"],
+        "energy_ev": line["energy_ev"],
+        "label": line_label(line["energy_ev"]),
+    }
+
+
+def _event(event: Event) -> dict[str, Any]:
+    row = {name: getattr(event, name) for name in ("at", "cooldown", "job_id", "what", "reason", "detail")}
+    if model := event.model:
+        row |= {name: getattr(model, name) for name in ("version", "deployed", "pruned", "r", "r_error")}
+    return row

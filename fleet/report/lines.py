@@ -1,0 +1,50 @@
+"""Every resonator's R at each of the array's calibration lines."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from ...model.pulses import HC_EV_NM
+from ..catalog.calibrations import Calibration, Standing
+from ..catalog.detectors import Cooldown
+from ..status import ResonatorStatus
+
+_MOST_LINES = 24
+_HIGHEST_LASER_EV = 10  # above this, people name a line by its energy
+
+
+@dataclass(frozen=True)
+class Line:
+    energy_ev: float
+    r: np.ndarray  # (resonators,), NaN where it has no deployed model or lacks this line
+    filter_r: np.ndarray
+
+
+def line_label(energy_ev: float) -> str:
+    if energy_ev < _HIGHEST_LASER_EV:
+        return f"{HC_EV_NM / energy_ev:.0f} nm"
+    return f"{energy_ev:.5g} eV" if energy_ev < 1e3 else f"{energy_ev / 1e3:.5g} keV"
+
+
+def array_lines(session: Session, cooldown: Cooldown, statuses: Sequence[ResonatorStatus]) -> list[Line]:
+    """The commonest lines, by rising energy."""
+    places = {status.calibration_id: index for index, status in enumerate(statuses)}
+    query = (
+        select(Calibration.id, Calibration.lines)
+        .join(Standing, Standing.calibration_id == Calibration.id)
+        .where(Standing.cooldown_id == cooldown.id)
+    )
+    scores: dict[float, dict[int, tuple[float | None, float | None]]] = defaultdict(dict)
+    for key, lines in session.execute(query.execution_options(yield_per=1000)):
+        for line in lines if key in places else ():
+            scores[float(f"{line['energy_ev']:.6g}")][places[key]] = line["r"], line["filter_r"]
+    found = []
+    for energy_ev in sorted(sorted(scores, key=lambda line: -len(scores[line]))[:_MOST_LINES]):
+        table = np.full((len(statuses), 2), np.nan)
+        table[list(scores[energy_ev])] = np.array(list(scores[energy_ev].values()), float)
+        found.append(Line(energy_ev, *table.T))
+    return found

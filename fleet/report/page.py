@@ -1,0 +1,155 @@
+"""What the first page holds: the words for its template and the numbers for its scripts."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from sqlalchemy import func, select
+from sqlalchemy.orm import Session
+
+from ..catalog.base import now
+from ..catalog.detectors import Cooldown, Resonator, find_cooldown
+from ..catalog.exports import Export
+from ..catalog.jobs import Change, Job
+from ..home import Home
+from ..jobs import RunningJob, running_job
+from ..outcomes import advice
+from ..status import ResonatorStatus, resonator_statuses
+from ..summary import Tally
+from .changes import SIGMAS, Changes, Shift, last_changes
+from .layout import layouts
+from .lines import Line, array_lines, line_label
+from .nights import LastDrift, NightTrend, Steadiness, last_drifts, night_trends
+from .trends import CooldownTrend, spread, trends
+
+BATCH = 64  # resonators whose details share a file
+
+_LOCAL_MLFLOW = "http://127.0.0.1:5000"
+
+
+@dataclass(frozen=True)
+class Page:
+    cooldown: Cooldown
+    statuses: list[ResonatorStatus]
+    unplaced: set[str]
+    running: RunningJob | None
+    changes: Changes | None
+    drifts: dict[str, LastDrift]
+    nights: list[NightTrend]
+    lines: list[Line]
+    trends: list[CooldownTrend]
+    export: Export | None
+    changed_since_export: int
+    mlflow_url: str
+
+    @classmethod
+    def read(cls, home: Home, number: int | None, array: str | None) -> Self:
+        with home.session() as session:
+            cooldown = find_cooldown(session, number, array)
+            statuses = resonator_statuses(session, cooldown)
+            unplaced = select(Resonator.name).filter_by(array_id=cooldown.array_id)
+            exports = select(Export).filter_by(cooldown_id=cooldown.id).order_by(Export.id.desc())
+            export = session.scalar(exports.limit(1))
+            return cls(
+                cooldown=cooldown,
+                statuses=statuses,
+                unplaced=set(session.scalars(unplaced.where(Resonator.beam_flag != 0))),
+                running=running_job(home, session, cooldown),
+                changes=last_changes(session, cooldown, statuses),
+                drifts=last_drifts(session, cooldown, statuses),
+                nights=night_trends(session, cooldown),
+                lines=array_lines(session, cooldown, statuses),
+                trends=trends(session, cooldown),
+                export=export,
+                changed_since_export=_changed_since(session, export) if export else 0,
+                mlflow_url=mlflow_url(home.mlflow_uri),
+            )
+
+    def words(self) -> dict[str, Any]:
+        shifted = defaultdict(list)
+        for name, shift in self.changes.shifts.items() if self.changes else ():
+            shifted[shift].append(name)
+        gains = [s.r / s.filter_r for s in self.statuses if s.state == "calibrated" and s.r and s.filter_r]
+        return {
+            "page": self,
+            "written_at": now(),
+            "tally": Tally.of(self.statuses),
+            "gain": spread(gains),
+            "shifted": {shift: shifted[shift] for shift in Shift if shift in shifted},
+            "sigmas": SIGMAS,
+            "stale": Steadiness.STALE,
+            "stale_names": [row.id for row in self.statuses if self._steadiness(row) == Steadiness.STALE],
+        }
+
+    def numbers(self) -> dict[str, Any]:
+        return {
+            "array": self.cooldown.array.name,
+            "cooldown": self.cooldown.number,
+            "batch": BATCH,
+            "mlflow_url": self.mlflow_url,
+            "mlflow_is_local": self.mlflow_url == _LOCAL_MLFLOW,
+            "columns": self._columns(),
+            "advice": {reason: advice(reason) for reason in {s.reason for s in self.statuses} if reason},
+            "layouts": layouts(self.statuses, self.unplaced),
+            "lines": [
+                {"energy_ev": line.energy_ev, "label": line_label(line.energy_ev)}
+                | {"r": spread(line.r), "filter_r": spread(line.filter_r)}
+                for line in self.lines
+            ],
+            "trends": self.trends,
+            "nights": self.nights,
+            "boards": self.export.boards if self.export else [],
+        }
+
+    def _steadiness(self, status: ResonatorStatus) -> Steadiness | None:
+        return self.drifts[status.id].steadiness if status.id in self.drifts else None
+
+    def _columns(self) -> dict[str, Any]:
+        """The table, a column at a time, which takes a quarter of the room of rows."""
+        rows = self.statuses
+        shifts, ratios = (self.changes.shifts, self.changes.r_ratios) if self.changes else ({}, {})
+        return {
+            "id": [row.id for row in rows],
+            "state": _coded([row.state for row in rows]),
+            "reason": _coded([row.reason for row in rows]),
+            "feedline": _coded([row.feedline for row in rows]),
+            "last_job": _coded([shifts.get(row.id) for row in rows]),
+            "steadiness": _coded([self._steadiness(row) for row in rows]),
+            "drift": rounded(
+                self.drifts[row.id].gain_shift if row.id in self.drifts else None for row in rows
+            ),
+            "pinned": _coded([row.pinned for row in rows]),
+            "pulses": [row.pulses for row in rows],
+            "version": [row.model_version for row in rows],
+            "frequency_hz": [row.frequency_hz and round(row.frequency_hz) for row in rows],
+            "r_ratio": rounded(ratios.get(row.id) for row in rows),
+            **{
+                name: rounded(getattr(row, name) for row in rows)
+                for name in ("r", "r_error", "filter_r", "bias")
+            },
+        }
+
+
+def rounded(values: Iterable[float | None]) -> list[float | None]:
+    """To four figures, with None for NaN."""
+    return [None if value is None or value != value else float(f"{value:.4g}") for value in values]
+
+
+def mlflow_url(uri: str) -> str:
+    """Where a browser finds the registry. Reports get passed on, so it holds no credentials."""
+    if not uri.startswith(("http://", "https://")):
+        return _LOCAL_MLFLOW
+    return re.sub(r"://.*@", "://", uri).partition("?")[0].rstrip("/")
+
+
+def _coded(values: Sequence[object]) -> dict[str, list[Any]]:
+    codes = {value: code for code, value in enumerate(dict.fromkeys(values))}
+    return {"values": list(codes), "codes": [codes[value] for value in values]}
+
+
+def _changed_since(session: Session, export: Export) -> int:
+    query = select(func.count(Change.resonator_id.distinct())).join(Job)
+    later = Job.cooldown_id == export.cooldown_id, Change.created_at > export.created_at
+    return session.scalar(query.where(*later)) or 0

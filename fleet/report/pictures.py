@@ -1,0 +1,76 @@
+"""One resonator's mean pulses and spectra, made small enough to keep for a whole array."""
+
+import base64
+from typing import Any
+
+import numpy as np
+
+from ...model.geometry import Geometry, measure_timing
+from ...model.portrait import Portrait
+from ...model.pulses import Pulses
+from .lines import line_label
+
+_POINTS = 80
+_MOST_LINES = 12
+_LEVELS = 2**16 - 1
+
+
+def from_portrait(portrait: Portrait, geometry: Geometry) -> dict[str, Any]:
+    lines = _some_lines(len(portrait.lines_ev))
+    return {
+        "lines": [
+            {"energy_ev": line, "label": line_label(line)} for line in portrait.lines_ev[lines].tolist()
+        ],
+        "pulses": _mean_pulses(portrait.mean_records[lines], geometry.before, geometry.sample_rate_hz),
+        "spectra": {
+            "range_ev": portrait.spectrum_edges_ev[lines][:, [0, -1]].astype(float).round(5).tolist(),
+            "counts": portrait.spectra[lines].tolist(),
+        },
+    }
+
+
+def from_records(pulses: Pulses) -> dict[str, Any] | None:
+    """For a resonator that could not be trained: plain means, with nothing cut but what the user masked."""
+    usable = np.isfinite(pulses.traces).all(axis=(1, 2))
+    pulses = pulses.select(usable if pulses.mask is None else usable & pulses.mask)
+    if not len(pulses):
+        return None
+    lines_ev = pulses.lines_ev[_some_lines(len(pulses.lines_ev))].tolist()
+    groups = [pulses.traces[pulses.energy_ev == line] for line in lines_ev] or [pulses.traces]
+    means = np.array([group.mean(axis=0, dtype=np.float64) for group in groups])
+    timing = measure_timing(pulses)
+    trigger = timing.trigger_index if timing else pulses.trigger_index
+    return {
+        "lines": [{"energy_ev": line, "label": line_label(line)} for line in lines_ev] or [{"label": "all"}],
+        "pulses": _mean_pulses(means, trigger, pulses.sample_rate_hz),
+    }
+
+
+def _some_lines(count: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, _MOST_LINES)).round().astype(int)
+
+
+def _mean_pulses(means: np.ndarray, trigger: int | None, sample_rate_hz: float) -> dict[str, Any]:
+    """`means` is (lines, samples, signals). Bins are a sample wide at the trigger, and widen from there."""
+    samples = means.shape[1]
+    if trigger is None:
+        edges = np.linspace(0, samples, _POINTS + 1)
+    else:
+        after = samples - trigger
+        root = np.linspace(-np.sqrt(min(trigger, after / 4)), np.sqrt(after), _POINTS + 1)
+        edges = trigger + root * np.abs(root)
+    edges = np.unique(edges.round().astype(int))
+    binned = np.add.reduceat(means.astype(np.float64), edges[:-1], axis=1) / np.diff(edges)[:, None]
+    centres = (edges[:-1] + edges[1:] - 1) / 2 - (trigger or 0)
+    return {
+        "triggered": trigger is not None,
+        "time_us": _pack(centres / sample_rate_hz * 1e6),
+        "signals": [_pack(signal) for signal in np.moveaxis(binned, 2, 0)],
+    }
+
+
+def _pack(values: np.ndarray) -> list[float | str]:
+    """The lowest value, a step, and each value's number of steps as little-endian uint16 in base 64."""
+    low, step = float(values.min()), float(np.ptp(values)) / _LEVELS or 1.0
+    steps = ((values - low) / step).round().astype("<u2")
+    return [low, step, base64.b64encode(steps.tobytes()).decode()]

@@ -1,0 +1,73 @@
+// What all charts share. Colours are Okabe and Ito's, viridis and ColorBrewer's, which suit colour-blind readers.
+"use strict";
+
+const pageStyle = getComputedStyle(document.documentElement);
+const colour = (name) => pageStyle.getPropertyValue(`--${name}`).trim();
+
+const STATES = ["calibrated", "flagged", "error", "pending"];
+const VENOM = { name: "VENOM", colour: colour("calibrated"), symbol: "circle", dash: "solid" };
+const FILTER = { name: "Optimal filter", colour: colour("muted"), symbol: "diamond-open", dash: "dot" };
+const R_TITLE = "R = E/ΔE (dimensionless)";
+
+// Plotly reads tags in any text that it draws.
+const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+function axis(title, more = {}) {
+  return {
+    title: { text: title, standoff: 8 },
+    gridcolor: colour("grid"),
+    linecolor: colour("rule"),
+    zeroline: false,
+    automargin: true,
+    ...more,
+  };
+}
+
+const plotConfig = {
+  responsive: true,
+  displaylogo: false,
+  modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
+};
+
+function plot(target, traces, layout) {
+  const box = typeof target === "string" ? byId(target) : target;
+  box.querySelector(".nothing")?.remove();
+  const common = {
+    font: { family: pageStyle.fontFamily, size: 12, color: colour("ink") },
+    margin: { l: 56, r: 12, t: 30, b: 44 },
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
+    hovermode: "closest",
+    hoverlabel: { bgcolor: "white", bordercolor: colour("rule"), font: { color: colour("ink") }, namelength: -1 },
+  };
+  Plotly.react(box, traces, { ...common, ...layout }, plotConfig);
+  box.removeAllListeners("plotly_click");
+  return box;
+}
+
+function plotNothing(id, why) {
+  Plotly.purge(byId(id));
+  byId(id).replaceChildren(element("p", { className: "nothing" }, why));
+}
+
+function curve(estimator, x, y, more = {}) {
+  return {
+    x,
+    y,
+    name: estimator.name,
+    mode: "lines+markers",
+    line: { color: estimator.colour, dash: estimator.dash, width: 2 },
+    marker: { symbol: estimator.symbol, size: x.length > 40 ? 4 : 8 },
+    yhoverformat: ".2f",
+    ...more,
+  };
+}
+
+// Both estimators' medians, for points that each have the spreads `r` and `filter_r`.
+function medianCurves(x, points, text) {
+  const reach = (side) => points.map(({ r }) => r && Math.abs(r[side] - r.median));
+  const bars = { array: reach("high"), arrayminus: reach("low"), color: `${VENOM.colour}44`, thickness: 6, width: 0 };
+  return [
+    curve(VENOM, x, points.map(({ r }) => r?.median), { error_y: bars, text }),
+    curve(FILTER, x, points.map(({ filter_r }) => filter_r?.median), { text }),
+  ];
+}
