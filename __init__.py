@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from .fleet.report import write_report as write_report
     from .fleet.simulate import simulate as simulate
     from .fleet.status import status as status
+    from .fleet.studies.job import study as study
     from .fleet.tracking import import_beammap as import_beammap
     from .fleet.tracking import import_tones as import_tones
     from .model.recipe import Recipe as Recipe
@@ -49,6 +50,7 @@ _MODULES = {
     "write_report": "fleet.report",
     "simulate": "fleet.simulate",
     "status": "fleet.status",
+    "study": "fleet.studies.job",
     "import_beammap": "fleet.tracking",
     "import_tones": "fleet.tracking",
     "Recipe": "model.recipe",

@@ -16,7 +16,7 @@ from ..fleet.errors import FleetError, hide_passwords
 COMMANDS = {
     "Try it": {"demo": "demo", "simulate": "simulate"},
     "Bring data in": {"ingest": "inputs", "import-beammap": "inputs", "import-tones": "inputs"},
-    "Calibrate": {"recalibrate": "calibrate", "predict": "calibrate"},
+    "Calibrate": {"recalibrate": "calibrate", "predict": "calibrate", "study": "study"},
     "Look": {"status": "status", "history": "status", "list": "listings", "report": "report", "ui": "status"},
     "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},

@@ -36,10 +36,12 @@ def _plain(value: Any) -> Any:
     return _plain(value.tolist()) if hasattr(value, "tolist") else str(value)
 
 
-def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_table(
+    headers: Sequence[str], rows: Iterable[Sequence[object]], figure: Callable[[float], str] = "{:.2f}".format
+) -> None:
     """Aligned columns, never cut or wrapped. Numbers stand to the right, and None shows as a dash."""
     values = [list(row) for row in rows]
-    cells = [list(headers), *([_cell(value) for value in row] for row in values)]
+    cells = [list(headers), *([_cell(value, figure) for value in row] for row in values)]
     columns = range(len(headers))
     widths = [max(len(row[column]) for row in cells) for column in columns]
     numeric = [any(isinstance(row[column], int | float) for row in values) for column in columns]
@@ -53,11 +55,11 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> Non
     click.echo("\n".join([click.style(lines[0], bold=True), *lines[1:]]))
 
 
-def _cell(value: object) -> str:
+def _cell(value: object, figure: Callable[[float], str]) -> str:
     if value is None:
         return "-"
     if isinstance(value, float):
-        return f"{value:.2f}" if math.isfinite(value) else "-"
+        return figure(value) if math.isfinite(value) else "-"
     if isinstance(value, datetime):
         return value.astimezone().strftime("%Y-%m-%d %H:%M")
     text = str(value)

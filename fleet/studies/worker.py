@@ -1,0 +1,44 @@
+"""What runs in the workers: one trial, from stored runs."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from ...model.outcome import Flagged
+from ...model.recipe import FrontEndRecipe, Recipe
+from ...model.selection import Selection, select
+from ...model.studies import STUDIES
+from ...model.studies.trials import Trial, try_classical, try_network
+from ...model.studies.variants import Variant
+from ..store import RunRef
+from ..store.loading import load_pulses
+
+
+@dataclass(frozen=True)
+class TrialTask:
+    study: str
+    variant: Variant
+    recipe: Recipe  # with the variant's settings and the seed
+    pulse_dir: Path
+    runs: tuple[RunRef, ...]
+
+
+def run_trial(task: TrialTask) -> Trial | Flagged:
+    recipe = task.recipe
+    selection = _selection(task.pulse_dir, task.runs, recipe.front_end, recipe.validation_fraction)
+    if isinstance(selection, Flagged):
+        return selection
+    if task.variant.classical:
+        return try_classical(selection, recipe, task.variant.classical)
+    return try_network(selection, recipe, STUDIES[task.study].examine)
+
+
+@lru_cache(maxsize=1)
+def _selection(
+    pulse_dir: Path, runs: tuple[RunRef, ...], front_end: FrontEndRecipe, validation_fraction: float
+) -> Selection | Flagged:
+    """A worker's trials share their reading and their cuts, which can take longer than the training."""
+    pulses = load_pulses(pulse_dir, runs)
+    if isinstance(pulses, Flagged):
+        return pulses
+    return select(pulses, Recipe(front_end=front_end, validation_fraction=validation_fraction))
