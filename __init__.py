@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     from .fleet.images import emulate as emulate
     from .fleet.images import verify as verify
     from .fleet.ingest import ingest as ingest
+    from .fleet.maintenance.backup import backup as backup
+    from .fleet.maintenance.backup import restore as restore
+    from .fleet.maintenance.doctor import doctor as doctor
+    from .fleet.maintenance.prune import prune as prune
+    from .fleet.nightly.night import nightly as nightly
     from .fleet.overrides import mask as mask
     from .fleet.overrides import pin as pin
     from .fleet.overrides import rollback as rollback
@@ -40,6 +45,11 @@ _MODULES = {
     "emulate": "fleet.images",
     "verify": "fleet.images",
     "ingest": "fleet.ingest",
+    "backup": "fleet.maintenance.backup",
+    "restore": "fleet.maintenance.backup",
+    "doctor": "fleet.maintenance.doctor",
+    "prune": "fleet.maintenance.prune",
+    "nightly": "fleet.nightly.night",
     "mask": "fleet.overrides",
     "pin": "fleet.overrides",
     "rollback": "fleet.overrides",

@@ -43,7 +43,9 @@ _PULSES = "pulses/"
 _REGISTRY = "mlflow/"
 # They may hold passwords, and would tie the restored home to the servers of the first.
 _CONNECTIONS = re.compile(
-    r"""^[ \t]*["']?(catalog_url|mlflow_uri|ray_address|pulse_dir)["']?[ \t]*=[ \t]*(("{3}|'{3})(?s:.*?)\3)?.*$|^[ \t]*#.*$""",
+    r"""^[ \t]*["']?(catalog_url|mlflow_uri|ray_address|pulse_dir)["']?[ \t]*="""
+    r"""[ \t]*(("{3}|'{3})(?s:.*?)\3)?.*$"""  # a value of several lines, or of one
+    r"|^[ \t]*#.*://.*$",  # an address in a comment
     re.MULTILINE,
 )
 
@@ -67,7 +69,7 @@ class Backup:
 def backup(
     home: Home, folder: Path | str, *, pulses: bool = True, progress: Progress = lambda done, total: None
 ) -> Backup:
-    """Copy the catalog, the pulses, the embedded registry and the settings to a new folder. Jobs may go on."""
+    """Copy catalog, pulses, embedded registry and settings to a new folder. Jobs may go on."""
     folder = Path(folder).expanduser().resolve()
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise FleetError(
@@ -152,8 +154,8 @@ def _files_in(folder: Path, root: Path, prefix: str = "") -> dict[str, Path]:
 def _pulse_files(store: Path, packs: set[str]) -> dict[str, Path]:
     if missing := sorted(pack for pack in packs if not (store / pack).is_dir()):
         raise FleetError(
-            f"The pulse store {store} lacks {some(missing)}, so no backup was made. Run `venom-fleet doctor`, "
-            "or back up the rest with --without-pulses."
+            f"The pulse store {store} lacks {some(missing)}, so no backup was made. "
+            "Run `venom-fleet doctor`, or back up the rest with --without-pulses."
         )
     files = {}
     for ingest in sorted({pack.partition("/")[0] for pack in packs}):

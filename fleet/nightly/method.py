@@ -27,9 +27,9 @@ def usual_request(
     recipe: Recipe | str | os.PathLike[str] | None,
     shared_backbone: bool | None,
 ) -> Request:
-    """What is not given, here or in the settings, is as for most deployed models of the last cooldown with any.
+    """What is not given or set is as for most deployed models of the last cooldown that has any.
 
-    So a night neither undoes a person's choice of recipe, nor gives full weights to a board that lacks the space.
+    So a night neither undoes a choice of recipe, nor gives full weights to a board that lacks the space.
     """
     query = (
         select(Cooldown.number, Job, func.count())

@@ -1,8 +1,11 @@
 """The `[nightly]` table of the settings."""
 
 from pathlib import Path
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from ..errors import FleetError
 
 
 class NightlySettings(BaseModel):
@@ -33,3 +36,12 @@ class NightlySettings(BaseModel):
     max_r_loss: float = Field(default=0.1, gt=0, lt=1)
     max_operating_point_shift: float = Field(default=0.1, gt=0)
     drift_sigmas: float = Field(default=4.0, ge=0)
+
+    def overridden(self, **given: Any) -> Self:
+        """With those that are not None. Their paths are taken from the working directory."""
+        given = {name: value for name, value in given.items() if value is not None}
+        given |= {name: Path(given[name]).expanduser().resolve() for name in given.keys() & {"inbox", "out"}}
+        try:
+            return self.model_validate(self.model_dump() | given)
+        except ValidationError as error:
+            raise FleetError(f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}.") from None

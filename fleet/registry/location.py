@@ -35,6 +35,11 @@ def backbone_name(array: str) -> str:
     return f"{_safe(array, _UNSAFE_IN_ARRAY)}-backbone"
 
 
+def safe_array_name(array: str) -> str:
+    """Fit for a file's name too."""
+    return _safe(array, _UNSAFE_IN_ARRAY)
+
+
 def model_uri(name: str, version: int) -> str:
     return f"models:/{name}/{version}"
 

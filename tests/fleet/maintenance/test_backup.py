@@ -64,7 +64,8 @@ def test_nothing_is_overwritten(home, tmp_path):
 
 def test_a_backup_holds_no_server_address(untrained_home, tmp_path):
     (untrained_home.path / "settings.toml").write_text(
-        'mlflow_uri = """\nhttp://lab:hunter2@127.0.0.1"""\n# catalog_url = "postgresql://a:hunter2@b/c"\nretries = 5\n'
+        'mlflow_uri = """\nhttp://lab:hunter2@127.0.0.1"""\n'
+        '# catalog_url = "postgresql://a:hunter2@b/c"\nretries = 5\n'
     )
     backup(untrained_home, tmp_path / "backup", pulses=False)
     assert (tmp_path / "backup" / "settings.toml").read_text().strip() == "retries = 5"
