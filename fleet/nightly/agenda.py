@@ -34,7 +34,7 @@ class Cause(StrEnum):
     ERROR = "error"
     RUNS_CHANGED = "runs_changed"
     FLAGGED = "flagged"
-    """It has been flagged before and has new runs. Dead pixels must not use up the budget, so it comes last."""
+    """Flagged before, with new runs. It comes last, so that dead pixels do not use up the budget."""
 
 
 @dataclass(frozen=True)

@@ -62,6 +62,11 @@ class _Manifest:
             files = frozenset(entry.path for entry in read_manifest(path).entries)
         return cls(path, files, checksum, written_ns, max([written_ns, *map(_written_ns, files)]))
 
+    def is_same_as(self, delivery: Delivery) -> bool:
+        """Files that were cleared away after their ingest are not missed."""
+        cleared = self.changed_ns < delivery.changed_ns and not all(map(_written_ns, self.files))
+        return self.checksum == delivery.checksum and (self.changed_ns == delivery.changed_ns or cleared)
+
 
 def _written_ns(path: Path) -> int:
     try:
@@ -78,12 +83,8 @@ def take_in(home: Home, inbox: Path, cooldown: int | None, array: str | None) ->
     arrivals = []
     for manifest in _manifests(inbox):
         delivery, earlier = known.get(_key(home, manifest.path), (None, None))
-        if delivery and (delivery.checksum, delivery.changed_ns) == (manifest.checksum, manifest.changed_ns):
+        if delivery and manifest.is_same_as(delivery):
             continue
-        # Files that were cleared away after their ingest are not missed.
-        if delivery and delivery.checksum == manifest.checksum and not all(map(_written_ns, manifest.files)):
-            if manifest.changed_ns < delivery.changed_ns:
-                continue
         name = manifest.path.relative_to(inbox)
         number = _cooldown_in(name)
         arrivals.append(

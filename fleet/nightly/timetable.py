@@ -44,8 +44,9 @@ class Timetable:
             times = (time.astimezone(UTC) for time in CronSim(self.cron, moment.astimezone(self.zone)))
             return next(time for time in times if time > moment)
         except (CronSimError, StopIteration) as error:
+            cause = str(error).lower() or "it never comes round"
             raise FleetError(
-                f"{self.cron!r} is not a usable cron expression: {str(error).lower() or 'it never comes round'}. "
+                f"{self.cron!r} is not a usable cron expression: {cause}. "
                 "Write minute, hour, day, month and weekday, as in '30 2 * * *'."
             ) from None
 
