@@ -39,11 +39,12 @@ def print_recalibration(result: Recalibration) -> None:
         click.echo(f"Job {result.job_id} on {place} took {took}: {_counts(job)}; {job.changed:,} deployed.")
     else:
         click.echo(f"Nothing to train in {place}.")
+    kept = job.kept if job else 0
     notes = {
         "Up to date": result.up_to_date,
         "Masked or pinned, so left alone": result.held,
         "Left for the next job by the time budget": result.deferred,
-        "Kept their deployed model, as the new one was worse (see `history`)": job.kept if job else 0,
+        "Kept their deployed model, as the new one was worse (see `history`; --replace overrules)": kept,
         "Would gain from full weights, for which the board has no space": result.waiting_for_space,
     }
     for note, count in notes.items():

@@ -15,6 +15,7 @@ from .catalog.detectors import (
     Cooldown,
     Feedline,
     Resonator,
+    as_names,
     find_array,
     find_cooldown,
     find_resonators,
@@ -135,7 +136,7 @@ def list_runs(
             .join(Resonator, Resonator.id == Run.resonator_id)
             .where(Run.cooldown_id == found.id)
         )
-        if resonators:
+        if resonators := as_names(resonators):
             chosen = find_resonators(session, found.array, resonators)
             query = query.where(Resonator.id.in_([resonator.id for resonator in chosen]))
         rows = [RunRow(*row) for row in session.execute(query)]

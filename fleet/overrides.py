@@ -88,7 +88,7 @@ def pin(
     """Keep these resonators' deployed models of one cooldown, whatever data arrives; or release them."""
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
-        for resonator in find_resonators(session, found.array, _names(resonators)):
+        for resonator in find_resonators(session, found.array, resonators):
             standing = session.get(Standing, (found.id, resonator.id))
             if on and not (standing and standing.calibration_id):
                 raise FleetError(
@@ -102,15 +102,11 @@ def pin(
 def mask(home: Home, resonators: Sequence[str], array: str | None = None, *, on: bool = True) -> None:
     """Leave these resonators out of training and disable their channels, in every cooldown; or undo that."""
     with home.session() as session:
-        for resonator in find_resonators(session, find_array(session, array), _names(resonators)):
+        for resonator in find_resonators(session, find_array(session, array), resonators):
             resonator.masked = on
             standings = update(Standing).filter_by(resonator_id=resonator.id)
             session.execute(standings.values(unpublished=Standing.unpublished + 1))
     _publish(home)
-
-
-def _names(resonators: str | Sequence[str]) -> Sequence[str]:
-    return [resonators] if isinstance(resonators, str) else resonators
 
 
 def _cooldown_of(session: Session, job_id: int) -> Cooldown:

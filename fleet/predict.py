@@ -61,7 +61,7 @@ def predict_from_image(
     channel: int | None = None,
 ) -> Prediction:
     """`predict` from an export folder alone. A cooldown or array, if given, must be the image's."""
-    return _predict(records, channel, image_estimator(folder, resonator, cooldown, array), None)
+    return _predict(records, channel, image_estimator(folder, str(resonator), cooldown, array), None)
 
 
 def write_csv(prediction: Prediction, file: Path) -> None:

@@ -14,6 +14,7 @@ from .catalog.detectors import (
     Feedline,
     Resonator,
     Tone,
+    as_names,
     find_cooldown,
     find_resonators,
     natural_order,
@@ -79,6 +80,7 @@ def status(
 ) -> Status:
     """A cooldown's resonators, or those that match every filter given. By default the latest cooldown."""
     mlflow_uri = hide_passwords(home.mlflow_uri)
+    states, reasons, feedlines, resonators = map(as_names, (states, reasons, feedlines, resonators))
     with home.session() as session:
         if cooldown is None and array is None and session.scalar(select(Cooldown.id).limit(1)) is None:
             return Status(None, None, mlflow_uri, None, Tally.of([]), [])

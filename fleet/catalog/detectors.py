@@ -10,7 +10,7 @@ from enum import StrEnum
 from sqlalchemy import Double, ForeignKey, String, UniqueConstraint, select
 from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
 
-from ..errors import FleetError
+from ..errors import FleetError, some
 from .base import Base, now
 
 NAME_LENGTH = 100
@@ -135,16 +135,22 @@ def find_cooldown(session: Session, number: int | None, array: str | None = None
     return cooldowns[number]
 
 
+def as_names(given: Iterable[str]) -> list[str]:
+    """Each name once. A script may give one name for a list of them, or numbers for names."""
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return list(dict.fromkeys(map(str, given if several else [given])))
+
+
 def find_resonators(session: Session, array: Array, names: Iterable[str]) -> list[Resonator]:
     """The named resonators, each once, in the order asked for."""
-    wanted = list(dict.fromkeys(names))
+    wanted = as_names(names)
     query = select(Resonator).where(Resonator.array_id == array.id)
     if len(wanted) == 1:
         query = query.where(Resonator.name == wanted[0])
     known = {resonator.name: resonator for resonator in session.scalars(query)}
     if unknown := [repr(name) for name in wanted if name not in known]:
         raise FleetError(
-            f"Array {array.name!r} has no resonator {', '.join(unknown)}. `venom-fleet status` lists them."
+            f"Array {array.name!r} has no resonator {some(unknown)}. `venom-fleet status` lists them."
         )
     return [known[name] for name in wanted]
 

@@ -11,7 +11,7 @@ from sqlalchemy import update
 
 from ...model.outcome import Flagged, Reason
 from ...model.recipe import Recipe
-from ..catalog.detectors import Cooldown, find_cooldown
+from ..catalog.detectors import Cooldown, as_names, find_cooldown
 from ..catalog.jobs import Job, JobKind
 from ..cluster.runner import Cluster
 from ..errors import UnavailableError
@@ -73,7 +73,7 @@ def recalibrate(
     limits for a first model, even where they are worse than the deployed ones.
     """
     recipe = recipe if isinstance(recipe, Recipe) else read_recipe(recipe)
-    resonators = [resonators] if isinstance(resonators, str) else resonators
+    resonators = None if resonators is None else as_names(resonators)
     request = Request(recipe, resonators, shared_backbone, force, replace, budget_s)
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)

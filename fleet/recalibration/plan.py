@@ -12,7 +12,7 @@ from ..catalog.calibrations import Standing
 from ..catalog.detectors import Cooldown, Resonator, find_resonators, natural_order
 from ..catalog.jobs import Job, Outcome
 from ..catalog.runs import Run, in_cooldown
-from ..errors import FleetError
+from ..errors import FleetError, some
 from ..outcomes import State
 from ..store import Kind
 from .request import Request
@@ -87,7 +87,7 @@ def make_plan(
     else:
         names = [resonator.name for resonator in find_resonators(session, cooldown.array, request.resonators)]
         if absent := [repr(name) for name in names if name not in rows]:
-            raise FleetError(f"Cooldown {cooldown.number} has no runs of resonator {', '.join(absent)}.")
+            raise FleetError(f"Cooldown {cooldown.number} has no runs of resonator {some(absent)}.")
 
     free = [rows[name] for name in names if not (rows[name].masked or rows[name].pinned)]
     due = {}

@@ -1,18 +1,24 @@
 """Each resonator's task, and where its training starts: its own last model, else the prior, else cold."""
 
+import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
-from ..catalog.calibrations import Calibration, Standing
+from ...model.calibration import Calibrated
+from ..artifact import decode
+from ..catalog.calibrations import Calibration, Standing, StoredModel
 from ..catalog.detectors import Cooldown
-from ..models import stored_contents
+from ..errors import FleetError
 from ..outcomes import Start
 from .groundwork import Groundwork
 from .plan import Plan, Shape, batches, training_runs
 from .worker import Incumbent, ResonatorTask
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -56,9 +62,9 @@ def make_tasks(
                 for row in deployed
                 if row.cooldown_id == cooldown.id and not request.replace
             }
-            contents = dict(
-                stored_contents(session, {*starts.values(), *(row.id for row in incumbents.values())})
-            )
+            contents = _readable(session, {*starts.values(), *(row.id for row in incumbents.values())})
+        starts = {key: own for key, own in starts.items() if own in contents}
+        incumbents = {key: row for key, row in incumbents.items() if row.id in contents}
         for key in batch:
             shape, own, incumbent = Shape.of(runs[key]), starts.get(key), incumbents.get(key)
             prior = groundwork.priors.get(shape) if shape and use_prior and not own else None
@@ -87,6 +93,19 @@ def make_tasks(
                 start_prior_id=prior and prior.id,
             )
             yield task, lineage
+
+
+def _readable(session: Session, calibration_ids: set[int]) -> dict[int, bytes]:
+    """A model that is lost or damaged must not stand in the way of its successor."""
+    query = select(StoredModel).where(StoredModel.calibration_id.in_(calibration_ids))
+    contents = {}
+    for stored in session.scalars(query):
+        with suppress(FleetError):
+            decode(stored.content, Calibrated)
+            contents[stored.calibration_id] = stored.content
+    for key in sorted(calibration_ids - contents.keys()):
+        log.warning("The model of calibration %d is damaged, so its successor is trained without it.", key)
+    return contents
 
 
 def _deployed(session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]) -> Sequence[Row]:

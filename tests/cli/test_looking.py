@@ -56,6 +56,12 @@ def test_a_misspelt_filter_is_refused_rather_than_matching_nothing(home):
     assert "no reason 'dead'" in cli(home, "status", "--reason", "dead").stderr
 
 
+def test_a_script_may_give_one_name_for_a_list_and_numbers_for_names(home):
+    for filters in ({"states": "flagged", "feedlines": [1]}, {"resonators": DEAD}, {"resonators": int(DEAD)}):
+        assert [row.id for row in venom_fleet.status(home, **filters).resonators] == [DEAD]
+    assert venom_fleet.history(home, int(DEAD)).id == DEAD
+
+
 def test_listings(home, tmp_path):
     venom_fleet.export(home, 1, tmp_path / "image")
     expected = {

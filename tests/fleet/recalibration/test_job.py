@@ -6,7 +6,7 @@ import tiny_array
 from sqlalchemy import func, select
 from tiny_array import DEAD, LIVE, cli, deployed_bytes, statuses, with_settings
 from venom_fleet import FleetError, history, ingest, recalibrate
-from venom_fleet.fleet.catalog.calibrations import Calibration, Prior
+from venom_fleet.fleet.catalog.calibrations import Calibration, Prior, StoredModel
 from venom_fleet.fleet.catalog.detectors import Tone, ensure_resonators, find_cooldown
 from venom_fleet.fleet.recipes import read_recipe
 from venom_fleet.fleet.settings import GateSettings
@@ -94,6 +94,14 @@ def test_a_worse_model_is_registered_but_not_deployed_unless_asked(home, tiny_re
 
     lenient = with_settings(home, gate=GateSettings(min_filter_ratio=0, max_bias=1))
     assert recalibrate(lenient, 1, recipe=poor, resonators=LIVE[:1], replace=True).job.changed == 1
+
+
+def test_a_damaged_model_does_not_block_its_successor(home, tiny_recipe):
+    with home.session() as session:
+        stored = session.get_one(StoredModel, statuses(home)[LIVE[0]].calibration_id)
+        stored.content = stored.content[:1000]
+    assert recalibrate(home, 1, recipe=tiny_recipe, resonators=LIVE[:1], force=True).job.changed == 1
+    assert last_model(home, LIVE[0]).start == "prior"
 
 
 def test_a_first_model_that_misses_the_limits_is_flagged(home, tiny_recipe, tmp_path, monkeypatch):
