@@ -26,10 +26,11 @@ from venom_fleet.fleet.cluster.runner import Cluster
 from venom_fleet.fleet.models import load_calibrations
 from venom_fleet.fleet.registry.connection import open_registry
 
-RECIPE = "[training]\npulses = 12000\nwarm_pulses = 4000\nescalate = false\n"
+RECIPE = "[training]\npulses = 12000\nwarm_pulses = 2000\nescalate = false\n"
 BLOWS = {"SIGKILL": 6, "worker": 2, "SIGTERM": 1, "SIGINT": 1}  # and how often each is drawn
 # Starting Ray takes longer than all the rest, so a moment is drawn as a phase and then a delay within it.
 PHASES = {"start-up": 2, "training": 6, "closing": 2}
+PATIENCE_S = 120  # for what has been told to stop
 
 
 def command(home: Home, *arguments: object) -> list[str]:
@@ -52,7 +53,7 @@ def await_moment(driver: subprocess.Popen, home: Home, cooldown: int, phase: str
         done, pending = progress(home, cooldown)
         if not pending or (phase == "training" and done > before):
             break
-        time.sleep(0.1)
+        time.sleep(0.25)
     time.sleep(rng.uniform(0, 0.6 if phase == "training" else 2))
 
 
@@ -72,7 +73,7 @@ def strike(driver: subprocess.Popen, blow: str, family: list[psutil.Process]) ->
 
 
 def survivors(family: list[psutil.Process]) -> list[psutil.Process]:
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + PATIENCE_S
     while True:
         alive = []
         for process in family:
@@ -102,7 +103,7 @@ def soak(
                     kills[blow] += 1
                     stopped = blow != "worker"
                     print(f"cooldown {cooldown}: {blow}, {progress(home, cooldown)[0]} done", file=sys.stderr)
-            code = driver.wait()
+            code = driver.wait(PATIENCE_S if stopped else None)
             left_behind += len(survivors(family))
             if not stopped:
                 output.seek(0)
@@ -129,6 +130,8 @@ def main() -> int:
     parser.add_argument("--resonators", type=int, default=24)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    # In a shell's background job SIGINT is ignored, and the drivers would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     rng, kills, left_behind, cooldown = random.Random(options.seed), Counter[str](), 0, 0
     with (
         tempfile.TemporaryDirectory() as name,

@@ -56,6 +56,15 @@ def assert_finished_like(undisturbed, home, recipe):
     assert (deployed_bytes(home), versions(home)) == undisturbed
 
 
+@pytest.fixture
+def heeding_ctrl_c():
+    """A shell starts background jobs with SIGINT ignored, and their children would inherit that."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("heeding_ctrl_c")
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT], ids=lambda blow: blow.name)
 def test_a_stopped_driver_leaves_no_ray_and_its_job_is_finished_next_time(
     home, tiny_recipe, undisturbed, blow
