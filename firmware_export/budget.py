@@ -74,13 +74,16 @@ def explain_refusal(demand: Demand, settings: FirmwareSettings, architecture: Ar
         f"{free.bram36:,} BRAM36 and {free.uram:,} URAM free"
     )
     ways_out = []
-    if demand.layout == Layout.SHARED:
+    capped = demand.layout == Layout.SHARED and settings.shared_bram36 < min(stored, free.bram36)
+    if capped:
         problem += f", and weights and constants may take {settings.shared_bram36:,} (firmware.shared_bram36)"
     if demand.layout == Layout.SHARED and (sets := _most_weight_sets(demand, settings)):
         would_fit = (
             f"{demand.weight_sets - 1:,} have weights other than the backbone's; {sets - 1:,} would fit"
         )
-        ways_out.append("let `venom-fleet recalibrate --shared-backbone` choose which keep full weights")
+        ways_out.append(
+            "let `venom-fleet recalibrate --shared-backbone --replace` choose which keep full weights"
+        )
     else:
         capacity = channel_capacity(demand.layout, settings, architecture)
         would_fit = f"{_channels(capacity)} would fit"
@@ -88,10 +91,11 @@ def explain_refusal(demand: Demand, settings: FirmwareSettings, architecture: Ar
             would_fit += " if they were spread evenly over the four lanes"
         elif capacity:
             ways_out.append(f"use more boards: --channels-per-board {capacity}")
-    if demand.layout == Layout.SHARED:
+    if capped:
         ways_out.append("raise firmware.shared_bram36 in the settings")
-    elif (shared := channel_capacity(Layout.SHARED, settings, architecture)) >= channels:
-        command = "`venom-fleet recalibrate --shared-backbone`"
+    shared = channel_capacity(Layout.SHARED, settings, architecture)
+    if demand.layout == Layout.PER_CHANNEL and shared >= channels:
+        command = "`venom-fleet recalibrate --shared-backbone --replace`"
         ways_out.insert(0, f"share one backbone, which fits {_channels(shared)}: {command}")
     ways_out += [
         "choose the channels yourself: --channel-map FILE",

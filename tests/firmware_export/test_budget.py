@@ -71,6 +71,13 @@ def test_a_full_board_on_a_backbone_takes_at_most_400_bram36_with_as_many_own_we
         build(assignments, Layout.SHARED, GEN3)
 
 
+def test_raising_the_shared_limit_is_advised_only_where_it_is_in_the_way(deployed):
+    for limits, advised in (({"shared_bram36": 12}, True), ({"reserved_bram36": 1068}, False)):
+        with pytest.raises(ImageError) as caught:
+            build(assign(deployed, Layout.SHARED), Layout.SHARED, FirmwareSettings(**limits))
+        assert ("raise firmware.shared_bram36" in str(caught.value)) == advised
+
+
 def test_weights_spill_to_uram_that_only_loads_at_run_time(samples, deployed):
     board = build(assign(deployed), settings=CRAMPED_BOARD).board
     spilt = [channel.channel for channel in board.channels if channel.entry.state == State.ENABLED_URAM]
