@@ -20,7 +20,7 @@ COMMANDS = {
     "Look": {"status": "status", "history": "status", "list": "listings", "report": "report", "ui": "status"},
     "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},
-    "Leave it alone": {"nightly": "nightly", "schedule": "nightly"},
+    "Leave it alone": {"nightly": "nightly", "schedule": "nightly", "node": "node"},
     "Maintain": dict.fromkeys(("doctor", "backup", "restore", "prune"), "maintenance"),
     "Operate": {"completion": "completion"},
 }

@@ -90,7 +90,9 @@ def joined_ray(address: str, patience_s: float) -> Iterator[None]:
             f"No Ray cluster answers at {address} ({error.strerror or error}). Start it, or unset "
             "ray_address to train on this machine."
         ) from None
-    with _environment(QUIET | (LOOPBACK_ONLY if host in ("127.0.0.1", "localhost") else {})):
+    has_token = os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH")
+    token = {"RAY_AUTH_MODE": os.environ.get("RAY_AUTH_MODE", "token")} if has_token else {}
+    with _environment(QUIET | token | (LOOPBACK_ONLY if host in ("127.0.0.1", "localhost") else {})):
         import ray
 
         try:
@@ -98,6 +100,15 @@ def joined_ray(address: str, patience_s: float) -> Iterator[None]:
             yield
         finally:
             ray.shutdown()
+
+
+@contextmanager
+def guarded_node(loopback: bool) -> Iterator[Path]:
+    """The environment in which to import Ray and start a lasting node. Yields the folder for its files."""
+    reach = {} if loopback else dict.fromkeys(LOOPBACK_ONLY, "1")
+    token = {"RAY_AUTH_MODE": "token"}
+    with _private_folder() as folder, _environment(guarded_environment(folder) | reach | token):
+        yield folder / "t"
 
 
 def _init(**options: Any) -> None:

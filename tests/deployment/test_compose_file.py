@@ -1,0 +1,48 @@
+import re
+import subprocess
+import sys
+
+import pytest
+import yaml
+from compose_services import COMPOSE, ROOT
+
+SERVICES = COMPOSE["services"]
+
+
+def test_it_follows_the_compose_schema(tmp_path):
+    def validate(file):
+        command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", file]
+        return subprocess.run(command, capture_output=True, text=True)
+
+    assert (result := validate(ROOT / "docker-compose.yml")).returncode == 0, result.stdout
+    (tmp_path / "misspelt.yml").write_text(yaml.safe_dump(COMPOSE).replace("healthcheck", "health_check"))
+    assert "health_check" in validate(tmp_path / "misspelt.yml").stdout
+
+
+@pytest.mark.parametrize("name", SERVICES)
+def test_each_service_is_checked_unprivileged_and_off_the_network(name):
+    service = SERVICES[name]
+    assert service["healthcheck"]["test"]
+    assert service["user"].partition(":")[0] not in ("root", "0")
+    assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
+    secrets = [value for key, value in service["environment"].items() if re.search("PASSWORD|TOKEN", key)]
+    assert secrets and all(re.fullmatch(r"\$\{\w+:\?.*\}", value) for value in secrets)
+    named = [volume.partition(":")[0] for volume in service["volumes"] if not volume.startswith("$")]
+    assert named and set(named) <= set(COMPOSE["volumes"])
+
+
+def test_workers_can_be_scaled_and_hold_no_database_password():
+    assert not {"ports", "container_name"} & set(SERVICES["ray-worker"])
+    assert "POSTGRES_PASSWORD" not in str(SERVICES["ray-worker"])
+
+
+def test_the_image_has_the_user_the_folders_and_the_sources_that_it_needs():
+    dockerfile = (ROOT / "Dockerfile").read_text()
+    ours = [service for service in SERVICES.values() if "build" in service]
+    assert {service["user"].partition(":")[0] for service in ours} == set(
+        re.findall(r"^USER (\d+)", dockerfile, re.M)
+    )
+    assert set(re.findall(r"/data/\w+", str(ours))) <= set(re.findall(r"/data/\w+", dockerfile))
+    copied = set(re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.M))
+    packages = set(re.findall(r'"venom_fleet\.(\w+)"', (ROOT / "pyproject.toml").read_text()))
+    assert packages and packages <= copied and all((ROOT / name).exists() for name in copied)
