@@ -30,7 +30,7 @@ def hand_features(windows: np.ndarray) -> np.ndarray:
 
 
 def _crossing(signal: np.ndarray, top: np.ndarray, level: np.ndarray, direction: int) -> np.ndarray:
-    """Where the signal first falls below `level`, going from the peak in `direction`; else the window's end."""
+    """Where the signal first falls below `level`, going from the peak in `direction`; else the end."""
     pulses, samples = np.arange(len(signal)), signal.shape[1]
     steps = direction * (np.arange(samples) - top[:, None])
     steps = np.where((steps > 0) & (signal < level[:, None]), steps, samples).min(axis=1)

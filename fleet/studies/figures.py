@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator
 from scipy.special import ndtr
 
 from ...model.studies import deployment
@@ -68,7 +68,7 @@ def _baselines(figure: Figure, rows: list[Row], trials: Trials) -> None:
 def _architecture(figure: Figure, rows: list[Row], trials: Trials) -> None:
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=(3, 1))
     _against_filter(left, rows, trials)
-    right.bar_label(right.barh(range(len(rows)), _column(rows, "parameters"), color="0.7"), fmt="{:,.0f}")
+    right.bar_label(right.barh(range(len(rows)), _column(rows, "parameters"), color="0.7"), fmt=" {:,.0f}")
     right.set(xlabel="parameters", xmargin=0.35)
 
 
@@ -93,8 +93,8 @@ def _components(figure: Figure, rows: list[Row], trials: Trials) -> None:
     scatter = np.nan_to_num(_column(rows, "r_seed_sd"))
     left.errorbar(kept, _column(rows, "r"), scatter, fmt="s-", ms=4, label="mean ± scatter of the seeds")
     left.axhline(all_seeds[0][0].filter_score.r, **_GUIDE, label="optimal filter")
-    left.set(xlabel="components K", ylabel=_R)
-    left.xaxis.set_major_locator(MaxNLocator(integer=True))
+    left.set(xlabel="components K", ylabel=_R, xscale="log")
+    left.xaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5)), major_formatter="{x:g}", minor_formatter="")
     left.legend()
     right.plot(kept, 100 * _column(rows, "explained"), "s-", ms=4, color="C2")
     right.set(xlabel="components K", ylabel="explained variance (%)")
@@ -155,7 +155,7 @@ def _deployment(figure: Figure, rows: list[Row], trials: Trials) -> None:
         right.errorbar(energy_ev, np.mean(changes, axis=0), np.std(changes, axis=0), fmt="o-", ms=4)
     left.set(xscale="log", yscale="log", xlabel="change of a pulse's energy (µeV)")
     left.set(ylabel="share of pulses that change at least so much")
-    right.set(xlabel="photon energy (eV)", ylabel=f"change of {_R}, ± scatter of the seeds")
+    right.set(xlabel="photon energy (eV)", ylabel=f"change of {_R}")
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
 
 

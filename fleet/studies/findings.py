@@ -36,8 +36,8 @@ class Findings:
         """The seeds behind a row, and the recipe's settings that would give it again."""
         name = str(row.get("variant", self.variants[0].name))
         seeds = [str(trial.recipe.seed) for trial in self.trials[name] if trial.network]
-        settings = next(variant.toml for variant in self.variants if variant.name == name)
-        return {"seeds": " ".join(seeds), "settings": settings}
+        variant = next(variant for variant in self.variants if variant.name == name)
+        return {"seeds": " ".join(seeds), "settings": variant.toml(self.trials[name][0].recipe)}
 
 
 def write_files(findings: Findings, folder: Path, stem: str) -> list[Path]:

@@ -2,6 +2,7 @@
 
 import difflib
 import importlib.util
+import logging
 import os
 import tempfile
 from collections.abc import Callable, Sequence
@@ -28,6 +29,8 @@ from .findings import Findings, write_files
 from .worker import TrialTask, run_trial
 
 Progress = Callable[[int, int], None]
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ def study(
     except KeyboardInterrupt:
         if gathered.trials:
             kept = write_files(findings(), folder, f"{name}-unfinished")[0]
-            raise FleetError(f"Interrupted. The trials that had finished are in {kept}.") from None
+            log.warning("Interrupted. The trials that had finished are in %s.", kept)
         raise
     if not gathered.trials:
         raise FleetError(f"Every trial failed. The first was {gathered.failures[0]}")

@@ -30,6 +30,7 @@ def run_trial(task: TrialTask) -> Trial | Flagged:
         return selection
     if task.variant.classical:
         return try_classical(selection, recipe, task.variant.classical)
+    recipe = task.variant.in_network_unit(recipe, selection.train.lines_ev)
     return try_network(selection, recipe, STUDIES[task.study].examine)
 
 

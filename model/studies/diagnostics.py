@@ -33,7 +33,7 @@ class Curves:
     rate: np.ndarray
     loss: np.ndarray  # on synthetic pulses
     held_out_mse: np.ndarray  # in eV²
-    held_out_r: np.ndarray  # the paper's aggregate: E / (2.355 RMSE), averaged over the lines
+    held_out_r: np.ndarray  # E / (2.355 RMSE); a harmonic mean, or a constant answer on one line would win
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _curves(fitted: Fitted) -> Curves:
             unit.centre_ev + unit.scale_ev * evaluate(point.weights, windows)[:, 0] - lines_ev[line]
         ) ** 2
         r = lines_ev / (FWHM_PER_SIGMA * np.sqrt(np.bincount(line, squares) / counts))
-        points.append((point.pulses, point.rate, point.loss, squares.mean(), r.mean()))
+        points.append((point.pulses, point.rate, point.loss, squares.mean(), 1 / np.mean(1 / r)))
     return Curves(*np.reshape(points, (-1, 5)).T)
 
 
@@ -106,8 +106,8 @@ def tabulate(trials: Trials) -> list[Row]:
         scores = [trial.score.lines[index] for trial in seeds]
         rows.append(
             {
-                "line": f"{HC_EV_NM / view.energy_ev:.4g} nm",
-                "energy_ev": float(view.energy_ev),
+                "line": f"{view.energy_ev:.5g} eV",
+                "wavelength_nm": float(HC_EV_NM / view.energy_ev),
                 "held_out": scores[0].pulses,
                 **{
                     name: mean(getattr(s, name) for s in scores)

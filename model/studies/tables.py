@@ -67,6 +67,8 @@ def networks(trials: Trials) -> list[Row]:
             "budget": _count(seeds, "pulses"),
             **_resolving_power(seeds),
             "r_fp32": _fact(seeds, "r_fp32"),
+            "bias_percent": mean(100 * trial.score.bias for trial in seeds),
+            "median_error_ev": mean(trial.median_error_ev for trial in seeds),
         },
     )
 

@@ -41,6 +41,7 @@ class Trial:
     filter_score: Score  # of the optimal filter with one template, on the same pulses
     resampled_ratio: np.ndarray  # (resamples,) R over that filter's. Every trial draws the same resamples.
     residuals: list[np.ndarray]  # for each line, (Ê - E) / σ of its held-out pulses
+    median_error_ev: float  # of |Ê - E|, over all of them
     network: NetworkFacts | None = None
     detail: Any = None
 
@@ -178,6 +179,7 @@ def _scored(
         held_out.score_answers(filter_answers),
         _resampled_r(answers) / np.maximum(_resampled_r(filter_answers), 1e-6),
         [(line.plain - line.energy_ev) / sigma_ev[held_out.energy_ev == line.energy_ev] for line in answers],
+        float(np.median(np.concatenate([np.abs(line.plain - line.energy_ev) for line in answers]))),
         network,
         detail,
     )

@@ -1,12 +1,16 @@
 """What each study compares. A network's variant is nothing but a few settings of the recipe."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from ..recipe import Recipe
+import numpy as np
+
+from ..recipe import PAPER, Recipe
+from ..trainer import EnergyUnit
 
 
 class Classical(StrEnum):
@@ -26,13 +30,23 @@ class Variant:
     def recipe(self, base: Recipe, seed: int) -> Recipe:
         return base.with_settings({**self.settings, "seed": seed})
 
-    @property
-    def toml(self) -> str:
-        """The settings as the lines of a recipe file, joined by semicolons."""
+    def in_network_unit(self, recipe: Recipe, lines_ev: np.ndarray) -> Recipe:
+        """A variant gives the paper's numbers, in eV; a recipe's are in the unit of its network's output."""
+        given = self.settings.get("training", {})
+        ratio = (
+            EnergyUnit.for_lines(lines_ev, PAPER).scale_ev / EnergyUnit.for_lines(lines_ev, recipe).scale_ev
+        )
+        changes = {key: round(given[key] + 2 * math.log(ratio), 3) for key in given if "log_variance" in key}
+        if "huber_delta" in given:
+            changes["huber_delta"] = float(f"{given['huber_delta'] * ratio:.4g}")
+        return recipe.with_settings({"training": changes})
+
+    def toml(self, recipe: Recipe) -> str:
+        """Its settings as they stand in `recipe`: the lines of a recipe file, joined by semicolons."""
         return "; ".join(
-            f"{section}.{key} = {json.dumps(value)}"
+            f"{section}.{key} = {json.dumps(getattr(getattr(recipe, section), key))}"
             for section, values in self.settings.items()
-            for key, value in values.items()
+            for key in values
         )
 
 
@@ -42,6 +56,12 @@ def _sweep(section: str, key: str, *values: object) -> tuple[Variant, ...]:
 
 def _training(name: str, **settings: object) -> Variant:
     return Variant(name, {"training": settings})
+
+
+def _clipped_nll(name: str, floor: float, beta: float, **settings: object) -> Variant:
+    """β-NLL is plain NLL at β = 0."""
+    clip = {"log_variance_floor": floor, "log_variance_ceiling": PAPER.training.log_variance_ceiling}
+    return _training(name, loss="beta-nll", beta=beta, **clip, **settings)
 
 
 AS_GIVEN = Variant("recipe")
@@ -67,15 +87,12 @@ ARCHITECTURES = (
 )
 
 LOSSES = (
-    *(_training(loss, loss=loss) for loss in ("mse", "huber", "nll", "beta-nll")),
-    *(
-        _training(f"floor={floor:g}", loss="beta-nll", beta=0.5, log_variance_floor=floor)
-        for floor in (-6.0, -6.5, -8.0, -10.0, -14.0)
-    ),
-    *(
-        _training(f"beta={beta:g}", loss="beta-nll", beta=beta, log_variance_floor=-14.0)
-        for beta in (0.0, 0.1, 1.0)
-    ),
+    _training("mse", loss="mse"),
+    _training("huber", loss="huber", huber_delta=0.05),
+    _training("nll", loss="nll"),
+    _training("beta-nll", loss="beta-nll", beta=0.5),
+    *(_clipped_nll(f"floor={floor:g}", floor, beta=0.5) for floor in (-6, -6.5, -8, -10, -14)),
+    *(_clipped_nll(f"beta={beta:g}", -14, beta) for beta in (0, 0.1, 1)),
 )
 
 COMPONENTS = tuple(Variant(f"K={k}", {"generator": {"components": k}}) for k in (*range(1, 21), 50))
@@ -87,10 +104,9 @@ EDGES = tuple(
 )
 
 # The paper reads σ from the head as it is: with the published floor, and with the floor lifted.
-_RAW_HEAD = {"target": "energy", "calibrate_sigma": False}
 UNCERTAINTIES = (
     AS_GIVEN,
-    _training("paper-floor", loss="nll", log_variance_floor=-6.0, **_RAW_HEAD),
-    _training("paper-lifted", loss="beta-nll", beta=0.5, log_variance_floor=-14.0, **_RAW_HEAD),
+    _clipped_nll("paper-floor", -6, beta=0, target="energy", calibrate_sigma=False),
+    _clipped_nll("paper-lifted", -14, beta=0.5, target="energy", calibrate_sigma=False),
     _FILTER,
 )
