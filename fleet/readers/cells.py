@@ -161,6 +161,11 @@ def identifier(cell: str, name: str) -> str:
     text = unicodedata.normalize("NFC", cell).replace("\u00a0", " ")
     if match := re.fullmatch(r"""=?"(\d+)"|'(\d+)|(\d+)[.,]0+""", text):
         text = match[1] or match[2] or (text if _EITHER.fullmatch(text) else match[3])
+    # An exponent does no harm while every digit is there, as in the files of numpy.savetxt.
+    if match := re.fullmatch(r"([1-9])[.,](\d+)[eE]\+(\d\d)", text):
+        digits, places = match[2], int(match[3])
+        if len(digits) >= places and not digits[places:].strip("0"):
+            text = match[1] + digits[:places]
     if re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+|[1-9]\d{0,2}([,' \u202f]\d{3})+|[1-9]\d{0,2}\.000", text):
         raise InputError(
             f"{name} is {quoted(text)}, which looks like an ID that a spreadsheet has formatted as a number. "

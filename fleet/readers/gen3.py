@@ -177,9 +177,7 @@ def _one_channel(source: Source, request: Request) -> list[Recording]:
     if request.dataset:
         names = [request.dataset] if request.dataset in streams else []
     if len(names) != 1:
-        raise InputError(
-            f"it holds {', '.join(map(quoted, list(streams)[:12]))}. Name one in a dataset column."
-        )
+        raise InputError(f"it holds {', '.join(map(quoted, list(streams)[:12]))}. Name one as the dataset.")
     array, match = source.arrays[names[0]], streams[names[0]]
     empty = as_signals(np.empty((1, 0, *array.shape[1:]), array.dtype))
     if empty.ndim != 3 or empty.shape[2] not in (1, 2):

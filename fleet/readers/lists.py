@@ -19,6 +19,11 @@ _BEAM_FLAGS = range(8)  # an enumeration, in which 0 is good
 _GOOD_TONE = 0b01  # a bit of a frequency list's flag, in which 0 is bad
 _SWITCHED_OFF_DB = 99
 
+_FREQUENCY_LIKE = re.compile(r"\d{9}|[eE]")
+_FREQUENCY_HEADINGS = {
+    stem + unit: power for stem in ("freq", "frequency") for unit, power in {"": 0, **FREQUENCY.units}.items()
+}
+
 _BEAM_MAP = {4: ("id", "flag", "x", "y")}
 _REVIEWED = ("id", "flag", "wsfreq", "mlfreq", "mlatten", "freq", "atten", "", "")
 _FREQUENCY_LIST = {
@@ -31,7 +36,7 @@ _FREQUENCY_LIST = {
 _HEADINGS = {
     **{name: name for name in ("id", "flag", "x", "y", "wsfreq", "mlfreq", "mlatten", "freq", "atten")},
     **dict.fromkeys(("rid", "resid", "resonator", "resonatorid"), "id"),
-    **dict.fromkeys(("frequency", "freqhz", "frequencyhz"), "freq"),
+    **dict.fromkeys(_FREQUENCY_HEADINGS, "freq"),
     **dict.fromkeys(("attenuation", "attendb", "attenuationdb"), "atten"),
     **{"rflag": "flag", "beamflag": "flag", "xcoord": "x", "ycoord": "y", "pixelx": "x", "pixely": "y"},
 }
@@ -70,6 +75,7 @@ class _Line:
     cells: dict[str, str]
     notation: Notation
     declared_feedline: str | None
+    unit_hz: int
 
     def number(self, *columns: str) -> float:
         """The first of these columns that has a value, else NaN."""
@@ -112,7 +118,8 @@ def _pixel(line: _Line) -> Pixel:
 
 
 def _tone(line: _Line) -> ListedTone:
-    frequency_hz, attenuation_db = line.number("freq", "mlfreq", "wsfreq"), line.number("atten", "mlatten")
+    frequency_hz = round(line.number("freq", "mlfreq", "wsfreq") * line.unit_hz, 4)
+    attenuation_db = line.number("atten", "mlatten")
     good = "flag" not in line.cells or bool(line.notation.count(line.cells["flag"], "flag") & _GOOD_TONE)
     on = 0 < attenuation_db < _SWITCHED_OFF_DB or not {"atten", "mlatten"} & set(line.cells)
     played = good and on and math.isfinite(frequency_hz)
@@ -136,7 +143,7 @@ def _read(
         try:
             with naming(str(path)):
                 preamble, rows, delimiter = _split(read_sheet(path))
-                columns = _columns(preamble, rows, layouts, needed)
+                columns, unit_hz = _columns(preamble, rows, layouts, needed)
         except InputError as error:
             problems.append(error)
             continue
@@ -151,7 +158,7 @@ def _read(
                 ):
                     raise InputError(f"it has {len(cells)} columns, and the other rows {len(columns)}.")
                 named = dict.fromkeys(columns, "") | dict(zip(columns, cells, strict=False))
-                item = parse(_Line(path, place, named, notation, declared[1] if declared else None))
+                item = parse(_Line(path, place, named, notation, declared[1] if declared else None, unit_hz))
                 if (other := items.setdefault(item.id, item)) is not item:
                     raise InputError(f"ID {item.id} is also in {other.place}. IDs must be unique.")
             except InputError as error:
@@ -162,8 +169,14 @@ def _read(
 
 
 def _is_data(cells: list[str]) -> bool:
-    numbers = [is_number(cell) for cell in cells[1:] if not is_blank(cell)]
-    return not cells[0].startswith("#") and sum(numbers) >= max(1, len(numbers) / 2) and len(cells) > 2
+    """A title may hold a number, but neither starts with one nor holds a frequency."""
+    if cells[0].startswith("#") or len(cells) < 3:
+        return False
+    filled = [cell for cell in cells[1:] if not is_blank(cell)]
+    numbers = [cell for cell in filled if is_number(cell)]
+    if 2 * len(numbers) != len(filled):
+        return 2 * len(numbers) > len(filled)
+    return bool(numbers) and (is_number(cells[0]) or any(map(_FREQUENCY_LIKE.search, numbers)))
 
 
 def _split(sheet: Text | Workbook) -> tuple[list[list[str]], list[Row], str | None]:
@@ -202,14 +215,15 @@ def _uncommented(cells: list[str]) -> list[str]:
 
 def _columns(
     preamble: list[list[str]], rows: list[Row], layouts: Mapping[int, Sequence[str]], needed: set[str]
-) -> Sequence[str]:
+) -> tuple[Sequence[str], int]:
+    """What each column holds, and the unit of the frequencies in hertz."""
     widths = Counter(len(cells) for _, cells in rows)
     width = widths.most_common(1)[0][0]
     # The lab's own headers do not always match the rows under them, so a header counts only if it fits.
     headings = [cell for cell in (preamble[-1] if preamble else []) if cell != "#"]
     named = [_HEADINGS.get(heading_key(heading), "") for heading in headings]
     if len(named) == width and needed <= set(named):
-        return named
+        return named, 10 ** max(_FREQUENCY_HEADINGS.get(heading_key(heading), 0) for heading in headings)
     if width == 7 and any(
         len(cells) == 7 and len(re.findall(r"\d", cells[5].split(".")[0])) > 5 for _, cells in rows
     ):
@@ -221,4 +235,4 @@ def _columns(
         hint = f"It looks like {other}." if width in _BEAM_MAP | _FREQUENCY_LIST else ""
         expected = " or ".join(map(str, layouts))
         raise InputError(f"its rows have {width} columns, where {expected} are expected. {hint}".strip())
-    return layouts[width]
+    return layouts[width], 1
