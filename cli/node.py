@@ -49,7 +49,7 @@ def node(
       venom-fleet node --join lab1:6379
       venom-fleet node --join lab1:6379 --cpus 0 -- venom-fleet recalibrate --cooldown 12
     """
-    if head == (join is not None):
+    if head == bool(join):
         raise click.UsageError("Give either --head or --join.")
     from ..fleet.cluster.node import running_node
     from ..fleet.home import HOME_VARIABLE, home_path

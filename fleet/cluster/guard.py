@@ -26,7 +26,12 @@ from . import sweeper
 from .task import ONE_THREAD
 
 BOOTSTRAP_FILE = "ray_bootstrap_config.yaml"
-QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0"}
+# A head that `ray.init` did not start reports to Ray's makers that its statistics are off, given a URL.
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+}
 LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 _OBJECT_STORE_BYTES = 256 * 2**20

@@ -48,7 +48,7 @@ def running_node(
             f"Whoever can reach a Ray node can run code on it, so RAY_AUTH_TOKEN must hold a secret of at "
             f"least {_SHORTEST_TOKEN} characters, the same on every node. `openssl rand -hex 32` makes one."
         )
-    if join is None:
+    if not join:
         own = _resolve(host or _LOOPBACK)
         _require_free(own, port)
         head, role = (
@@ -71,7 +71,14 @@ def running_node(
             node_ip_address=own, temp_dir=str(folder), object_store_memory=_OBJECT_STORE_BYTES, **options
         )
         try:
-            node = Node(parameters, head=join is None, shutdown_at_exit=False, spawn_reaper=False)
+            # Only a head that is marked as `ray.init` marks its own sends no report when statistics are off.
+            node = Node(
+                parameters,
+                head=not join,
+                ray_init_cluster=not join,
+                shutdown_at_exit=False,
+                spawn_reaper=False,
+            )
         except Exception as error:
             cause = str(error).strip().partition("\n")[0]
             raise UnavailableError(

@@ -132,7 +132,7 @@ def test_every_node_is_guarded_and_every_socket_is_on_loopback(services):
         variables = raylet.environ()
         assert Path(variables["HOME"], BOOTSTRAP_FILE).read_text().strip() == "{}"
         assert variables["RAY_USAGE_STATS_ENABLED"] == variables["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
-        assert variables["RAY_AUTH_MODE"] == "token"
+        assert (variables["RAY_AUTH_MODE"], variables["RAY_USAGE_STATS_REPORT_URL"]) == ("token", "")
     addresses = set()
     for process in [process for name in services.processes for process in services.family(name)]:
         with suppress(psutil.NoSuchProcess):
