@@ -1,4 +1,4 @@
-"""How long to train: until the network matches the reference or stops gaining, and afresh after a poor start.
+"""How long to train: until the network matches the reference or stops gaining; afresh after a poor start.
 
 Every decision rests on synthetic or training pulses, so the held-out ones stay untouched.
 """
@@ -14,12 +14,14 @@ from .trainer import Lesson, train
 from .weights import Weights
 
 # An excess is variance added to the reference's, as a share of it. It costs half as much of R.
-_GOOD_EXCESS = 0.03
+GOOD_EXCESS = 0.025
 _POOR_EXCESS = 0.10
 _LEAST_EXCESS = 0.01  # below this the network is the reference, and training cannot catch the filter up
-_PLATEAU = 0.8  # a round that leaves more than this share of the excess was the last worth running
-_LONGER_ROUNDS = 4
 _QUANTISATION_EXCESS = 0.02  # 1% of R
+
+GROWTH = 3  # of each round over the last
+_PLATEAU = 0.95  # a round that leaves more than this share of the excess was the last worth running
+_LEAST_GAIN = 0.003  # and so was one that takes away less than this
 
 
 @dataclass(frozen=True)
@@ -72,15 +74,14 @@ def _converge(
         pulses, rate = settings.pulses, settings.learning_rate
     weights, losses = train(start, lesson, settings, pulses, rate, trained)
     excess, total, rounds = lesson.excess(weights), pulses, 1
-    while settings.escalate and rounds <= _LONGER_ROUNDS:
-        if excess <= _LEAST_EXCESS or (excess <= _GOOD_EXCESS and not trails_filter(weights)):
+    while settings.escalate and (pulses := GROWTH * pulses) <= GROWTH * settings.pulses:
+        if excess <= _LEAST_EXCESS or (excess <= GOOD_EXCESS and not trails_filter(weights)):
             break
-        pulses = settings.warm_pulses * 2**rounds
         longer, _ = train(weights, lesson, settings, pulses, settings.warm_learning_rate, trained)
         before, after, total, rounds = excess, lesson.excess(longer), total + pulses, rounds + 1
         if after < before:
             weights, excess = longer, after
-        if not after < _PLATEAU * before:
+        if not after < min(_PLATEAU * before, before - _LEAST_GAIN):
             break
     return Fit(weights, Training(total, rounds, "longer" if rounds > 1 else "none", False, excess, losses))
 

@@ -15,9 +15,9 @@ from .recipe import TrainingRecipe
 from .weights import Architecture
 
 _EPSILON = 1e-8
-_SOAP_BETAS = (0.9, 0.98)
+_SOAP_BETAS = (0.8, 0.9)
 _ADAM_BETAS = (0.9, 0.999)
-_REFRESH_STEPS = 25  # between eigendecompositions, after more frequent ones at the start
+_REFRESH_STEPS = 64  # between eigendecompositions, after more frequent ones at the start
 
 
 class Optimiser:
@@ -39,7 +39,7 @@ class Optimiser:
         gradient = _clipped(gradient, self._index, self._recipe.gradient_clip)
         if self._rotate:
             _accumulate(gradient, self._blocks, self._covariances, betas[1])
-            if steps % _REFRESH_STEPS == 0 or steps in (1, 4, 12):
+            if steps % _REFRESH_STEPS == 0 or steps in (2, 16):
                 self._refresh()
             _rotate(gradient, self._blocks, self._bases, back=False)
         direction = _adam(gradient, self._moments, steps, *betas)
@@ -60,7 +60,7 @@ class Optimiser:
 
 @cache
 def _layout(architecture: Architecture, trained: frozenset[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The trained weights' places in the flat vector, and (rows, columns, start, bases' start) of each matrix.
+    """The trained weights' places in the flat vector, and each matrix's (rows, columns, start, bases' start).
 
     A bias is one more column of its layer's matrix.
     """

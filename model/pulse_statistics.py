@@ -99,7 +99,9 @@ def denoised(
     absorbed = _absorbed_variance(scatters / freedoms[:, None, None], tangents)
     rest = _shared(scatters - _along(tangents, absorbed * freedoms), freedoms, lines_ev)
     between = np.array([np.interp(grid_ev, lines_ev, knot) for knot in np.eye(len(lines))]).T
-    covariance = np.tensordot(between, rest, 1) + _along(slope, between @ absorbed) + _RIDGE * np.eye(components)
+    covariance = (
+        np.tensordot(between, rest, 1) + _along(slope, between @ absorbed) + _RIDGE * np.eye(components)
+    )
 
     spread = np.concatenate(coefficients).var(axis=0) * (synthesis**2).sum(axis=1)
     explained = spread / np.concatenate(lines).var(axis=0, dtype=np.float64).sum()

@@ -37,14 +37,14 @@ class GeneratorRecipe(_Section):
 
 
 class TrainingRecipe(_Section):
-    pulses: int = Field(200_000, ge=1)  # synthetic pulses of a cold start
-    warm_pulses: int = Field(24_000, ge=1)  # of each round of a warm start
+    pulses: int = Field(50_000, ge=1)  # synthetic pulses in the first round of a cold start
+    warm_pulses: int = Field(4_000, ge=1)  # and of a warm start
     warm_start: bool = True
     escalate: bool = True  # train on while the network trails the reference
-    batch: int = Field(32, ge=1)
+    batch: int = Field(16, ge=1)
     optimiser: Literal["soap", "adamw"] = "soap"
-    learning_rate: float = Field(5e-3, gt=0)
-    warm_learning_rate: float = Field(2e-3, gt=0)
+    learning_rate: float = Field(8e-3, gt=0)
+    warm_learning_rate: float = Field(3e-3, gt=0)
     warmup_fraction: float = Field(0.05, ge=0, lt=1)
     weight_decay: float = Field(1e-4, ge=0)
     gradient_clip: float = Field(1.0, ge=0)  # 0 turns it off
