@@ -51,7 +51,9 @@ def seems_renumbered(verdicts: Sequence[ToneVerdict], history: History) -> bool:
     if len(pairs) < 20:
         return False
     then_hz, now_hz = np.array(pairs).T
-    return bool(np.median(np.abs(np.diff(now_hz - then_hz))) > 0.35 * np.median(np.diff(then_hz)))
+    # A slip changes the gaps between neighbours, from the resonator that was lost or added onwards.
+    changed = np.abs(np.diff(now_hz - then_hz)) > 0.25 * np.median(np.diff(then_hz))
+    return bool(changed.sum() > max(3, 0.1 * len(changed)))
 
 
 def by_match(

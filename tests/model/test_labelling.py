@@ -27,7 +27,7 @@ def test_lines_are_labelled_on_a_nonlinear_response_at_any_scale(unit):
     assert np.mean(labels == unit * energy_ev) > 0.99
 
 
-@pytest.mark.parametrize("stray_ev", [0.6, 2.1, 3.9])
+@pytest.mark.parametrize("stray_ev", [0.6, 2.1, 5.5])
 def test_a_peak_that_is_not_listed_gets_no_label(stray_ev):
     energy_ev, heights = spectrum([*LINES_EV, stray_ev], [120] * 4 + [60])
     result = label_heights(heights, LINES_EV)

@@ -10,9 +10,9 @@ def feedline(count=200, seed=0):
     return 4e9 + np.cumsum(np.random.default_rng(seed).gamma(2, 1e6, count))
 
 
-def cycled(earlier_hz, seed=0, shift_hz=-6e6):
+def cycled(earlier_hz, seed=0, shift_hz=-6e6, ripple_hz=1.2e6):
     scatter_hz = np.random.default_rng(seed).normal(0, 50e3, len(earlier_hz))
-    return earlier_hz + shift_hz * (1 + 0.2 * np.sin(earlier_hz / 1e8)) + scatter_hz
+    return earlier_hz + shift_hz + ripple_hz * np.sin(earlier_hz / 1e8) + scatter_hz
 
 
 def certain(matching):
@@ -31,6 +31,12 @@ def test_tones_find_their_resonators_in_any_order(shift_hz):
     np.testing.assert_array_equal(matching.partners[sure], truth[sure])
     assert len(set(partners)) == len(partners)
     assert matching.scatter_hz == pytest.approx(50e3, rel=0.3)
+
+
+def test_a_shift_too_steep_to_follow_gives_doubt_and_not_mistakes():
+    matching = match_tones(feedline(), cycled(feedline(), ripple_hz=8e6))
+    sure = np.flatnonzero(certain(matching))
+    np.testing.assert_array_equal(matching.partners[sure], sure)
 
 
 def test_resonators_that_could_have_swapped_are_ambiguous_until_one_is_fixed():
