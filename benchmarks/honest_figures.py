@@ -9,7 +9,6 @@ import argparse
 import sys
 
 import numpy as np
-
 from venom_fleet.model.calibration import Calibrated, calibrate
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.selection import select
@@ -29,8 +28,8 @@ def judge_r(resonator: SimulatedResonator, pulses_a_line: int, pairs: int) -> tu
     claimed = np.interp(between(lines_ev), lines_ev, [line.r for line in score.lines]).mean()
     truth = FreshPhotons(resonator, between(lines_ev), pairs).measure(energies).r.mean()
     print(
-        f"  R from the lines {score.r:.2f} ± {score.r_error:.2f}, or {claimed:.2f} at the midpoints; truth there "
-        f"{truth:.2f}; ratios {score.r / truth:.3f} and {claimed / truth:.3f} (0.95 to 1.05)"
+        f"  R from the lines {score.r:.2f} ± {score.r_error:.2f}, or {claimed:.2f} at the midpoints; "
+        f"truth there {truth:.2f}; ratios {score.r / truth:.3f} and {claimed / truth:.3f} (0.95 to 1.05)"
     )
 
     def snapping(traces: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ import argparse
 import sys
 
 import numpy as np
-
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.screen import PhotonFlag
 from venom_fleet.model.selection import select
@@ -46,9 +45,7 @@ def judge(preset: str, resonators: int, pairs: int, clean: int) -> bool:
     ):
         print(f"{separation:11g}{us:8.0f}{pile_up:9.1%}{flagged:10.1%}")
     false, detection = rates[:, 0, 1], rates[:, 1:, 0][:, (separations >= 0.5) & (separations <= 4)].min()
-    print(
-        f"false flags: mean {false.mean():.2%}, worst resonator {false.max():.2%} (at most {MOST_FALSE_FLAGS:.0%})"
-    )
+    print(f"false flags: mean {false.mean():.2%}, worst {false.max():.2%} (at most {MOST_FALSE_FLAGS:.0%})")
     print(f"worst detection from 0.5 to 4 decay times: {detection:.1%} (at least {LEAST_DETECTION:.0%})")
     return bool(false.max() <= MOST_FALSE_FLAGS and detection >= LEAST_DETECTION)
 

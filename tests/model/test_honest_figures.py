@@ -104,11 +104,12 @@ def test_empty_records_are_flagged(calibrated):
     assert share(calibrated, np.zeros_like(noise), PhotonFlag.EMPTY) == 1
 
 
-@pytest.mark.parametrize("signal", [0, 1])
-def test_a_clipped_signal_is_flagged(calibrated, signal):
+@pytest.mark.parametrize("kept", [0.3, 0.7])
+def test_a_clipped_pulse_is_flagged(calibrated, kept):
     traces = photons(np.full(200, LINES_EV[-1]))
+    signal = np.ptp(traces.mean(axis=0), axis=0).argmax()
     mean = traces[..., signal].mean(axis=0)
-    rail = int(mean[0] + 0.7 * (mean[np.abs(mean - mean[0]).argmax()] - mean[0]))
+    rail = int(mean[0] + kept * (mean[np.abs(mean - mean[0]).argmax()] - mean[0]))
     traces[..., signal] = (np.minimum if rail > mean[0] else np.maximum)(traces[..., signal], rail)
     assert share(calibrated, traces, PhotonFlag.SATURATED) > 0.95
 

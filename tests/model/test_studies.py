@@ -10,12 +10,12 @@ from venom_fleet.model.studies import STUDIES, tables
 from venom_fleet.model.studies.trials import try_classical, try_network
 from venom_fleet.model.studies.variants import Classical
 
-RECIPE = FAST.with_settings({"training": {"pulses": 8000, "escalate": False}})
+RECIPE = FAST.with_settings({"validation_fraction": 0.6, "training": {"pulses": 8000, "escalate": False}})
 
 
 @pytest.fixture(scope="module")
 def pulses():
-    return SimulatedArray(PTSI).resonator(1).laser_runs(300, samples=500)
+    return SimulatedArray(PTSI).resonator(0).laser_runs(700, samples=500)
 
 
 @pytest.fixture(scope="module")
