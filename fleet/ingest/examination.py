@@ -121,7 +121,8 @@ def _label(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, 
         return _label_mixed(recording, mask)
     if recording.energy_ev is not None and np.isfinite(recording.energy_ev).any():
         return recording.energy_ev, Labels.GIVEN, ""
-    return unknown, Labels.NONE, ""
+    advice = "its energies are not known, so it cannot be calibrated on; give its wavelength_nm in a manifest"
+    return unknown, Labels.NONE, advice if recording.records else ""
 
 
 def _label_mixed(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, str]:

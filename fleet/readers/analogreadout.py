@@ -197,7 +197,7 @@ def _with_lasers(recording: Recording, parameters: dict[str, Any]) -> Recording:
     setting = parameters.get("source", parameters.get("laser"))
     values = list(setting) if isinstance(setting, list | tuple) else [setting]
     if not all(isinstance(value, int | float) for value in values) or not any(values):
-        return recording.noting("it names no laser, so give its wavelength_nm in a manifest")
+        return recording
     if len(values) in _LASERS_NM and all(value in (0, 1) for value in values):
         wavelengths_nm = [nm for nm, on in zip(_LASERS_NM[len(values)], values, strict=True) if on]
     elif len(values) == 1 and 50 <= values[0] <= 1e6:

@@ -13,6 +13,7 @@ from .errors import InputError, quoted
 from .sheets import Exact
 
 _BLANKS = {"", "-", "--", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null"}
+_SPREADSHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")
 _LONGEST_NUMBER = 40
 # 1,310 and 1.310 are each a fraction in some countries and a whole number in others.
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -55,6 +56,10 @@ SAMPLE_RATE = Quantity(
 
 def is_blank(cell: str) -> bool:
     return cell.casefold() in _BLANKS
+
+
+def starts_comment(cell: str) -> bool:
+    return cell.startswith("#") and not _SPREADSHEET_ERROR.fullmatch(cell)
 
 
 def is_number(cell: str) -> bool:
@@ -171,6 +176,8 @@ def identifier(cell: str, name: str) -> str:
             f"{name} is {quoted(text)}, which looks like an ID that a spreadsheet has formatted as a number. "
             "Format the column as text and enter it again."
         )
+    if _SPREADSHEET_ERROR.fullmatch(text):
+        raise InputError(f"{name} is {text}, which a spreadsheet writes for a formula that has failed.")
     if not text:
         raise InputError(f"{name} is empty.")
     if len(text) > NAME_LENGTH or not text.isprintable():

@@ -42,7 +42,6 @@ def read_file(path: Path, request: Request) -> list[Recording]:
 def read_records(
     path: Path | str,
     channel: int | None = None,
-    sample_rate_hz: float | None = None,
     cut: tuple[int, int] | None = None,
     dataset: str | None = None,
 ) -> Recording:
@@ -51,7 +50,7 @@ def read_records(
     A continuous stream is triggered, and `cut` gives the samples to take before and from each trigger.
     """
     path = Path(path)
-    request = Request(dataset=dataset, channel=channel, sample_rate_hz=sample_rate_hz, every_record=True)
+    request = Request(dataset=dataset, channel=channel, every_record=True)
     if cut:
         request = replace(request, trigger_index=cut[0], record_samples=sum(cut))
     with naming(str(path)):
@@ -59,7 +58,7 @@ def read_records(
         recording = _reader(source, request).read(source, request)[0]
         if not recording.samples:
             raise InputError("it holds no records.")
-        recording = _overridden(recording, Request(sample_rate_hz=sample_rate_hz))
+        recording = _overridden(recording, Request())
 
     def blocks() -> Iterator[np.ndarray]:
         with naming(str(path)):

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from .cells import FREQUENCY, Notation, identifier, is_blank, is_number, out_of_range
-from .errors import InputError, together
+from .cells import FREQUENCY, Notation, identifier, is_blank, is_number, out_of_range, starts_comment
+from .errors import InputError, quoted, together
 from .formats import naming
-from .sheets import Row, Text, Workbook, read_sheet
+from .sheets import Row, Text, Workbook, read_sheet, require_known_spelling
 from .tables import heading_key
 
 _IDS_PER_FEEDLINE = 10_000
@@ -142,13 +142,14 @@ def _read(
     for path in dict.fromkeys(paths):
         try:
             with naming(str(path)):
-                preamble, rows, delimiter = _split(read_sheet(path))
+                preamble, rows, delimiter = _split(sheet := read_sheet(path))
                 columns, unit_hz = _columns(preamble, rows, layouts, needed)
         except InputError as error:
             problems.append(error)
             continue
         notation = Notation.of((cell for _, cells in rows for cell in cells[1:]), delimiter)
         declared = re.search(r"feedline\s*=\s*0*(\d{1,9})", " ".join(" ".join(cells) for cells in preamble))
+        numbered = any(cells[0].isdecimal() for _, cells in rows)
         for number, cells in rows:
             place = f"{path.name}, row {number}"
             try:
@@ -159,6 +160,11 @@ def _read(
                     raise InputError(f"it has {len(cells)} columns, and the other rows {len(columns)}.")
                 named = dict.fromkeys(columns, "") | dict(zip(columns, cells, strict=False))
                 item = parse(_Line(path, place, named, notation, declared[1] if declared else None, unit_hz))
+                require_known_spelling(sheet, item.id)
+                if numbered and not re.search(r"\d", item.id):
+                    raise InputError(
+                        f"{quoted(item.id)} is not an ID like those of the other rows. Remove it."
+                    )
                 if (other := items.setdefault(item.id, item)) is not item:
                     raise InputError(f"ID {item.id} is also in {other.place}. IDs must be unique.")
             except InputError as error:
@@ -170,7 +176,7 @@ def _read(
 
 def _is_data(cells: list[str]) -> bool:
     """A title may hold a number, but neither starts with one nor holds a frequency."""
-    if cells[0].startswith("#") or len(cells) < 3:
+    if starts_comment(cells[0]) or len(cells) < 3:
         return False
     filled = [cell for cell in cells[1:] if not is_blank(cell)]
     numbers = [cell for cell in filled if is_number(cell)]
@@ -203,14 +209,14 @@ def _split(sheet: Text | Workbook) -> tuple[list[list[str]], list[Row], str | No
             first -= 1
         preamble = [cells for _, cells in rows[:first]]
         data = [
-            (n, cells) for n, cells in rows[first:] if not (cells[0].startswith("#") or cells in preamble)
+            (n, cells) for n, cells in rows[first:] if not (starts_comment(cells[0]) or cells in preamble)
         ]
         return preamble, [(n, _uncommented(cells)) for n, cells in data], delimiter
     raise InputError("it has no rows of three or more numbers, as a beam map or a frequency list has.")
 
 
 def _uncommented(cells: list[str]) -> list[str]:
-    return cells[: next((index for index, cell in enumerate(cells) if cell.startswith("#")), None)]
+    return cells[: next((index for index, cell in enumerate(cells) if starts_comment(cell)), None)]
 
 
 def _columns(
@@ -222,7 +228,8 @@ def _columns(
     # The lab's own headers do not always match the rows under them, so a header counts only if it fits.
     headings = [cell for cell in (preamble[-1] if preamble else []) if cell != "#"]
     named = [_HEADINGS.get(heading_key(heading), "") for heading in headings]
-    if len(named) == width and needed <= set(named):
+    plain = bool(preamble) and not starts_comment(preamble[-1][0])
+    if needed <= set(named) and (len(named) == width or (plain and len(named) > width)):
         return named, 10 ** max(_FREQUENCY_HEADINGS.get(heading_key(heading), 0) for heading in headings)
     if width == 7 and any(
         len(cells) == 7 and len(re.findall(r"\d", cells[5].split(".")[0])) > 5 for _, cells in rows
@@ -235,4 +242,10 @@ def _columns(
         hint = f"It looks like {other}." if width in _BEAM_MAP | _FREQUENCY_LIST else ""
         expected = " or ".join(map(str, layouts))
         raise InputError(f"its rows have {width} columns, where {expected} are expected. {hint}".strip())
+    if (
+        len(named) == width
+        and any(name not in ("", usual) for name, usual in zip(named, layouts[width], strict=True))
+        and plain
+    ):
+        raise InputError(f"its header has no column named {' or '.join(sorted(needed - set(named)))}.")
     return layouts[width], 1

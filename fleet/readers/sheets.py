@@ -99,6 +99,15 @@ def decode(content: bytes, encoding: str | None = None) -> Text:
     return Text(content.decode("cp1252", errors="replace").translate(_INVISIBLE), code_page_guessed=True)
 
 
+def require_known_spelling(sheet: Text | Workbook, name: str) -> str:
+    """`name`, unless its letters depend on a code page that had to be guessed."""
+    if isinstance(sheet, Text) and sheet.code_page_guessed and not name.isascii():
+        raise InputError(
+            f"it is not UTF-8, and what {quoted(name)} says depends on the code page. Save it as UTF-8."
+        )
+    return name
+
+
 def _kept(rows: Iterator[Row]) -> Iterator[Row]:
     for number, cells in rows:
         while cells and not cells[-1]:

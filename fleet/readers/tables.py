@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice
 
 from .errors import InputError, quoted
@@ -29,12 +30,21 @@ class Table:
         wanted = [index for index, column in enumerate(self.columns) if column in columns]
         return [cells[index] for _, cells in self.rows for index in wanted if index < len(cells)]
 
+    @cached_property
+    def _numbered_with_hashes(self) -> bool:
+        return all(cells[0].startswith("#") for _, cells in self.rows)
+
     def by_column(self, cells: list[str]) -> dict[str, str]:
         """One row's cells, with an empty one for each column that the row stops short of."""
         if len(cells) > len(self.headings):
             raise InputError(
                 f"it has {len(cells)} cells, and the header {len(self.headings)}. "
                 "Put quotes round a cell that holds the separator."
+            )
+        if cells[0].startswith("#") and not self._numbered_with_hashes:
+            raise InputError(
+                f"it starts with {quoted(cells[0])}, unlike other rows. If it is a comment, put a space "
+                "after the #."
             )
         padded = cells + [""] * (len(self.columns) - len(cells))
         return {column: cell for column, cell in zip(self.columns, padded, strict=True) if column}

@@ -20,7 +20,7 @@ from ..readers.cells import identifier
 from ..readers.errors import InputError, together
 from ..readers.formats import naming
 from ..readers.lists import ListedTone, read_frequency_lists
-from ..readers.sheets import read_sheet
+from ..readers.sheets import read_sheet, require_known_spelling
 from ..readers.tables import find_table
 from .filing import kept_tones, listed_id, write_tones
 from .history import load_histories
@@ -72,12 +72,15 @@ def import_tones(
 def read_overrides(path: Path) -> dict[str, str]:
     overrides, problems = {}, []
     with naming(str(path)):
-        table = find_table(read_sheet(path), ("id", "resonator"))
+        table = find_table(sheet := read_sheet(path), ("id", "resonator"))
     for number, row in table.rows:
         try:
             with naming(f"{path.name}, row {number}"):
                 cells = table.by_column(row)
-                listed_as, name = identifier(cells["id"], "id"), identifier(cells["resonator"], "resonator")
+                listed_as, name = (
+                    identifier(require_known_spelling(sheet, cells[column]), column)
+                    for column in ("id", "resonator")
+                )
                 if overrides.setdefault(listed_as, name) != name:
                     raise InputError(f"ID {listed_as} is given to {overrides[listed_as]} already.")
         except InputError as error:

@@ -61,6 +61,11 @@ def test_the_same_data_twice_changes_nothing_even_under_other_names(home, lab):
         assert snapshot(home) == before
 
 
+def test_a_run_without_an_energy_is_pointed_out(home, lab):
+    [run] = ingest(home, write_manifest(lab, "r1,a.npz,n/a"), 1).runs
+    assert "give its wavelength_nm" in run.notes[0]
+
+
 def test_a_row_that_is_repeated_counts_once(home, lab):
     assert ingest(home, write_manifest(lab, "r1,a.npz,808", "r1,a.npz,808"), 1).added == 1
 

@@ -80,6 +80,30 @@ def test_all_bad_rows_are_named_at_once(tmp_path):
         caught.match(f"list.txt, row {number}: .*{why}")
 
 
+@pytest.mark.parametrize(
+    ("content", "why"),
+    [
+        (LIST + "Total 1.26e10 197.5\n", "row 4: 'Total' is not an ID like those of the other rows"),
+        (LIST.replace("10001", "#REF!"), "row 2: the ID is #REF!"),
+        (
+            "10001,1,4e9,4e9,50,#DIV/0!,50,1,0\n" + "10002,1,4e9,4e9,50,4e9,50,1,0\n",
+            "row 1: freq is '#DIV/0!'",
+        ),
+        ("Łódź1 4e9 50\n".encode("cp1250"), "depends on the code page"),
+        ("resID,flag,atten\n10001,1,50\n", "its header has no column named freq"),
+    ],
+    ids=["total", "failed ID", "failed frequency", "code page", "other columns"],
+)
+def test_what_a_spreadsheet_leaves_behind_is_not_misread(tmp_path, content, why):
+    with pytest.raises(InputError, match=why):
+        tones(tmp_path, content)
+
+
+def test_a_named_column_may_be_empty(tmp_path):
+    [pixel] = read_beam_maps(saved(tmp_path, "resID,x,y,flag,note\n10001,3,4,0,\n"))
+    assert (pixel.flag, pixel.x, pixel.y) == (0, 3, 4)
+
+
 def test_each_kind_of_file_points_to_its_own_command(tmp_path):
     with pytest.raises(InputError, match="use import-beammap"):
         tones(tmp_path, "10000 0 1 2\n")

@@ -113,6 +113,7 @@ def test_a_manifest_means_the_same_however_it_was_saved(folder, how):
         (CLEAN.replace("10042", "1.00E+04"), "a spreadsheet has formatted as a number"),
         ("resonator,file,energy\nr1,a,5.9", "has no unit"),
         (CLEAN.replace("runs/a", '"runs/a'), "quote left open"),
+        (CLEAN.replace("007", "#007"), "If it is a comment, put a space after the #"),
         ("resonator,file,kind\nr1,a,dark", "must be pulses or noise"),
         ("resonator,file,channel\nr1,a,1.5", "must be a whole number"),
         ("resonator,file,wavelength_nm,energy_ev\nr1,a,808,2", "disagree"),
