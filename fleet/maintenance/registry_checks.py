@@ -103,9 +103,7 @@ def _versions(home: Home, registry: Registry, check: Check, quick: bool) -> Iter
             pruned += versions
         elif same := [version for version in versions if int(version.version) == row.version]:
             whole.append((row, same[0]))
-            repeated += [
-                other for other in versions if other is not same[0] and other.run_id == same[0].run_id
-            ]
+            repeated += [other for other in versions if other is not same[0]]
         elif row.version is not None:
             lost.append(row)
 

@@ -5,7 +5,7 @@ import logging
 import re
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Self
@@ -87,9 +87,10 @@ def take_in(home: Home, inbox: Path, cooldown: int | None, array: str | None) ->
             continue
         name = manifest.path.relative_to(inbox)
         number = _cooldown_in(name)
-        arrivals.append(
-            _take(home, manifest, name.as_posix(), cooldown if number is None else number, array, earlier)
+        arrival = _take(
+            home, manifest, name.as_posix(), cooldown if number is None else number, array, earlier
         )
+        arrivals.append(replace(arrival, manifest=_text(arrival.manifest), detail=_text(arrival.detail)))
     return arrivals
 
 
@@ -108,7 +109,12 @@ def _manifests(inbox: Path) -> list[_Manifest]:
 
 def _key(home: Home, path: Path) -> str:
     name = path.relative_to(home.path) if path.is_relative_to(home.path) else path
-    return name.as_posix().encode(errors="backslashreplace").decode()
+    return _text(name.as_posix())
+
+
+def _text(text: str) -> str:
+    """A file's name need not be valid UTF-8, as JSON and SQL must."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def _cooldown_in(name: Path) -> int | None:

@@ -71,6 +71,13 @@ def test_each_array_has_its_own_inbox_and_results(home, deliver, tiny_runs):
     assert other.file.parents[2] == first.file.parents[2] and other.file.parents[1] != first.file.parents[1]
 
 
+def test_a_name_that_is_not_utf_8_does_not_spoil_the_summary(home):
+    (home.path / "inbox").mkdir()
+    (home.path / "inbox" / os.fsdecode(b"caf\xe9.csv")).write_text("no manifest\n")
+    summary = nightly(home, export=False)
+    assert summary.status == "incomplete" and "caf" in summary.file.read_text()
+
+
 def test_a_new_home_asks_for_a_cooldown(tiny_runs, tmp_path):
     with Home.open(tmp_path / "new") as new:
         [arrival] = nightly(new, inbox=tiny_runs.parent).manifests
