@@ -2,7 +2,6 @@ from types import SimpleNamespace
 
 import openpyxl
 import pytest
-
 from venom_fleet.firmware_export.settings import FirmwareSettings
 from venom_fleet.fleet.boards import describe_order, wire
 from venom_fleet.fleet.channel_map import read_channel_map
@@ -91,9 +90,7 @@ def test_a_bad_row_is_named(tmp_path, rows, message):
 
 
 def test_a_file_that_is_no_channel_map_is_named(tmp_path):
-    with pytest.raises(
-        FleetError, match=r"map\.csv: it has no column named resonator or channel"
-    ):
+    with pytest.raises(FleetError, match=r"map\.csv: it has no column named resonator or channel"):
         read(tmp_path, "007,0\n")
     with pytest.raises(FleetError, match=r"absent\.csv: there is no such file"):
         read_channel_map(tmp_path / "absent.csv", STATUSES, SETTINGS)
