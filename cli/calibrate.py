@@ -95,6 +95,7 @@ def exit_for(result: Recalibration) -> None:
 )
 @click.option("--image", type=click.Path(path_type=Path), metavar="DIR", help="Use this export, and no home.")
 @click.option("--channel", type=click.IntRange(min=0), metavar="N", help="Its index in a file of several.")
+@click.option("--dataset", metavar="NAME", help="Its stream in a Gen3 file of several, such as red_iq.")
 def predict(
     file: Path, out: Path, image: Path | None, estimator: Literal["venom", "optimal-filter"], **options: Any
 ) -> None:

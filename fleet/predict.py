@@ -21,6 +21,7 @@ from .readers import InputError, read_records
 from .readers.recording import as_signals
 
 Records = str | os.PathLike[str] | np.ndarray
+Choice = tuple[int | None, str | None]  # the channel and the dataset of a file
 
 # Clocks that are nominally equal differ by less than this.
 _RATE_TOLERANCE = 1e-3
@@ -37,8 +38,9 @@ def predict(
     *,
     estimator: Literal["venom", "optimal-filter"] = "venom",
     channel: int | None = None,
+    dataset: str | None = None,
 ) -> Prediction:
-    """One energy, sigma and flag per record, in order. `channel` picks one from a file of several."""
+    """One energy, sigma and flag per record, in order. `channel` and `dataset` pick part of a file."""
     if estimator not in ("venom", "optimal-filter"):
         raise FleetError(f"There is no estimator {estimator!r}. Choose venom or optimal-filter.")
     with home.session() as session:
@@ -48,7 +50,7 @@ def predict(
     if row.masked:
         log.warning("Resonator %s is masked. Its last deployed model is used.", resonator)
     baseline = calibrated.optimal_filter if estimator == "optimal-filter" else None
-    return _predict(records, channel, calibrated.estimator, baseline)
+    return _predict(records, (channel, dataset), calibrated.estimator, baseline)
 
 
 def predict_from_image(
@@ -59,9 +61,12 @@ def predict_from_image(
     array: str | None = None,
     *,
     channel: int | None = None,
+    dataset: str | None = None,
 ) -> Prediction:
     """`predict` from an export folder alone. A cooldown or array, if given, must be the image's."""
-    return _predict(records, channel, image_estimator(folder, str(resonator), cooldown, array), None)
+    return _predict(
+        records, (channel, dataset), image_estimator(folder, str(resonator), cooldown, array), None
+    )
 
 
 def write_csv(prediction: Prediction, file: Path) -> None:
@@ -87,10 +92,10 @@ def write_csv(prediction: Prediction, file: Path) -> None:
 
 
 def _predict(
-    records: Records, channel: int | None, estimator: Estimator, baseline: OptimalFilter | None
+    records: Records, choice: Choice, estimator: Estimator, baseline: OptimalFilter | None
 ) -> Prediction:
     source = "The array" if isinstance(records, np.ndarray) else str(records)
-    blocks, mask = _read(records, channel, estimator, baseline)
+    blocks, mask = _read(records, choice, estimator, baseline)
     parts, first = [Prediction(np.empty(0), np.empty(0), np.empty(0, np.uint8))], 0
     for block in blocks:
         void = ~np.isfinite(block).all(axis=(1, 2))
@@ -113,7 +118,7 @@ def _predict(
 
 
 def _read(
-    records: Records, channel: int | None, estimator: Estimator, baseline: OptimalFilter | None
+    records: Records, choice: Choice, estimator: Estimator, baseline: OptimalFilter | None
 ) -> tuple[Iterable[np.ndarray], np.ndarray | None]:
     if isinstance(records, np.ndarray):
         block = as_signals(records)
@@ -124,7 +129,7 @@ def _read(
     after = front_end.geometry.after
     if baseline:
         after = max(after, baseline.trigger_index + baseline.span.after - front_end.trigger_index)
-    recording = read_records(Path(records).expanduser(), channel, cut=(front_end.trigger_index, after))
+    recording = read_records(Path(records).expanduser(), *choice, cut=(front_end.trigger_index, after))
     rate_hz, expected_hz = recording.sample_rate_hz, front_end.geometry.sample_rate_hz
     if rate_hz is not None and abs(rate_hz / expected_hz - 1) > _RATE_TOLERANCE:
         raise InputError(

@@ -42,8 +42,8 @@ def read_file(path: Path, request: Request) -> list[Recording]:
 def read_records(
     path: Path | str,
     channel: int | None = None,
-    cut: tuple[int, int] | None = None,
     dataset: str | None = None,
+    cut: tuple[int, int] | None = None,
 ) -> Recording:
     """Every record of a file in any format, in order.
 
