@@ -3,16 +3,16 @@
 import difflib
 import os
 import re
-import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 
 from ...model.pulses import HC_EV_NM
 from ..store import Kind
 from .cells import ENERGY, FREQUENCY, SAMPLE_RATE, WAVELENGTH, Notation, identifier, is_blank
 from .errors import InputError, quoted
 from .formats import READERS, naming
+from .paths import Locator
 from .recording import Request
 from .sheets import CODE_PAGES, Text, read_sheet
 from .tables import Table, find_table, heading_key
@@ -63,12 +63,12 @@ class Listing:
 
 def read_manifest(path: Path, encoding: str | None = None) -> Listing:
     """The good rows, and a problem for each bad one. A fault of the whole file is raised."""
-    listing = Listing()
+    listing, locator = Listing(), Locator(path.parent)
     with naming(str(path)):
         sheet = read_sheet(path, encoding)
         table = find_table(sheet, _NEEDED, _column)
         if isinstance(sheet, Text) and sheet.code_page_guessed:
-            table = _settle_code_page(path, table, listing)
+            table = _settle_code_page(path, table, listing, locator)
         _check_other_columns(table, listing)
     powers = dict(_HEADINGS[key] for key in map(heading_key, table.headings) if key in _HEADINGS)
     notation = Notation.of(table.cells(*(kind.name for kind in _QUANTITIES.values())), table.delimiter)
@@ -80,7 +80,7 @@ def read_manifest(path: Path, encoding: str | None = None) -> Listing:
                 for name, cell in table.by_column(row).items()
                 if name in _NEEDED or not is_blank(cell)
             }
-            listing.entries.append(_entry(place, path.parent, cells, powers, notation))
+            listing.entries.append(_entry(place, locator, cells, powers, notation))
         except InputError as error:
             listing.problems.append(InputError(f"{place}: {error}"))
     return listing
@@ -90,7 +90,7 @@ def _column(heading: str) -> str | None:
     return _HEADINGS.get(heading_key(heading), (None,))[0]
 
 
-def _settle_code_page(path: Path, table: Table, listing: Listing) -> Table:
+def _settle_code_page(path: Path, table: Table, listing: Listing, locator: Locator) -> Table:
     """Where the code page matters, the one under which the files that the manifest names exist."""
     foreign = [cell for cell in table.cells(*_NAMES) if not cell.isascii()]
     if not foreign:
@@ -100,7 +100,7 @@ def _settle_code_page(path: Path, table: Table, listing: Listing) -> Table:
         with suppress(InputError):
             candidate = find_table(read_sheet(path, code_page), _NEEDED, _column)
             files = [cell for cell in candidate.cells("file") if not cell.isascii()]
-            if files and all(os.path.exists(_locate(path.parent, file)) for file in files):  # noqa: PTH110
+            if files and all(os.path.exists(locator.find(file)) for file in files):  # noqa: PTH110
                 fitting.setdefault(tuple(candidate.cells(*_NAMES)), (code_page, candidate))
     if len(fitting) != 1:
         raise InputError(
@@ -125,7 +125,7 @@ def _check_other_columns(table: Table, listing: Listing) -> None:
 
 
 def _entry(
-    place: str, folder: Path, cells: dict[str, str], powers: dict[str, int | None], notation: Notation
+    place: str, locator: Locator, cells: dict[str, str], powers: dict[str, int | None], notation: Notation
 ) -> Entry:
     resonator = identifier(cells["resonator"], "resonator")
     file = cells["file"].replace("\\", "/")
@@ -153,7 +153,7 @@ def _entry(
         lines_ev=_lines(wavelengths_nm, energies_ev),
     )
     feedline = identifier(cells["feedline"], "feedline") if "feedline" in cells else None
-    path = _locate(folder, cells["file"])
+    path = locator.find(cells["file"])
     return Entry(place, resonator, file, path, request, feedline, next(iter(frequencies_hz), None))
 
 
@@ -164,30 +164,3 @@ def _lines(wavelengths_nm: list[float], energies_ev: list[float]) -> tuple[float
         if len(from_wavelengths) != len(energies_ev) or any(abs(a / b - 1) > 0.01 for a, b in pairs):
             raise InputError("wavelength_nm and energy_ev disagree. Give one of them.")
     return tuple(from_wavelengths or energies_ev)
-
-
-def _locate(folder: Path, written: str) -> Path:
-    """The file that Windows or macOS would have opened, or else the path as it is written."""
-    windows = PureWindowsPath(written)
-    path = folder / written.replace("\\", "/")
-    if os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a name that is too long)
-        return path
-    # A drive of another machine: the longest end of the path that exists beside the manifest.
-    ends = (
-        [windows.parts[i:] for i in range(1, min(len(windows.parts), 32))]
-        if windows.drive
-        else [windows.parts]
-    )
-    for parts in ends:
-        found = folder
-        with suppress(OSError, ValueError):
-            for part in parts:
-                if not (found / part).exists():
-                    [part] = [other.name for other in found.iterdir() if _folded(other.name) == _folded(part)]
-                found /= part
-            return found
-    return path
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()

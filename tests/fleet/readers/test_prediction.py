@@ -1,0 +1,27 @@
+import lab_files as lab
+import numpy as np
+import pytest
+from tiny_array import LIVE, cli
+from venom_fleet import predict
+
+
+@pytest.fixture
+def run(tiny_runs):
+    return np.load(next(tiny_runs.parent.rglob(f"{LIVE[0]}_*.npz")))
+
+
+def test_a_lab_format_gives_the_energies_of_the_plain_one(home, run, tmp_path):
+    traces, rate_mhz = run["traces"], float(run["sample_rate_hz"]) / 1e6
+    file = lab.write_analogreadout(
+        tmp_path / "p.npz", np.stack([0 * traces, traces]), "complex", sample_rate=rate_mhz
+    )
+    expected_ev = predict(home, traces, LIVE[0]).energy_ev
+    np.testing.assert_allclose(predict(home, file, LIVE[0], channel=1).energy_ev, expected_ev, rtol=1e-6)
+
+
+def test_one_stream_of_several_can_be_chosen(home, tmp_path):
+    red, blue = (lab.as_complex(lab.stream(onsets)) for onsets in ([3000], [3000, 8000, 12_000]))
+    np.savez(file := tmp_path / "all.npz", red_iq=red, blue_iq=blue)
+    arguments = ("predict", file, "--resonator", LIVE[0], "--out", tmp_path / "photons.csv")
+    assert "Name one as the dataset" in cli(home, *arguments).stderr
+    assert "3 records" in cli(home, *arguments, "--dataset", "blue_iq").stdout
