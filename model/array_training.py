@@ -16,7 +16,7 @@ from .optimiser import Optimiser
 from .outcome import Flagged
 from .pulses import Pulses
 from .recipe import Recipe, TrainingRecipe
-from .selection import select
+from .selection import Selection, select
 from .trainer import Lesson, batches, learning_rates, train
 from .weights import Weights
 
@@ -82,13 +82,8 @@ def _train_together(
     return [Weights(architecture, each) for each in flats]
 
 
-def calibrate_on_backbone(
-    pulses: Pulses, recipe: Recipe, geometry: Geometry, backbone: Weights
-) -> Adapted | Flagged:
+def calibrate_on_backbone(selection: Selection, recipe: Recipe, backbone: Weights) -> Adapted | Flagged:
     """The loss is judged on synthetic pulses: the held-out ones are too few to show 2%."""
-    selection = select(pulses, recipe, geometry)
-    if isinstance(selection, Flagged):
-        return selection
     lesson = Lesson(selection.fit_generator(recipe), recipe)
     tensors = backbone.architecture.tensors
     adapter = [tensor.name for tensor in tensors if tensor.adapter]

@@ -38,10 +38,11 @@ def calibrate(
 ) -> Calibrated | Flagged:
     """Equal arguments give equal results. Without a `geometry`, the resonator's own pulses set one."""
     selection = select(pulses, recipe, geometry)
-    if isinstance(selection, Flagged):
-        return selection
-    lesson = Lesson(selection.fit_generator(recipe), recipe)
-    return train_and_finish(selection, lesson, recipe, start)
+    return selection if isinstance(selection, Flagged) else calibrate_selection(selection, recipe, start)
+
+
+def calibrate_selection(selection: Selection, recipe: Recipe, start: Weights | None) -> Calibrated | Flagged:
+    return train_and_finish(selection, Lesson(selection.fit_generator(recipe), recipe), recipe, start)
 
 
 def train_and_finish(

@@ -11,14 +11,15 @@ from typing import TypeVar
 import numpy as np
 
 from ...model.array_training import calibrate_on_backbone, prepare_member, train_prior
-from ...model.calibration import Calibrated, calibrate
-from ...model.comparison import Comparison, compare
+from ...model.calibration import Calibrated, calibrate, calibrate_selection
+from ...model.comparison import Comparison, compare, compare_predictors
 from ...model.fitting import Training
 from ...model.geometry import Geometry, Timing, measure_timing
 from ...model.outcome import Flagged
 from ...model.pulses import Pulses
 from ...model.recipe import FAST, Recipe
 from ...model.scoring import Score
+from ...model.selection import Selection, select
 from ...model.weights import Weights
 from ..artifact import decode, encode
 from ..outcomes import Start
@@ -127,29 +128,33 @@ class Attempt:
 
 def train_resonator(task: ResonatorTask) -> Attempt:
     began = time.process_time()
-    pulses, recipe, geometry = load_pulses(task.pulse_dir, task.runs), task.recipe, task.geometry
+    pulses, recipe = load_pulses(task.pulse_dir, task.runs), task.recipe
     if isinstance(pulses, Flagged):
         return Attempt(pulses, time.process_time() - began)
+    selection = select(pulses, recipe, task.geometry)
+    if isinstance(selection, Flagged):
+        return Attempt(selection, time.process_time() - began)
     field = "weights" if task.start == Start.OWN else None
     start = decode(task.start_content, Weights, field) if task.start_content else None
     own, loss = None, None
-    if task.start == Start.BACKBONE and start and geometry:
-        result = calibrate_on_backbone(pulses, recipe, geometry, start)
+    if task.start == Start.BACKBONE and start:
+        result = calibrate_on_backbone(selection, recipe, start)
         if not isinstance(result, Flagged):
             result, own, loss = result.shared, result.own, result.loss
     else:
-        result = calibrate(pulses, recipe, geometry, start)
+        result = calibrate_selection(selection, recipe, start)
     if isinstance(result, Flagged):
         return Attempt(result, time.process_time() - began)
-    candidate, reserve = _candidate(result, pulses, task), own and _candidate(own, pulses, task)
-    return Attempt(candidate, time.process_time() - began, reserve, loss)
+
+    def candidate(new: Calibrated) -> Candidate:
+        comparison = _compare(new, pulses, selection, task)
+        return Candidate(encode(new), new.score, new.filter_score, new.training, comparison)
+
+    first, reserve = candidate(result), own and candidate(own)
+    return Attempt(first, time.process_time() - began, reserve, loss)
 
 
-def _candidate(new: Calibrated, pulses: Pulses, task: ResonatorTask) -> Candidate:
-    return Candidate(encode(new), new.score, new.filter_score, new.training, _compare(new, pulses, task))
-
-
-def _compare(new: Calibrated, pulses: Pulses, task: ResonatorTask) -> Comparison | None:
+def _compare(new: Calibrated, pulses: Pulses, selection: Selection, task: ResonatorTask) -> Comparison | None:
     """None where no deployed model can read these records."""
     if task.incumbent is None:
         return None
@@ -162,5 +167,6 @@ def _compare(new: Calibrated, pulses: Pulses, task: ResonatorTask) -> Comparison
     if front_end.geometry.sample_rate_hz != pulses.sample_rate_hz:
         return None
     # The smaller fraction holds out pulses that neither model has trained on.
-    fraction = min(task.recipe.validation_fraction, task.incumbent.validation_fraction)
-    return compare(pulses, task.recipe.model_copy(update={"validation_fraction": fraction}), new, old)
+    if (fraction := task.incumbent.validation_fraction) < task.recipe.validation_fraction:
+        return compare(pulses, task.recipe.model_copy(update={"validation_fraction": fraction}), new, old)
+    return compare_predictors(selection.held_out, new.estimator.energies, old.estimator.energies)

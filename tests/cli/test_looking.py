@@ -1,6 +1,7 @@
 import ast
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -113,7 +114,7 @@ def commands(group=main, path=()):
 @pytest.mark.parametrize("path", list(commands()), ids=" ".join)
 def test_every_command_has_an_example(path):
     text = CliRunner().invoke(main, [*path, "--help"]).stdout
-    assert f"venom-fleet {' '.join(path)}" in text.partition("Example")[2]
+    assert re.search(rf"venom-fleet (--home \S+ )?{' '.join(path)}", text.partition("Example")[2])
 
 
 def test_a_misspelt_command_gets_a_suggestion():
