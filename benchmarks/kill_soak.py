@@ -27,9 +27,10 @@ from venom_fleet.fleet.models import load_calibrations
 from venom_fleet.fleet.registry.connection import open_registry
 
 RECIPE = "[training]\npulses = 12000\nwarm_pulses = 2000\nescalate = false\n"
-BLOWS = {"SIGKILL": 6, "worker": 2, "SIGTERM": 1, "SIGINT": 1}  # and how often each is drawn
-# Starting Ray takes longer than all the rest, so a moment is drawn as a phase and then a delay within it.
-PHASES = {"start-up": 2, "training": 6, "closing": 2}
+BLOWS = {"SIGKILL": 5, "worker": 3, "SIGTERM": 1, "SIGINT": 1}  # and how often each is drawn
+# Starting Ray takes far longer than a resonator, so moments drawn evenly in time would rarely meet training.
+START_UP_SHARE = 0.3
+START_UP_CPU_S = 10
 PATIENCE_S = 120  # for what has been told to stop
 
 
@@ -43,18 +44,34 @@ def progress(home: Home, cooldown: int) -> tuple[int, int]:
     return tally.calibrated + tally.flagged + tally.errors, tally.pending
 
 
-def await_moment(driver: subprocess.Popen, home: Home, cooldown: int, phase: str, rng: random.Random) -> None:
-    if phase == "start-up":
-        with suppress(subprocess.TimeoutExpired):
-            driver.wait(rng.uniform(0.5, 12))
-        return
+def family_of(driver: subprocess.Popen) -> list[psutil.Process]:
+    with suppress(psutil.Error):
+        process = psutil.Process(driver.pid)
+        return [process, *process.children(recursive=True)]
+    return []
+
+
+def cpu_s(family: list[psutil.Process]) -> float:
+    total = 0.0
+    for process in family:
+        with suppress(psutil.Error):
+            total += sum(process.cpu_times()[:2])
+    return total
+
+
+def await_moment(driver: subprocess.Popen, home: Home, cooldown: int, early: bool, rng: random.Random) -> str:
+    """Wait until just after the next result or, if `early`, for a part of the start-up. Returns the phase."""
     before, _ = progress(home, cooldown)
+    limit_s = rng.uniform(0, START_UP_CPU_S)
     while driver.poll() is None:
         done, pending = progress(home, cooldown)
-        if not pending or (phase == "training" and done > before):
+        if done > before or not pending:
+            time.sleep(rng.uniform(0, 1))
             break
+        if early and cpu_s(family_of(driver)) > limit_s:
+            return "start-up"
         time.sleep(0.25)
-    time.sleep(rng.uniform(0, 0.6 if phase == "training" else 2))
+    return "training" if progress(home, cooldown)[1] else "closing"
 
 
 def strike(driver: subprocess.Popen, blow: str, family: list[psutil.Process]) -> bool:
@@ -85,24 +102,27 @@ def survivors(family: list[psutil.Process]) -> list[psutil.Process]:
 
 
 def soak(
-    home: Home, cooldown: int, recipe: Path, kills: Counter[str], wanted: int, rng: random.Random
+    home: Home, cooldown: int, recipe: Path, kills: Counter[tuple[str, str]], wanted: int, rng: random.Random
 ) -> int:
     """Run the job until it ends by itself. Returns the number of processes that were left behind."""
     left_behind = 0
     while True:
+        # A driver with nothing left to train is spared: killing it would prove little.
+        has_work = progress(home, cooldown)[1] > 0
         arguments = command(home, "recalibrate", "--cooldown", cooldown, "--recipe", recipe)
         with tempfile.TemporaryFile("w+") as output:
             driver = subprocess.Popen(arguments, stdout=output, stderr=output, process_group=0)
             family, stopped = [], False
-            while kills.total() < wanted and not stopped and driver.poll() is None:
-                [blow], [phase] = (rng.choices(list(odds), list(odds.values())) for odds in (BLOWS, PHASES))
-                await_moment(driver, home, cooldown, "training" if blow == "worker" else phase, rng)
-                with suppress(psutil.Error):
-                    family += psutil.Process(driver.pid).children(recursive=True)
+            while has_work and kills.total() < wanted and not stopped and driver.poll() is None:
+                [blow] = rng.choices(list(BLOWS), list(BLOWS.values()))
+                early = blow != "worker" and not family and rng.random() < START_UP_SHARE
+                phase = await_moment(driver, home, cooldown, early, rng)
+                family += family_of(driver)
                 if strike(driver, blow, family):
-                    kills[blow] += 1
+                    kills[blow, phase] += 1
                     stopped = blow != "worker"
-                    print(f"cooldown {cooldown}: {blow}, {progress(home, cooldown)[0]} done", file=sys.stderr)
+                    done = progress(home, cooldown)[0]
+                    print(f"cooldown {cooldown}: {blow} in {phase}, {done} done", file=sys.stderr)
             code = driver.wait(PATIENCE_S if stopped else None)
             left_behind += len(survivors(family))
             if not stopped:
@@ -127,12 +147,12 @@ def outcome(home: Home, cooldowns: int) -> tuple[dict, list]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=50)
-    parser.add_argument("--resonators", type=int, default=24)
+    parser.add_argument("--resonators", type=int, default=16)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     # In a shell's background job SIGINT is ignored, and the drivers would inherit that.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    rng, kills, left_behind, cooldown = random.Random(options.seed), Counter[str](), 0, 0
+    rng, kills, left_behind, cooldown = random.Random(options.seed), Counter[tuple[str, str]](), 0, 0
     with (
         tempfile.TemporaryDirectory() as name,
         Home.open(f"{name}/calm") as calm,
@@ -142,7 +162,7 @@ def main() -> int:
         while kills.total() < options.kills:
             cooldown += 1
             manifest = simulate(
-                f"{name}/runs",
+                f"{name}/runs-{cooldown}",
                 resonators=options.resonators,
                 pulses=60,
                 samples=400,
@@ -164,7 +184,9 @@ def main() -> int:
         "processes left behind": left_behind,
         "exit code of doctor": doctor.returncode,
     }
-    print(f"{kills.total()} kills {dict(kills)} over {cooldown} cooldowns and {len(expected)} models.")
+    print(f"{kills.total()} kills over {cooldown} cooldowns and {len(expected)} models.")
+    phases = "start-up", "training", "closing"
+    print_table(("", *phases), [(blow, *(kills[blow, phase] for phase in phases)) for blow in BLOWS])
     print_table(("", "count"), faults.items())
     if doctor.returncode:
         print(doctor.stdout, doctor.stderr)
