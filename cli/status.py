@@ -142,6 +142,8 @@ def ui(home: Home, port: int) -> None:
 
     click.echo("Starting MLflow.", err=True)
     with suppress(KeyboardInterrupt), serve_ui(home, port) as server:
-        click.echo(f"Open {server.url}/#/models in a browser. Ctrl-C stops the server.")
+        click.echo(
+            f"Open {server.url}/#/models?workflowType=machine_learning in a browser. Ctrl-C stops the server."
+        )
         if (code := server.process.wait()) > 0:
             raise click.ClickException(f"MLflow's server stopped with exit code {code}.")

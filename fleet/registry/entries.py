@@ -13,13 +13,16 @@ from ...model.estimator import Estimator
 from ..catalog.calibrations import Calibration, Prior
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Job
+from ..line_names import line_name
 from ..models import load_estimators
 from ..summary import summarise_job
+from . import presentation
 from .location import backbone_name, model_name, model_uri
 from .pyfunc import model_files
 
 UID_TAG = "uid"
 
+_NOTE_TAG = "mlflow.note.content"
 _LINE_METRICS = ("r", "r_error", "r_kde", "filter_r", "bias")
 
 
@@ -27,10 +30,12 @@ _LINE_METRICS = ("r", "r_error", "r_kde", "filter_r", "bias")
 class Experiment:
     name: str
     description: str
+    views: tuple[presentation.View, ...] = ()
 
     @property
     def tags(self) -> dict[str, str]:
-        return {"mlflow.note.content": self.description, "mlflow.experimentKind": "custom_model_development"}
+        own = {_NOTE_TAG: self.description, "mlflow.experimentKind": "custom_model_development"}
+        return own | dict(view.as_tag() for view in self.views)
 
 
 @dataclass(frozen=True)
@@ -101,12 +106,19 @@ def _calibration_entry(
     if start_version:
         parent = name if calibration.start_calibration_id else backbone_name(cooldown.array.name)
         lineage["start_model"] = model_uri(parent, start_version)
-    tags = {
+    # The list of versions shows the first three.
+    headline = {
         "cooldown": str(cooldown.number),
+        "gate": calibration.decision.value,
+        "R": presentation.figure(calibration.r),
+    }
+    tags = identity_tags(resonator) | {
         "job": str(job.id),
         "recipe": str(job.recipe_name),
-        "gate": calibration.decision.value,
         "weights": "adapter" if calibration.backbone_id else "full",
+    }
+    training = {
+        f"training.{key}": str(value) for key, value in calibration.training.items() if key != "losses"
     }
     metadata = {"recipe": job.recipe, "run_checksums": calibration.run_checksums, **lineage}
     runs = {"runs": " ".join(checksum[:12] for checksum in calibration.run_checksums[-400:])}
@@ -114,34 +126,27 @@ def _calibration_entry(
     if calibration.r and calibration.filter_r:
         metrics["gain_over_filter"] = calibration.r / calibration.filter_r
     for line in calibration.lines:
-        metrics |= {f"{key}/{line['energy_ev']:.4f} eV": line[key] for key in _LINE_METRICS}
+        metrics |= {f"{key}/{line_name(line['energy_ev'])}": line[key] for key in _LINE_METRICS}
     return VersionEntry(
         run=RunEntry(
             uid=calibration.uid,
             experiment=Experiment(
                 f"{cooldown.array.name} calibrations",
-                "One run per model version. r is the slope-corrected resolving power on held-out pulses, "
-                "filter_r the optimal filter's on the same pulses, and r_kde the paper's figure.",
+                presentation.CALIBRATIONS,
+                presentation.CALIBRATION_VIEWS,
             ),
-            name=f"{resonator.name}, cooldown {cooldown.number}",
+            name=f"{resonator.name}, cooldown {cooldown.number}, job {job.id}",
             started_at=calibration.created_at,
             ended_at=calibration.created_at,
-            tags=identity_tags(resonator) | tags,
-            parameters=_recipe_parameters(job)
-            | lineage
-            | {"training": json.dumps(calibration.training)}
-            | runs,
+            tags=headline | tags,
+            parameters=_recipe_parameters(job) | lineage | training | runs,
             metrics=_known(metrics),
         ),
         model=name,
-        model_description=f"Photon energies from the raw records of resonator {resonator.name} of array "
-        f"{cooldown.array.name}. `predict(traces)` returns energy_ev, sigma_ev and flag. The alias "
-        "`cooldown-N` marks the version deployed in cooldown N, and `champion` that of the latest cooldown.",
+        model_description=presentation.describe_model(cooldown.array.name, resonator.name),
         model_tags=identity_tags(resonator) | {"cooldown": str(cooldown.number), "outcome": "calibrated"},
-        description=f"Cooldown {cooldown.number}: R {_figure(calibration.r)} ± "
-        f"{_figure(calibration.r_error)}, optimal filter {_figure(calibration.filter_r)}. "
-        f"{calibration.decision.capitalize()}: {calibration.decision_reason}",
-        tags=tags | {"gate_reason": calibration.decision_reason, "start": calibration.start.value},
+        description=presentation.describe_version(calibration, cooldown.number),
+        tags=headline | tags | {"gate_reason": calibration.decision_reason, "start": calibration.start.value},
         files=lambda run_id: model_files(estimator, run_id, metadata),
     )
 
@@ -167,8 +172,7 @@ def _prior_entry(session: Session, prior: Prior) -> VersionEntry:
             metrics={},
         ),
         model=backbone_name(array),
-        model_description=f"Weights trained across array {array}: the start for resonators with no model of "
-        "their own, and the shared backbone under adapters. To predict, load a resonator's model instead.",
+        model_description=presentation.describe_backbone(array),
         model_tags={"array": array},
         description=f"Trained on {len(prior.members)} resonators of cooldown {cooldown.number}.",
         tags=tags | {"recipe": str(job.recipe_name)},
@@ -195,7 +199,12 @@ def job_entry(session: Session, job: Job) -> RunEntry:
         name=f"job {job.id}: {job.kind} cooldown {cooldown.number}",
         started_at=job.started_at,
         ended_at=job.finished_at or job.started_at,
-        tags={"array": cooldown.array.name, "cooldown": str(cooldown.number), "job": str(job.id)},
+        tags={
+            "array": cooldown.array.name,
+            "cooldown": str(cooldown.number),
+            "job": str(job.id),
+            _NOTE_TAG: presentation.describe_job(summary),
+        },
         parameters=_recipe_parameters(job),
         metrics=_known(metrics),
         completed=job.state == "finished",
@@ -208,7 +217,7 @@ def identity_tags(resonator: Resonator) -> dict[str, str]:
 
 
 def _jobs_experiment(array: str) -> Experiment:
-    return Experiment(f"{array} jobs", "One run per recalibration or rollback, with its counts and median R.")
+    return Experiment(f"{array} jobs", presentation.JOBS, presentation.JOB_VIEWS)
 
 
 def _recipe_parameters(job: Job) -> dict[str, str]:
@@ -217,7 +226,3 @@ def _recipe_parameters(job: Job) -> dict[str, str]:
 
 def _known(metrics: Mapping[str, Any]) -> dict[str, float]:
     return {name: float(value) for name, value in metrics.items() if value is not None}
-
-
-def _figure(value: float | None) -> str:
-    return "unknown" if value is None else f"{value:.1f}"

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from mlflow.entities import Metric, Param, Run
+from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from .aliases import ModelLabels, is_ours
@@ -36,6 +36,7 @@ class ClientWriter:
             params=[
                 Param(name, text) for name, text in entry.parameters.items() if name not in run.data.params
             ],
+            tags=[RunTag(*tag) for tag in entry.tags.items() if run.data.tags.get(tag[0]) != tag[1]],
             synchronous=True,
         )
         client.set_terminated(run.info.run_id, "FINISHED" if entry.completed else "KILLED", ended)

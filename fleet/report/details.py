@@ -18,11 +18,11 @@ from ..catalog.runs import Run
 from ..errors import FleetError
 from ..history import Event, histories
 from ..home import Home
+from ..line_names import line_name
 from ..outcomes import State
 from ..status import ResonatorStatus
 from ..store import Kind, RunRef
 from ..store.loading import load_pulses
-from .lines import line_label
 from .page import Page
 from .pictures import from_portrait, from_records
 
@@ -107,7 +107,7 @@ def _score(line: dict[str, Any]) -> dict[str, Any]:
     return figures | {
         "pulses": line["pulses"],
         "energy_ev": line["energy_ev"],
-        "label": line_label(line["energy_ev"]),
+        "label": line_name(line["energy_ev"]),
     }
 
 

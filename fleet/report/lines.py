@@ -8,13 +8,11 @@ import numpy as np
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from ...model.pulses import HC_EV_NM
 from ..catalog.calibrations import Calibration, Standing
 from ..catalog.detectors import Cooldown
 from ..status import ResonatorStatus
 
 _MOST_LINES = 24
-_HIGHEST_LASER_EV = 10  # above this, people name a line by its energy
 
 
 @dataclass(frozen=True)
@@ -22,12 +20,6 @@ class Line:
     energy_ev: float
     r: np.ndarray  # (resonators,), NaN where it has no deployed model or lacks this line
     filter_r: np.ndarray
-
-
-def line_label(energy_ev: float) -> str:
-    if energy_ev < _HIGHEST_LASER_EV:
-        return f"{HC_EV_NM / energy_ev:.0f} nm"
-    return f"{energy_ev:.5g} eV" if energy_ev < 1e3 else f"{energy_ev / 1e3:.5g} keV"
 
 
 def array_lines(session: Session, cooldown: Cooldown, statuses: Sequence[ResonatorStatus]) -> list[Line]:

@@ -15,12 +15,13 @@ from ..catalog.exports import Export
 from ..catalog.jobs import Change, Job
 from ..home import Home
 from ..jobs import RunningJob, running_job
+from ..line_names import line_name
 from ..outcomes import advice
 from ..status import ResonatorStatus, resonator_statuses
 from ..summary import Tally
 from .changes import SIGMAS, Changes, Shift, last_changes
 from .layout import layouts
-from .lines import Line, array_lines, line_label
+from .lines import Line, array_lines
 from .nights import LastDrift, NightTrend, Steadiness, last_drifts, night_trends
 from .trends import CooldownTrend, spread, trends
 
@@ -94,7 +95,7 @@ class Page:
             "advice": {reason: advice(reason) for reason in {s.reason for s in self.statuses} if reason},
             "layouts": layouts(self.statuses, self.unplaced),
             "lines": [
-                {"energy_ev": line.energy_ev, "label": line_label(line.energy_ev)}
+                {"energy_ev": line.energy_ev, "label": line_name(line.energy_ev)}
                 | {"r": spread(line.r), "filter_r": spread(line.filter_r)}
                 for line in self.lines
             ],

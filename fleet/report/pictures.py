@@ -8,7 +8,7 @@ import numpy as np
 from ...model.geometry import Geometry, measure_timing
 from ...model.portrait import Portrait
 from ...model.pulses import Pulses
-from .lines import line_label
+from ..line_names import line_name
 
 _POINTS = 80
 _MOST_LINES = 12
@@ -19,7 +19,7 @@ def from_portrait(portrait: Portrait, geometry: Geometry) -> dict[str, Any]:
     lines = _some_lines(len(portrait.lines_ev))
     return {
         "lines": [
-            {"energy_ev": line, "label": line_label(line)} for line in portrait.lines_ev[lines].tolist()
+            {"energy_ev": line, "label": line_name(line)} for line in portrait.lines_ev[lines].tolist()
         ],
         "pulses": _mean_pulses(portrait.mean_records[lines], geometry.before, geometry.sample_rate_hz),
         "spectra": {
@@ -41,7 +41,7 @@ def from_records(pulses: Pulses) -> dict[str, Any] | None:
     timing = measure_timing(pulses)
     trigger = timing.trigger_index if timing else pulses.trigger_index
     return {
-        "lines": [{"energy_ev": line, "label": line_label(line)} for line in lines_ev] or [{"label": "all"}],
+        "lines": [{"energy_ev": line, "label": line_name(line)} for line in lines_ev] or [{"label": "all"}],
         "pulses": _mean_pulses(means, trigger, pulses.sample_rate_hz),
     }
 

@@ -71,7 +71,7 @@ function density(x, y) {
     y: up.centres,
     z,
     colorscale: [[0, "#d6e7f2"], [1, "#08306b"]],
-    colorbar: { title: { text: "Resonators (count)", side: "right" }, thickness: 12, outlinewidth: 0 },
+    colorbar: { title: barTitle("Resonators (count)"), thickness: 12, outlinewidth: 0 },
     hoverongaps: false,
     hovertemplate: "%{x:.2f} GHz, R %{y:.2f}: %{z}<extra></extra>",
   };

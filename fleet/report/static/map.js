@@ -2,6 +2,8 @@
 "use strict";
 
 const DIVERGING = ["#b35806", "#f1a340", "#fee0b6", "#f7f7f7", "#d8daeb", "#998ec3", "#542788"];
+const MOST_NAMED = 40; // with no more resonators than this, each cell has room for its ID
+const cellName = (row) => plain(row.id.length > 10 ? `…${row.id.slice(-9)}` : row.id);
 const inPercent = (share) => (share === null ? null : 100 * share);
 
 const COLOURINGS = {
@@ -16,12 +18,14 @@ const COLOURINGS = {
     label: "Drift",
     title: "Shift of the energy scale at its last check (%)",
     value: (row) => inPercent(row.drift),
+    absent: "not measured",
     signed: true,
   },
   r_change: {
     label: "Change in R",
     title: "Change in R in the last job (%)",
     value: (row) => inPercent(row.r_change),
+    absent: "model not replaced",
     signed: true,
   },
   state: { label: "Outcome", value: (row) => STATES.indexOf(row.state) },
@@ -47,7 +51,7 @@ function mapScale(colouring) {
   }
   const values = sortedKnown(rows.map(colouring.value));
   if (!values.length) return { showscale: false };
-  const colorbar = { title: { text: colouring.title, side: "right" } };
+  const colorbar = { title: barTitle(colouring.title) };
   if (!colouring.signed) return { colorscale: "Viridis", zmin: quantile(values, 0.01), zmax: quantile(values, 0.99), colorbar };
   // The few that moved are the point of such a map, so they set its scale.
   const reach = Math.max(-quantile(values, 0.001), quantile(values, 0.999), 1);
@@ -82,6 +86,7 @@ function drawMap() {
       ...common,
       ...scale,
       z: mapGrid(layout, view.matching, colouring.value),
+      ...(rows.length <= MOST_NAMED ? { text: mapGrid(layout, view.matching, cellName), texttemplate: "%{text}", textfont: { size: 12 } } : {}),
       hoverinfo: "skip",
       colorbar: { thickness: 12, outlinewidth: 0, ...scale.colorbar },
     },
@@ -98,10 +103,9 @@ function drawMap() {
     const row = owners[Math.round(y - layout.y0)]?.[Math.round((x - layout.x0) / layout.dx)];
     if (row) showResonator(row);
   });
-  byId("line").disabled = !report.lines.length;
   byId("map-note").replaceChildren(
     "Click a pixel to see its resonator; drag to zoom. ",
-    ...(colouring === COLOURINGS.state ? [] : [swatch("absent"), "has no such figure. "]),
+    ...(colouring === COLOURINGS.state ? [] : [swatch("absent"), colouring.absent ?? "no model", " "]),
     ...(isFiltered() ? [filterNote()] : []),
   );
 }

@@ -12,9 +12,12 @@ const R_TITLE = "R = E/ΔE (dimensionless)";
 // Plotly reads tags in any text that it draws.
 const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
 
+const TITLE_FONT = { size: 12, color: colour("muted") };
+const barTitle = (text) => ({ text, side: "right", font: TITLE_FONT });
+
 function axis(title, more = {}) {
   return {
-    title: { text: title, standoff: 8 },
+    title: { text: title, standoff: 8, font: TITLE_FONT },
     gridcolor: colour("grid"),
     linecolor: colour("rule"),
     zeroline: false,

@@ -40,7 +40,8 @@ function select(row) {
 }
 
 function mlflowLink(detail, version) {
-  return `${report.mlflow_url}/#/models/${encodeURIComponent(detail.model_name)}${version ? `/versions/${version}` : ""}`;
+  const path = `${encodeURIComponent(detail.model_name)}${version ? `/versions/${version}` : ""}`;
+  return `${report.mlflow_url}/#/models/${path}?workflowType=machine_learning`;
 }
 
 function summary(row, detail) {

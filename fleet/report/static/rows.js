@@ -56,7 +56,7 @@ const write = {
   count: orDash((value) => value.toLocaleString("en")),
   r: orDash((value) => value.toFixed(Math.abs(value) < 100 ? 2 : 0)),
   ghz: orDash((hertz) => (hertz / 1e9).toFixed(6)),
-  percent: orDash((share) => (100 * share).toFixed(2)),
+  percent: orDash((share) => (100 * share).toFixed(2).replace("-", "−")),
   change: orDash((share) => `${share < 0 ? "−" : "+"}${Math.abs(100 * share).toFixed(1)}`),
 };
 

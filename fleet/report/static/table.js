@@ -2,7 +2,7 @@
 "use strict";
 
 const PAGE_ROWS = 25;
-const COLUMNS = [
+const ALL_COLUMNS = [
   { key: "id", title: "Resonator", write: write.text, text: true },
   { key: "state", title: "Outcome", write: write.text, text: true },
   { key: "reason", title: "Reason", write: write.words, text: true },
@@ -19,6 +19,7 @@ const COLUMNS = [
   { key: "r_change", title: "Change in R (%)", write: write.change },
   { key: "last_job", title: "Last job", write: write.text, text: true },
 ];
+const COLUMNS = ALL_COLUMNS.filter(({ key }) => key === "id" || rows.some((row) => row[key] !== null));
 
 const table = { column: COLUMNS[0], direction: 1, page: 0, rows };
 
@@ -74,7 +75,7 @@ function csvCell(value) {
 }
 
 function downloadTable() {
-  const keys = COLUMNS.map((column) => column.key);
+  const keys = ALL_COLUMNS.map((column) => column.key);
   const lines = [keys, ...table.rows.map((row) => keys.map((key) => csvCell(row[key])))];
   const file = new Blob([lines.map((cells) => `${cells.join(",")}\r\n`).join("")], { type: "text/csv" });
   element("a", { href: URL.createObjectURL(file), download: `${report.array}-cooldown-${report.cooldown}.csv` }).click();
