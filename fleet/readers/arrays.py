@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import tokenize
 import zipfile
 import zlib
@@ -176,6 +177,7 @@ class _Header:
         try:
             if not start.startswith(NPY_MAGIC):
                 raise ValueError
+            text = re.sub(rb"(?<=\d)L\b", b" ", text)  # Python 2's long integers, of which NumPy would warn
             shape, fortran_order, dtype = parse(io.BytesIO(start[8:] + text))
         except (
             ValueError,

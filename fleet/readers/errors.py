@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ..errors import FleetError
 
-_MOST_SHOWN = 50
+_MOST_SHOWN = 1000
 
 
 class InputError(FleetError):

@@ -6,7 +6,6 @@ build plain data, stands in for the few globals on the allow-list, and refuses e
 
 import pickletools
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -71,8 +70,7 @@ def load_object(array: StoredArray) -> Any:
     content = b"".join(piece.tobytes() for piece in array.pieces(()))
     limits.check(len(content), limits.METADATA_BYTES, f"bytes or more in {array.name}")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            return _Machine(array.name).run(content)[0]
+        return _Machine(array.name).run(content)[0]
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError):
         raise InputError(f"it is damaged: the pickle in {array.name} cannot be read.") from None
 

@@ -95,6 +95,13 @@ def header(shape):
     return content.getvalue()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_header_from_python_2_is_read_without_a_warning(tmp_path):
+    old = header(TRACES.shape).replace(b"(6, 64, 2)", b"(6L,64L,2)")
+    (tmp_path / "a.npy").write_bytes(old + TRACES.tobytes())
+    np.testing.assert_array_equal(lab.read(tmp_path / "a.npy")[1], TRACES)
+
+
 @pytest.mark.parametrize("shape", [(10**9, 10**4, 2), (0, 10**15, 2)])
 def test_a_huge_declared_array_is_refused(tmp_path, shape):
     (tmp_path / "a.npy").write_bytes(header(shape))
