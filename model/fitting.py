@@ -81,7 +81,9 @@ def _converge(
         before, after, total, rounds = excess, lesson.excess(longer), total + pulses, rounds + 1
         if after < before:
             weights, excess = longer, after
-        if not after < min(_PLATEAU * before, before - _LEAST_GAIN):
+        stalled = not after < min(_PLATEAU * before, before - _LEAST_GAIN)
+        # A short round may stall on a slope that a longer one would still descend.
+        if stalled and (excess <= GOOD_EXCESS or 2 * pulses >= settings.pulses or not trails_filter(weights)):
             break
     return Fit(weights, Training(total, rounds, "longer" if rounds > 1 else "none", False, excess, losses))
 

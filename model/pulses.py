@@ -49,14 +49,14 @@ class Pulses:
         """A number in [0, 1) for each record, which decides its side of the split.
 
         Within one line of one run the tickets follow a golden-ratio sequence from a hashed start. So every
-        line is split in proportion, a further run moves no record across, a larger fraction holds out a
-        superset, and the samples themselves have no say.
+        line is split in proportion, a further run or a file that grows moves no record across, a larger
+        fraction holds out a superset, and the samples themselves have no say.
         """
         tickets = np.ones(len(self))
         for run in np.unique(self.run):
             in_run = self.run == run
             for line in np.unique(self.energy_ev[in_run & np.isfinite(self.energy_ev)]):
                 members = np.flatnonzero(in_run & (self.energy_ev == line))
-                start = zlib.crc32(f"{line:.3g} {len(members)}".encode()) / 2**32
+                start = zlib.crc32(f"{line:.3g}".encode()) / 2**32
                 tickets[members] = (start + _GOLDEN_FRACTION * np.arange(len(members))) % 1
         return tickets
