@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-
 from venom_fleet.model.robust import FWHM_PER_SIGMA
 from venom_fleet.model.scoring import Predictor, kde_fwhm
 from venom_fleet.model.simulation import SimulatedResonator
@@ -23,11 +22,15 @@ class Truth:
 class FreshPhotons:
     """Pairs of photons 1% either side of each energy. A pair shares its noise, which gives the slope."""
 
-    def __init__(self, resonator: SimulatedResonator, energies_ev: np.ndarray, pairs: int, samples: int | None = None) -> None:
+    def __init__(
+        self, resonator: SimulatedResonator, energies_ev: np.ndarray, pairs: int, samples: int | None = None
+    ) -> None:
         self.energies_ev = energies_ev
         self._records = [
             [
-                resonator.records(np.full(pairs, energy_ev * (1 + step)), seed=1000 + index, samples=samples).traces
+                resonator.records(
+                    np.full(pairs, energy_ev * (1 + step)), seed=1000 + index, samples=samples
+                ).traces
                 for step in (-_STEP, _STEP)
             ]
             for index, energy_ev in enumerate(energies_ev)

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-
 from venom_fleet.fleet.artifact import decode, encode
 from venom_fleet.model.alignment import Aligner
 from venom_fleet.model.array_training import prepare_member, train_prior
@@ -56,7 +55,10 @@ def paper_model(pulses: Pulses, recipe: Recipe, kept: Path | None) -> PaperModel
 
 def paper_truth(model: PaperModel, pulses: Pulses, recipe: Recipe, photons: FreshPhotons) -> Truth:
     aligner = Aligner.fit(select(pulses, recipe).train.traces, model.front_end)
-    both = photons.measure(model.energies), photons.measure(lambda traces: model.energies(aligner.apply(traces)))
+    both = (
+        photons.measure(model.energies),
+        photons.measure(lambda traces: model.energies(aligner.apply(traces))),
+    )
     return max(both, key=lambda truth: truth.r.mean())
 
 
@@ -75,10 +77,14 @@ def judge(preset: str, resonators: int, pairs: int, keep: Path | None) -> bool:
         resonator = array.resonator(index, cooldown=2)
         pulses = resonator.laser_runs(PULSES_A_LINE)
         earlier = calibrate(array.resonator(index).laser_runs(PULSES_A_LINE), FAST, geometry, prior)
-        fast: list[Calibrated] = [calibrate(pulses, FAST, geometry, start) for start in (earlier.weights, prior, None)]
+        fast: list[Calibrated] = [
+            calibrate(pulses, FAST, geometry, start) for start in (earlier.weights, prior, None)
+        ]
         photons = FreshPhotons(resonator, lines_ev, pairs)
         truths = [
-            paper_truth(paper_model(pulses, recipe, keep and keep / f"{preset}{index}"), pulses, recipe, photons),
+            paper_truth(
+                paper_model(pulses, recipe, keep and keep / f"{preset}{index}"), pulses, recipe, photons
+            ),
             photons.measure(lambda traces, fitted=fast[0].optimal_filter: fitted.predict(traces)[0]),
             *(photons.measure(model.estimator.energies) for model in fast),
         ]
@@ -97,7 +103,7 @@ def judge(preset: str, resonators: int, pairs: int, keep: Path | None) -> bool:
     for column, start in enumerate(STARTS, 2):
         to_paper, to_filter = table[:, column] / table[:, 0], table[:, column] / table[:, 1]
         print(
-            f"{start:>5} / paper: median {np.median(to_paper):.3f} (target 0.99), worst {to_paper.min():.3f} (0.97);"
+            f"{start:>5} / paper: median {np.median(to_paper):.3f} (0.99), worst {to_paper.min():.3f} (0.97);"
             f"  / filter: median {np.median(to_filter):.3f}, worst {to_filter.min():.3f} (0.98)"
         )
         met &= bool(np.median(to_paper) >= 0.99 and to_paper.min() >= 0.97 and to_filter.min() >= 0.98)

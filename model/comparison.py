@@ -31,7 +31,7 @@ class Comparison:
 
 
 def compare(pulses: Pulses, recipe: Recipe, new: Calibrated, old: Calibrated) -> Comparison:
-    """`new` was calibrated on these pulses with this recipe. Raises ValueError where `old` cannot read them."""
+    """`new` was calibrated on these pulses with this recipe. Raises ValueError if `old` cannot read them."""
     selection = select(pulses, recipe, new.estimator.front_end.geometry)
     if isinstance(selection, Flagged):
         raise ValueError(f"these pulses cannot score a model: {selection.detail}")

@@ -10,7 +10,7 @@ _MOST_SPIKES = 12
 
 
 def whitener(covariance: np.ndarray, samples: int, signals: int) -> np.ndarray:
-    """The lower-triangular W that whitens the stationary part of a covariance estimated from `samples` pulses.
+    """The lower-triangular W that whitens the stationary part of a covariance from `samples` pulses.
 
     A stationary model has far fewer parameters than a covariance matrix, so a few hundred pulses fix it.
     Jitter and height scatter are not stationary. They stand out of the whitened covariance as eigenvalues

@@ -32,7 +32,7 @@ _ADVICE = {
     Reason.NON_MONOTONIC: "Check the wavelength of each run, and that the tone did not move between runs.",
     Reason.SATURATED: "Lower the gain ahead of the converter, or leave out the most energetic line.",
     Reason.PILE_UP: "Dim the source. If the rate stays high in the dark, the pixel is hot: mask it.",
-    Reason.UNUSABLE_RECORDS: "Record every run with one length and trigger position, with samples either side.",
+    Reason.UNUSABLE_RECORDS: "Record every run with one length and trigger, with samples either side.",
     Reason.POOR_MODEL: "Look at this resonator's pulses, then try more of them or a longer recipe.",
 }
 

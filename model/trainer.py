@@ -99,7 +99,7 @@ def train(
     peak_rate: float,
     trained: Collection[str] | None = None,
 ) -> tuple[Weights, tuple[float, ...]]:
-    """The weights after a round, and its loss curve. Only the tensors in `trained` change; by default, all."""
+    """The weights after a round, and its loss curve. Only the tensors in `trained`, or all, change."""
     architecture, flat = start.architecture, start.flat.copy()
     backend, loss = backend_for(architecture, lesson.window, recipe.device), Loss.from_recipe(recipe)
     optimiser = Optimiser(architecture, trained or [tensor.name for tensor in architecture.tensors], recipe)

@@ -161,7 +161,7 @@ class Weights:
 
 
 def _int8_scale(values: np.ndarray) -> np.float32:
-    """The largest value / 127, to 16 bits: its products with INT8 are exact, so rounding twice changes nothing."""
+    """The largest value / 127, to 16 bits: its products with INT8 are exact, so rounding again is a no-op."""
     fraction, exponent = math.frexp(float(np.abs(values).max()) / 127)
     return np.float32(math.ldexp(round(fraction * 2**16, 0), exponent - 16) or 1)
 

@@ -48,7 +48,7 @@ def pool(w: Tensors, f: Folded, tape: Tape, steps: int, window: int) -> None:
 
 @compiled
 def pool_backward(w: Tensors, f: Folded, tape: Tape, steps: int, d_w: Tensors, d_f: Folded) -> None:
-    """Each step's gradient is a mix of three vectors: the pool's gradient, the score vector and the stream."""
+    """Each step's gradient mixes three vectors: the pool's gradient, the score vector and the stream."""
     d_pooled, normed, score_vector = tape.head[_D_POOLED], tape.head[_NORMED], f.score[0]
     d_w.final_norm_bias[0] += d_pooled
     d_w.final_norm_weight[0] += d_pooled * normed

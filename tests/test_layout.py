@@ -1,0 +1,44 @@
+"""Which part of the project may import which."""
+
+import ast
+import importlib.util
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+MAY_IMPORT = {
+    "model": {"model"},
+    "firmware_export": {"model", "firmware_export"},
+    "fleet": {"model", "firmware_export", "fleet", "migrations"},
+    "migrations": {"migrations"},
+    "cli": {"model", "firmware_export", "fleet", "cli"},
+}
+SERVICES = {"alembic", "click", "h5py", "mlflow", "ray", "sqlalchemy", "zarr"}
+
+
+def imports(folder):
+    """(file, absolute name) of everything that a top-level folder imports."""
+    for file in sorted((ROOT / folder).rglob("*.py")):
+        package = ".".join(("venom_fleet", *file.relative_to(ROOT).parent.parts))
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                yield from ((file, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                yield from ((file, f"{module}.{alias.name}") for alias in node.names)
+
+
+def test_relative_imports_are_followed():
+    assert (ROOT / "cli" / "main.py", "venom_fleet.fleet.errors.FleetError") in imports("cli")
+
+
+@pytest.mark.parametrize("folder", MAY_IMPORT)
+def test_imports_run_one_way(folder):
+    ours = [(file, name.split(".")[1]) for file, name in imports(folder) if name.startswith("venom_fleet.")]
+    assert [(file, part) for file, part in ours if part not in MAY_IMPORT[folder]] == []
+
+
+@pytest.mark.parametrize("folder", ["model", "firmware_export"])
+def test_the_science_knows_no_service(folder):
+    assert [(file, name) for file, name in imports(folder) if name.split(".")[0] in SERVICES] == []
