@@ -14,5 +14,6 @@ def test_the_demo_runs_twice_beside_a_real_home_without_touching_it(
     assert "Nothing to train" in second.stdout
     assert [array.name for array in list_arrays(untrained_home)] == ["array"]
     assert verify(tmp_path / "venom-demo" / "image").channels == 2
+    assert (tmp_path / "venom-demo" / "report" / "index.html").as_uri() in first.stdout
     with Home.open(tmp_path / "venom-demo" / "home") as home:
         assert {row.state for row in statuses(home).values()} == {"calibrated"}
