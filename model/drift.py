@@ -135,7 +135,7 @@ class _Reading:
         if len(pulses) < FEWEST_PULSES:
             return cls(lines, math.nan, complex(math.nan), math.nan)
         baselines = estimator.front_end.apply(pulses.traces[:: len(pulses) // 512 + 1]).baseline
-        (i, i_sigma), (q, q_sigma) = median_and_sigma(baselines.real), median_and_sigma(baselines.imag)
+        (i, i_sigma), (q, q_sigma) = map(median_and_sigma, (np.real(baselines), np.imag(baselines)))
         error = 1.25 * math.hypot(i_sigma, q_sigma) / math.sqrt(len(baselines))
         return cls(lines, float(clean.mean()), complex(i, q), error)
 
