@@ -88,7 +88,12 @@ def run_nights(lab: Lab, drifters: list[Drifter]) -> dict[str, bool]:
         lab.deliver(night, drifters)
         before = lab.deployed()
         summaries.append(summary := nightly(lab.home))
-        print(f"night {night}: {summary.headline}", file=sys.stderr)
+        print(
+            f"night {night}: {summary.headline}",
+            *summary.needs_attention.items(),
+            sep="\n  ",
+            file=sys.stderr,
+        )
         results, after = {item.id: item.result for item in summary.retrained}, lab.deployed()
         false_alarms |= results.keys() & stable
         for name, drifter in names.items():

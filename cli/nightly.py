@@ -115,7 +115,7 @@ def _print_night(summary: NightSummary) -> None:
         if len(rows) > _MOST_ROWS:
             click.echo(f"... and {len(rows) - _MOST_ROWS:,} more in the summary.")
     for title, named in (
-        ("Drifted, not retrained", summary.needs_attention),
+        ("Drifted, not mended", summary.needs_attention),
         ("Not measured", summary.unmeasurable),
     ):
         if named:

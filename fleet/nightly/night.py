@@ -32,7 +32,7 @@ from ..report import write_report
 from ..settings import Settings
 from ..status import resonator_statuses
 from ..summary import Tally
-from .agenda import Item, draw_up
+from .agenda import Cause, Item, draw_up
 from .drifts import survey_drift
 from .inbox import take_in
 from .method import usual_request
@@ -181,6 +181,9 @@ def _retrain(
     with home.session() as session:
         session.execute(update(Night).filter_by(id=night.id).values(job_id=job.job_id, finished_at=now()))
     summary.job_id, summary.retrained = job.job_id, _results(home, agenda.items, job)
+    for item in summary.retrained:
+        if item.cause == Cause.DRIFTED and item.result in (Result.REFUSED, Result.FLAGGED):
+            summary.needs_attention[item.id] = f"{item.detail}. It keeps its old model: {item.reason}"
     if job.registry_error:
         summary.failures.append(f"{job.registry_error} The models are safe, and the next run registers them.")
 

@@ -53,7 +53,7 @@ class NightSummary:
     manifests: list[Arrival] = field(default_factory=list)
     measured: int = 0
     unmeasurable: dict[str, str] = field(default_factory=dict)  # by resonator: an error of software or I/O
-    needs_attention: dict[str, str] = field(default_factory=dict)  # drifted, and cannot be retrained
+    needs_attention: dict[str, str] = field(default_factory=dict)  # drifted, and still on the old model
     superseded_runs: int = 0
     job_id: int | None = None
     retrained: list[Retrained] = field(default_factory=list)  # worst first
@@ -71,13 +71,13 @@ class NightSummary:
         elif bad or self.unmeasurable or (tally and (tally.errors or not tally.calibrated)):
             self.status = Ending.INCOMPLETE
         results = [item.result for item in self.retrained]
+        drifted = {item.id for item in self.retrained if item.cause == Cause.DRIFTED}
         counts = {
             "manifests ingested": sum(arrival.state == Receipt.INGESTED for arrival in self.manifests),
             "manifests still arriving": sum(arrival.state == Receipt.WAITING for arrival in self.manifests),
             "manifests refused or stalled": bad,
             "checked for drift": self.measured,
-            "drifted": sum(item.cause == Cause.DRIFTED for item in self.retrained)
-            + len(self.needs_attention),
+            "drifted": len(drifted | self.needs_attention.keys()),
             "deployed": results.count(Result.DEPLOYED),
             "refused by the gate": results.count(Result.REFUSED),
             "flagged": results.count(Result.FLAGGED),

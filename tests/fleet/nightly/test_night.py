@@ -83,7 +83,8 @@ def test_a_worse_model_is_refused_once_and_not_trained_again(home, deliver):
     before = deployed_bytes(home)
     deliver(1, [A], gains={A: 1.04})
     crippled = Recipe.from_settings({"training": {"pulses": 64, "warm_start": False, "escalate": False}})
-    assert results(nightly(home, recipe=crippled)) == [(A, "drifted", "refused")]
+    assert results(summary := nightly(home, recipe=crippled)) == [(A, "drifted", "refused")]
+    assert "keeps its old model" in summary.needs_attention[A] and "drifted 1," in summary.headline
     assert results(nightly(home)) == [] and deployed_bytes(home) == before
 
 
