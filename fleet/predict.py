@@ -2,15 +2,19 @@
 
 import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
 from ..model.estimator import Estimator, Prediction
+from ..model.front_end import FrontEnd
+from ..model.geometry import measure_timing
 from ..model.optimal_filter import OptimalFilter
+from ..model.pulses import Pulses
 from ..model.screen import PhotonFlag
 from .catalog.detectors import find_cooldown, find_resonator
 from .errors import FleetError
@@ -135,7 +139,42 @@ def _read(
         raise InputError(
             f"{records} is sampled at {rate_hz:,.0f} Hz, but this model was trained at {expected_hz:,.0f} Hz."
         )
-    return recording.blocks(), recording.mask
+    blocks = recording.blocks()
+    if recording.trigger_index is not None:
+        before = max(front_end.geometry.before, baseline.span.before if baseline else 0)
+        blocks = _realigned(blocks, str(records), recording.trigger_index, front_end, before)
+    return blocks, recording.mask
+
+
+def _realigned(
+    blocks: Iterator[np.ndarray], source: str, trigger_index: int, front_end: FrontEnd, before: int
+) -> Iterator[np.ndarray]:
+    """Records whose file puts the trigger elsewhere, moved to where the model expects the pulse.
+
+    A model knows where its pulses began, not what their files called the trigger, so the onset is measured.
+    """
+    if (first := next(blocks, None)) is None:
+        return
+    geometry, expected = front_end.geometry, front_end.trigger_index
+    whole = first[np.isfinite(first).all(axis=(1, 2))]
+    unknown = np.zeros(len(whole))
+    timing = measure_timing(Pulses(whole, unknown, unknown, geometry.sample_rate_hz, trigger_index))
+    onset = timing.trigger_index if timing else expected
+    # Calibration allows as much between a resonator's onset and its front end's trigger.
+    tolerance = geometry.lead * geometry.decimation / 2 + 1
+    if min(abs(onset - expected), abs(trigger_index - expected)) <= tolerance:
+        yield from chain([first], blocks)
+        return
+    if onset < before:
+        raise InputError(
+            f"{source}: its pulses start at sample {onset}, but this model reads {before} before that."
+        )
+    log.warning(
+        "%s: its pulses start at sample %d, and are moved to the model's %d.", source, onset, expected
+    )
+    for block in chain([first], blocks):
+        # What is added in front is never read.
+        yield np.pad(block[:, max(onset - expected, 0) :], [(0, 0), (max(expected - onset, 0), 0), (0, 0)])
 
 
 def _estimate(traces: np.ndarray, estimator: Estimator, baseline: OptimalFilter | None) -> Prediction:

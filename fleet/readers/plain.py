@@ -23,7 +23,7 @@ def read(source: Source, request: Request) -> list[Recording]:
     recording = Recording.of_array(f"{NAME} {source.container}", arrays["traces"])
     if "sample_rate_hz" in arrays and request.sample_rate_hz is None:
         recording = replace(recording, sample_rate_hz=arrays["sample_rate_hz"].number())
-    if "trigger_index" in arrays and request.trigger_index is None:
+    if "trigger_index" in arrays and (request.trigger_index is None or request.every_record):
         if not (index := arrays["trigger_index"].number()).is_integer():
             raise InputError(f"trigger_index is {index}, but must be a whole number of samples.")
         recording = replace(recording, trigger_index=int(index))

@@ -4,6 +4,8 @@ from tiny_array import DEAD, LIVE, cli
 from venom_fleet import FleetError, PhotonFlag, export, predict
 from venom_fleet.model.simulation import PTSI
 
+TRIGGER = PTSI.trigger_index(400)
+
 
 @pytest.fixture
 def run(tiny_runs):
@@ -61,6 +63,16 @@ def test_complex_records_are_i_and_q(home, run):
         predict(home, traces[0], LIVE[0])
 
 
+@pytest.mark.parametrize("estimator", ["venom", "optimal-filter"])
+def test_a_file_with_a_later_trigger_gives_the_same_energies(home, tmp_path, run, estimator):
+    _, expected = predicted(home, tmp_path, run, "--estimator", estimator)
+    longer = np.concatenate([run["traces"][:, :50]] * 3 + [run["traces"]], axis=1)
+    moved = {"traces": longer, "trigger_index": TRIGGER + 150}
+    done, table = predicted(home, tmp_path, run | moved, "--estimator", estimator)
+    assert "are moved" in done.stderr
+    assert np.median(np.abs(table["energy_ev"] / expected["energy_ev"] - 1)) < 0.01
+
+
 def with_nan(run):
     traces = run["traces"].astype(np.float32)
     traces[7, 200, 1] = np.nan
@@ -79,6 +91,10 @@ def test_a_masked_record_may_hold_nan(home, tmp_path, run):
         (with_nan, "record 7 holds NaN"),
         (lambda run: {"traces": run["traces"][:, :100]}, "have 100 samples"),
         (lambda run: {"traces": run["traces"][..., 0]}, "expected (records, samples, 2)"),
+        (
+            lambda run: {"traces": run["traces"][:, TRIGGER - 20 :], "trigger_index": 20},
+            "before that",
+        ),
         (lambda run: {"sample_rate_hz": 5e5}, "sampled at 500,000 Hz"),
     ],
 )
