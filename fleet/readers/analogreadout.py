@@ -55,7 +55,7 @@ def describe(source: Source) -> Description:
     if "I_traces" in arrays:
         content = "noise" if source.path.name.lower().startswith("noise") else "pulses"
         return Description(content, (_hertz(parameters.get("frequency")),), rate or _RATE_2018_HZ, parameters)
-    content = next((name for name in ("pulses", "noise") if name in arrays), "sweep")
+    content = "pulses" if "pulses" in arrays else "noise" if "noise" in arrays else "sweep"
     frequencies: list[Any] = [parameters[key] for key in ("frequency1", "frequency2") if key in parameters]
     if "freqs" in arrays:
         tones = _numbers(arrays["freqs"])
@@ -195,7 +195,7 @@ def _noise(array: StoredArray, channel: int) -> Recording:
 
 def _with_lasers(recording: Recording, parameters: dict[str, Any]) -> Recording:
     setting = parameters.get("source", parameters.get("laser"))
-    values = list(setting) if isinstance(setting, list | tuple) else [setting]
+    values: list[Any] = list(setting) if isinstance(setting, list | tuple) else [setting]
     if not all(isinstance(value, int | float) for value in values) or not any(values):
         return recording
     if len(values) in _LASERS_NM and all(value in (0, 1) for value in values):

@@ -30,7 +30,8 @@ class Reader(Protocol):
 
 
 # The first to recognise a file reads it.
-READERS: dict[str, Reader] = {reader.NAME: reader for reader in (ljh, analogreadout, gen3, plain, sron)}
+_IN_ORDER: tuple[Reader, ...] = (ljh, analogreadout, gen3, plain, sron)
+READERS = {reader.NAME: reader for reader in _IN_ORDER}
 
 
 def read_file(path: Path, request: Request) -> list[Recording]:

@@ -78,7 +78,8 @@ class Recording:
                 "real records × samples × 2 (I, Q), or real records × samples for a one-signal detector."
             )
         _, samples, signals = empty.shape
-        return cls(format, lambda: map(as_signals, array.blocks(at)), shape[0], samples, signals, empty.dtype)
+        records = array.shape[len(at)]
+        return cls(format, lambda: map(as_signals, array.blocks(at)), records, samples, signals, empty.dtype)
 
     @property
     def fits_in_memory(self) -> bool:
@@ -124,7 +125,7 @@ def as_signals(records: np.ndarray) -> np.ndarray:
         )
     records = np.ascontiguousarray(records, records.dtype.newbyteorder("="))
     if records.dtype.kind == "c":
-        return records.view(records.real.dtype).reshape(*records.shape, 2)
+        return records.view(f"f{records.dtype.itemsize // 2}").reshape(*records.shape, 2)
     return records[..., np.newaxis] if records.ndim == 2 else records
 
 

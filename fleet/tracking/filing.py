@@ -100,7 +100,7 @@ def _refile(session: Session, cooldown: Cooldown, resonators: Mapping[str, Reson
     claimed = {resonator.id: listed_as for listed_as, resonator in resonators.items()}
     moves, touched = [], set()
     for run in runs:
-        target = resonators.get(spelling.get(run.listed_as, run.listed_as))
+        target = resonators.get(spelling.get(run.listed_as) or run.listed_as)
         if target is None and run.resonator_id in claimed:
             listed_as = claimed[run.resonator_id]
             raise FleetError(

@@ -1,4 +1,8 @@
-"""One simulated resonator, written in each pulse format."""
+"""One simulated resonator, written in each pulse format.
+
+Training turns any change of the samples, however small, into a change as large as that of another seed. The
+optimal filter of the same calibration has no such randomness, and so shows what a format itself loses.
+"""
 
 from functools import cache
 
@@ -10,6 +14,7 @@ from venom_fleet.model.calibration import calibrate
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PTSI, SimulatedArray
+from venom_fleet.model.trigger import find_onsets, quiet_starts
 
 RESONATOR = SimulatedArray(PTSI).resonator(0, cooldown=1)
 RATE_HZ, LINES_EV, PER_LINE = PTSI.sample_rate_hz, [float(line) for line in PTSI.lines_ev[::2]], 100
@@ -47,30 +52,39 @@ def records(energy_ev, seed, samples, trigger_index, signals):
 
 
 def fresh_energies(pulses, layout, unit=1):
-    """What a calibration on `pulses` makes of photons that it has not seen."""
-    return calibrate(pulses, RECIPE).estimator.predict(records(FRESH_EV, 99, *layout) * unit).energy_ev
+    """What a calibration's network and its optimal filter make of photons that they have not seen."""
+    result, fresh = calibrate(pulses, RECIPE), records(FRESH_EV, 99, *layout) * unit
+    return np.array([result.estimator.predict(fresh).energy_ev, result.optimal_filter.predict(fresh)[0]])
 
 
-def without_files(runs, layout):
+def without_files(runs, layout, noise=None):
     lines = np.repeat(LINES_EV, PER_LINE)
-    return fresh_energies(Pulses(np.concatenate(runs), lines, lines, RATE_HZ, layout[1]), layout)
+    return fresh_energies(Pulses(np.concatenate(runs), lines, lines, RATE_HZ, layout[1], noise=noise), layout)
 
 
 @cache
-def triggered(layout):
+def triggered(layout, dtype=None):
     runs = [records(np.full(PER_LINE, line), seed, *layout) for seed, line in enumerate(LINES_EV)]
-    return runs, without_files(runs, layout)
+    return runs, without_files(
+        [run.astype(dtype).astype(np.float32) if dtype else run for run in runs], layout
+    )
 
 
 @cache
 def continuous():
-    """The streams, and the energies after cutting them where the photons really arrived."""
+    """The streams, the energies after triggering them in memory, and after cutting at the true arrivals."""
     triggers = 600 * np.arange(1, PER_LINE + 1)
     arrivals_s = (triggers - np.random.default_rng(0).uniform(0.5, 1.5, PER_LINE)) / RATE_HZ
     duration_s = (triggers[-1] + 600) / RATE_HZ
     streams = [RESONATOR.stream(duration_s, arrivals_s, line, n).samples for n, line in enumerate(LINES_EV)]
-    runs = [stream[triggers[:, np.newaxis] + np.arange(-128, 128)] for stream in streams]
-    return streams, without_files(runs, (256, 128, 2))
+    onsets = [find_onsets([stream], RATE_HZ) for stream in streams]
+    quiet = [quiet_starts(found, len(streams[0]), 256, 256, 10_000) + 128 for found in onsets]
+
+    def cut(middles):
+        return [s[at[:, np.newaxis] + np.arange(-128, 128)] for s, at in zip(streams, middles, strict=True)]
+
+    in_memory_ev = without_files(cut(onsets), (256, 128, 2), np.concatenate(cut(quiet)))
+    return streams, in_memory_ev, without_files(cut([triggers] * len(streams)), (256, 128, 2))
 
 
 def through_files(home, folder, suffix, write, runs, layout, unit=1):
@@ -84,20 +98,21 @@ def through_files(home, folder, suffix, write, runs, layout, unit=1):
     return fresh_energies(pulses, layout, unit)
 
 
-def rms(values):
-    return float(np.sqrt(np.mean(values**2)))
+def rms_mev(values):
+    return 1e3 * np.sqrt(np.mean(values**2, axis=-1))
 
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_triggered_records(home, tmp_path, format):
     suffix, *layout, unit, write = FORMATS[format]
     runs, expected_ev = triggered(tuple(layout))
-    difference_ev = rms(through_files(home, tmp_path, suffix, write, runs, layout, unit) - expected_ev)
-    scatter_ev = rms(expected_ev - FRESH_EV)
-    print(f"{format}: {difference_ev * 1e3:.3f} meV rms, of {scatter_ev * 1e3:.0f} meV")
-    # Half floats round the samples. A tenth of the scatter would widen a line by 0.5%.
-    rounded = format in ("analogreadout inline", "analogreadout side-car")
-    assert difference_ev < (0.1 * scatter_ev if rounded else 1e-5)
+    found_ev = through_files(home, tmp_path, suffix, write, runs, layout, unit)
+    network_mev, filter_mev = rms_mev(found_ev - expected_ev)
+    print(f"{format}: the network differs by {network_mev:.3f} meV, and the filter by {filter_mev:.3f}")
+    assert filter_mev < 0.1
+    if format in ("analogreadout inline", "analogreadout side-car"):
+        _, expected_ev = triggered(tuple(layout), np.float16)
+    assert rms_mev(found_ev - expected_ev).max() < 0.01
 
 
 STREAMS = {
@@ -109,10 +124,11 @@ STREAMS = {
 
 @pytest.mark.parametrize("format", STREAMS)
 def test_continuous_data(home, tmp_path, format):
-    """The trigger times each pulse itself, and adds noise records. A fifth would widen a line by 2%."""
-    streams, expected_ev = continuous()
+    streams, in_memory_ev, ideal_ev = continuous()
     found_ev = through_files(home, tmp_path, *STREAMS[format], streams, (256, 128, 2))
-    difference_ev, scatter_ev = rms(found_ev - expected_ev), rms(expected_ev - FRESH_EV)
-    print(f"{format}: {difference_ev * 1e3:.3f} meV rms, of {scatter_ev * 1e3:.0f} meV")
-    assert difference_ev < 0.2 * scatter_ev
-    assert rms(found_ev - FRESH_EV) < 1.03 * scatter_ev
+    network_mev, filter_mev = rms_mev(found_ev - in_memory_ev)
+    scatter_mev, ideal_mev = rms_mev(found_ev - FRESH_EV)[0], rms_mev(ideal_ev - FRESH_EV)[0]
+    print(f"{format}: the network differs by {network_mev:.3f} meV, and the filter by {filter_mev:.3f}")
+    print(f"  its error is {scatter_mev:.1f} meV, and {ideal_mev:.1f} meV with a perfect trigger")
+    assert filter_mev < 0.1
+    assert scatter_mev < 1.03 * ideal_mev
