@@ -102,7 +102,7 @@ def _predict(
     blocks, mask = _read(records, choice, estimator, baseline)
     parts, first = [Prediction(np.empty(0), np.empty(0), np.empty(0, np.uint8))], 0
     for block in blocks:
-        void = ~np.isfinite(block).all(axis=(1, 2))
+        void = np.asarray(~np.isfinite(block).all(axis=(1, 2)))
         refused = void if mask is None else void & mask[first : first + len(block)]
         if refused.any():
             raise InputError(

@@ -142,4 +142,4 @@ def _log_job(home: Home, writer: Writer) -> None:
     run_id = writer.write_run(entry)
     with home.session() as session:
         job = session.get_one(Job, job.id)
-        job.mlflow_run_id, job.published = run_id, job.finished_at == entry.ended_at
+        job.mlflow_run_id, job.published = run_id, (job.finished_at or job.started_at) == entry.ended_at
