@@ -89,27 +89,24 @@ def _converge(
 
 
 def round_weights(fit: Fit, lesson: Lesson, recipe: Recipe, trained: Collection[str] | None = None) -> Fit:
-    """Weights that INT8 holds exactly. Where plain rounding costs over 1% of R, it is done in the loop:
-    one tensor is rounded and frozen at a time, and the rest of those in `trained` learn to make up for it."""
-    settings, tensors = recipe.training, fit.weights.architecture.tensors
-    rounded = fit.weights.rounded()
+    """Weights that INT8 holds exactly. Where plain rounding costs over 1% of R, it is done in the loop.
+
+    The tensors that rounding hurts most are rounded and frozen first, while the most others in `trained` are
+    still free to make up for it.
+    """
+    settings, rounded = recipe.training, fit.weights.rounded()
     plain = Fit(rounded, replace(fit.training, excess=lesson.excess(rounded)))
-    if not settings.escalate or 1 + plain.training.excess <= (1 + _QUANTISATION_EXCESS) * (
-        1 + fit.training.excess
-    ):
+    cost = (1 + plain.training.excess) / (1 + fit.training.excess) - 1
+    if not (settings.escalate and cost > _QUANTISATION_EXCESS):
         return plain
-    free = [tensor for tensor in tensors if trained is None or tensor.name in trained]
-    weights, pulses = fit.weights, fit.training.pulses
-    for stage in (
-        [t for t in free if t.int8 and t.tier == 1],
-        *([t] for t in free if t.int8 and t.tier == 2),
-    ):
+    weights, pulses, rate = fit.weights, fit.training.pulses, settings.warm_learning_rate
+    each = GROWTH * settings.warm_pulses
+    free = [tensor for tensor in weights.architecture.tensors if trained is None or tensor.name in trained]
+    ranked = sorted((t for t in free if t.int8), key=lambda t: -lesson.excess(weights.rounded([t])))
+    for stage in filter(None, (ranked[:1], ranked[1:3], ranked[3:6], ranked[6:])):
         weights, free = weights.rounded(stage), [tensor for tensor in free if tensor not in stage]
-        names = [tensor.name for tensor in free]
-        weights, _ = train(
-            weights, lesson, settings, settings.warm_pulses, settings.warm_learning_rate / 8, names
-        )
-        pulses += settings.warm_pulses
+        weights, _ = train(weights, lesson, settings, each, rate, [tensor.name for tensor in free])
+        rate, pulses = rate / 3, pulses + each
     excess = lesson.excess(weights)
     if excess < plain.training.excess:
         return Fit(weights, replace(fit.training, pulses=pulses, quantisation_aware=True, excess=excess))

@@ -28,7 +28,7 @@ _CONTAMINATION_SIGMAS = 5.0
 _PAPER_SIGMAS = 2.0
 _LEAST_SEPARATION = 1.5  # of the lowest line from the highest, in σ of one pulse
 _REVERSAL_ERRORS = 4.0
-_RESTLESS_BASELINE = 0.4  # relative scatter of the baseline's RMS between records; noise alone gives far less
+_LOPSIDED = 2.2  # ratio of the upper to the lower tail; noise alone gives 1
 _CONTAMINATED = PhotonFlag.PILE_UP | PhotonFlag.EMPTY | PhotonFlag.SATURATED
 
 
@@ -78,7 +78,7 @@ def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> 
     train = train.select(_on_usable_lines(train.energy_ev))
     front_end = _fit_front_end(train, recipe, geometry)
     if isinstance(front_end, Flagged):
-        return front_end
+        return _hot(train) or front_end
 
     windows = front_end.apply(train.traces)
     if flagged := _clipped(windows, train):
@@ -93,8 +93,8 @@ def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> 
     optimal_filter = OptimalFilter.fit(screened, front_end.trigger_index)
     heights = optimal_filter.heights(screened.traces)
     cut = _HeightCut(screened.lines_ev, *robust.by_line(heights, screened.energy_ev, screened.lines_ev))
-    if flagged := _unresolved(cut, screened.energy_ev, windows):
-        return flagged
+    if flagged := _unresolved(cut, screened.energy_ev):
+        return _hot(train) or flagged
     kept = cut.distance(heights, screened.energy_ev) <= recipe.front_end.height_cut_sigma
     kept[kept] = _on_usable_lines(screened.energy_ev[kept])
     clean = screened.select(kept)
@@ -192,12 +192,27 @@ def _clipped(windows: Windows, train: Pulses) -> Flagged | None:
     return None
 
 
-def _unresolved(cut: _HeightCut, energy_ev: np.ndarray, windows: Windows) -> Flagged | None:
+def _hot(train: Pulses) -> Flagged | None:
+    """Whether pulses sit on the tails of other events, which push one way only, as noise does not.
+
+    That spoils both the timing and the lines, and is then the cause to name.
+    """
+    timing = measure_timing(train)
+    if timing is None:
+        return None
+    level = train.traces[:, : timing.trigger_index * 3 // 4][:, -8:].mean(axis=1, dtype=np.float64)
+    for run in np.unique(train.run):
+        level[train.run == run] -= np.median(level[train.run == run], axis=0)
+    widest = np.linalg.eigh(level.T @ level)[1][:, -1]
+    tails = np.diff(np.percentile(level @ widest, [10, 50, 90]))
+    if tails.min() > 0 and tails.max() > _LOPSIDED * tails.min():
+        return Flagged(Reason.PILE_UP, "many records have other events before their trigger")
+    return None
+
+
+def _unresolved(cut: _HeightCut, energy_ev: np.ndarray) -> Flagged | None:
     separation = np.ptp(cut.medians) / max(float(cut.sigmas.mean()), 1e-12)
     if separation < _LEAST_SEPARATION:
-        rms, rms_scatter = robust.median_and_sigma(windows.baseline_rms)
-        if rms_scatter > _RESTLESS_BASELINE * rms:
-            return Flagged(Reason.PILE_UP, "most records have other events before their trigger")
         return Flagged(Reason.LINES_NOT_SEPARATED, f"all lines lie within {separation:.1f}σ of one another")
     errors = 1.25 * cut.sigmas / np.sqrt(np.unique(energy_ev, return_counts=True)[1])
     fall = -np.diff(cut.medians) / np.maximum(np.hypot(errors[1:], errors[:-1]), 1e-12)

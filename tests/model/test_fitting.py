@@ -63,11 +63,11 @@ def test_rounding_that_costs_resolution_is_trained_through(generator, ptsi_calib
     coarse = Weights(VENOM, good.weights.flat.copy())
     coarse.tensors["head0_bias"][0] = -1e4
     coarse, _ = train(coarse, lesson, SHORT.training, 4000, 2e-3)
-    coarse.tensors["head0_weight"][0, 0] = 200
+    coarse.tensors["head0_weight"][0, 0] = 127 * 5 * coarse.tensors["head0_weight"].std()
     unrounded = Fit(coarse, replace(good.training, excess=lesson.excess(coarse)))
     rounded = round_weights(unrounded, lesson, SHORT)
-    assert rounded.training.quantisation_aware
     plain = lesson.excess(coarse.rounded())
+    assert rounded.training.quantisation_aware, (unrounded.training.excess, plain)
     assert rounded.training.excess < (unrounded.training.excess + plain) / 2
     np.testing.assert_array_equal(rounded.weights.rounded().flat, rounded.weights.flat)
 

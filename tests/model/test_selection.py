@@ -52,8 +52,12 @@ def test_unusable_data_gets_its_own_verdict(pulses, name):
     assert select(spoil(pulses), FAST).reason is reason
 
 
-def test_dead_and_hot_pixels_are_flagged(resonator):
-    dead, hot = (replace(resonator, health=health).laser_runs(80) for health in (Health.DEAD, Health.HOT))
+@pytest.mark.parametrize(("index", "samples"), [(2, 1280), (5, 500), (39, 500), (73, 500), (94, 300)])
+def test_dead_and_hot_pixels_are_flagged(ptsi_array, index, samples):
+    dead, hot = (
+        replace(ptsi_array.resonator(index), health=health).laser_runs(80, samples=samples)
+        for health in (Health.DEAD, Health.HOT)
+    )
     assert select(dead, FAST).reason is Reason.NO_PULSES
     assert select(hot, FAST).reason is Reason.PILE_UP
 
