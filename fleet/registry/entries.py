@@ -106,13 +106,9 @@ def _calibration_entry(
     if start_version:
         parent = name if calibration.start_calibration_id else backbone_name(cooldown.array.name)
         lineage["start_model"] = model_uri(parent, start_version)
-    # The list of versions shows the first three.
-    headline = {
+    tags = {
         "cooldown": str(cooldown.number),
         "gate": calibration.decision.value,
-        "R": presentation.figure(calibration.r),
-    }
-    tags = identity_tags(resonator) | {
         "job": str(job.id),
         "recipe": str(job.recipe_name),
         "weights": "adapter" if calibration.backbone_id else "full",
@@ -138,7 +134,7 @@ def _calibration_entry(
             name=f"{resonator.name}, cooldown {cooldown.number}, job {job.id}",
             started_at=calibration.created_at,
             ended_at=calibration.created_at,
-            tags=headline | tags,
+            tags=identity_tags(resonator) | tags,
             parameters=_recipe_parameters(job) | lineage | training | runs,
             metrics=_known(metrics),
         ),
@@ -146,7 +142,7 @@ def _calibration_entry(
         model_description=presentation.describe_model(cooldown.array.name, resonator.name),
         model_tags=identity_tags(resonator) | {"cooldown": str(cooldown.number), "outcome": "calibrated"},
         description=presentation.describe_version(calibration, cooldown.number),
-        tags=headline | tags | {"gate_reason": calibration.decision_reason, "start": calibration.start.value},
+        tags=tags | {"gate_reason": calibration.decision_reason, "start": calibration.start.value},
         files=lambda run_id: model_files(estimator, run_id, metadata),
     )
 

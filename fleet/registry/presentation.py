@@ -76,8 +76,8 @@ def describe_backbone(array: str) -> str:
 def describe_version(calibration: Calibration, cooldown: int) -> str:
     """R comes first, as the list of versions has room for a few words only."""
     return (
-        f"R {figure(calibration.r)} ± {figure(calibration.r_error)}, optimal filter "
-        f"{figure(calibration.filter_r)}.\n\n"
+        f"R {_figure(calibration.r)} ± {_figure(calibration.r_error)}, optimal filter "
+        f"{_figure(calibration.filter_r)}.\n\n"
         f"{calibration.decision.capitalize()} in cooldown {cooldown}: {calibration.decision_reason}"
     )
 
@@ -90,7 +90,7 @@ def describe_job(summary: JobTally) -> str:
         )
     if summary.median_r is not None:
         parts[0] += (
-            f" Median R **{figure(summary.median_r)}**, optimal filter {figure(summary.median_filter_r)}."
+            f" Median R **{_figure(summary.median_r)}**, optimal filter {_figure(summary.median_filter_r)}."
         )
     parts += [
         f"- **{group.reason.replace('_', ' ').capitalize()}** ({len(group.resonators):,}): "
@@ -100,7 +100,7 @@ def describe_job(summary: JobTally) -> str:
     return "\n\n".join(parts)[:_LONGEST_TAG]
 
 
-def figure(value: float | None) -> str:
+def _figure(value: float | None) -> str:
     return "unknown" if value is None else f"{value:.2f}"
 
 

@@ -57,7 +57,7 @@ function summary(row, detail) {
     element("p", {}, swatch(row.state), element("strong", {}, outcomeOf(row)), figures),
     element("p", { className: "note" }, facts.filter(Boolean).join(" · ")),
     (detail.detail || row.reason) && element("p", { className: "banner" }, detail.detail && element("span", {}, detail.detail), ...advice),
-    row.steadiness && element("p", { className: "note" }, element("strong", {}, `Last drift check: ${row.steadiness}. `), detail.drift),
+    row.steadiness && element("p", { className: "note" }, element("strong", {}, `At its last check: ${row.steadiness}`), detail.drift && ` · ${detail.drift}`),
     detail.problem && element("p", { className: "banner" }, detail.problem),
     detail.refused && element("p", { className: "note" }, "The figures below are of its last model, which is not deployed."),
   ].filter(Boolean);

@@ -49,6 +49,7 @@ function quantile(sorted, share) {
 }
 const sortedKnown = (values) => Float64Array.from(values.filter((value) => value !== null)).sort();
 
+const SIGNED = new Intl.NumberFormat("en", { signDisplay: "exceptZero", minimumFractionDigits: 1, maximumFractionDigits: 1 });
 const orDash = (write) => (value) => (value === null || value === undefined ? "–" : write(value));
 const write = {
   text: orDash(String),
@@ -57,7 +58,7 @@ const write = {
   r: orDash((value) => value.toFixed(Math.abs(value) < 100 ? 2 : 0)),
   ghz: orDash((hertz) => (hertz / 1e9).toFixed(6)),
   percent: orDash((share) => (100 * share).toFixed(2).replace("-", "−")),
-  change: orDash((share) => `${share < 0 ? "−" : "+"}${Math.abs(100 * share).toFixed(1)}`),
+  change: orDash((share) => SIGNED.format(100 * share).replace("-", "−")),
 };
 
 const outcomeOf = (row) => (row.reason ? `${row.state}: ${write.words(row.reason)}` : row.state);

@@ -12,7 +12,7 @@ function drawNights() {
   if (nights.some((night) => night.r)) plot("night-r", medianCurves(x, nights, text).slice(0, 1), { xaxis: xaxis(), yaxis: axis(R_TITLE) });
   else plotNothing("night-r", "No night has brought enough new pulses to measure.");
   const y = nights.map((night) => night.drifted);
-  const bars = { type: "bar", x, y, hovertext: text, hoverinfo: "text", width: 0.6, marker: { color: colour("stale") } };
+  const bars = { type: "bar", x, y, hovertext: text, hoverinfo: "text", width: Math.min(0.7, nights.length / 20), marker: { color: colour("stale") } };
   plot("night-drift", [bars], { xaxis: xaxis(), yaxis: axis("Drifted resonators (count)", { range: [0, 1.05 * Math.max(5, ...y)] }) });
 }
 

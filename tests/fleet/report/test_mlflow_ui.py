@@ -23,7 +23,10 @@ def test_the_real_interface_shows_versions_aliases_and_a_saved_view(home, tab):
 
         with open_registry(home) as registry:
             key = registry.client.get_experiment_by_name("array calibrations").experiment_id
-        page.goto(f"{server.url}/#/experiments/{key}/runs?viewStateShareKey=lowest-r-first")
+        page.goto(f"{server.url}/#/experiments/{key}/runs?workflowType=machine_learning")
+        page.wait_for_selector(".ag-row")
+        page.get_by_role("button", name="Views").click()
+        page.get_by_text("Lowest R first").click()
         page.wait_for_selector(".ag-row[row-index='0'] .ag-cell:has-text('1.25')")
         page.close()
     assert [url for url in tab.requests if not url.startswith((server.url, "data:", "blob:"))] == []
