@@ -83,15 +83,12 @@ def describe_version(calibration: Calibration, cooldown: int) -> str:
 
 
 def describe_job(summary: JobTally) -> str:
-    parts = [f"Models changed: **{summary.changed:,}**."]
-    if summary.calibrated or summary.attention:
-        parts[0] += (
-            f" {summary.calibrated:,} calibrated, {summary.flagged:,} flagged, {summary.errors:,} in error."
-        )
+    parts = [
+        f"{summary.calibrated:,} calibrated, {summary.flagged:,} flagged, {summary.errors:,} in error. "
+        f"Models changed: {summary.changed:,}."
+    ]
     if summary.median_r is not None:
-        parts[0] += (
-            f" Median R **{_figure(summary.median_r)}**, optimal filter {_figure(summary.median_filter_r)}."
-        )
+        parts += [f"Median R **{summary.median_r:.2f}**, optimal filter {_figure(summary.median_filter_r)}."]
     parts += [
         f"- **{group.reason.replace('_', ' ').capitalize()}** ({len(group.resonators):,}): "
         f"{as_text(some(group.resonators, 3))}. {group.advice or ''}"

@@ -135,4 +135,4 @@ def _final_standings(session: Session, cooldown: Cooldown) -> dict[str, _Earlier
         .outerjoin(Calibration, Calibration.id == Standing.calibration_id)
         .where(Standing.cooldown_id == cooldown.id)
     )
-    return {name: _Earlier(*rest) for name, *rest in session.execute(query)}
+    return {row.name: _Earlier(row.state, row.r, row.r_error) for row in session.execute(query)}

@@ -53,9 +53,9 @@ def last_drifts(
     query = select(Resonator.name, Drift.calibration_id, Drift.verdict, Drift.gain_shift, Drift.detail)
     in_use = {status.calibration_id for status in statuses if not status.masked}
     drifts = {}
-    for name, model, verdict, *rest in session.execute(query.join(Drift).where(Drift.id.in_(last))):
+    for name, model, verdict, shift, detail in session.execute(query.join(Drift).where(Drift.id.in_(last))):
         drifted = Steadiness.STALE if model in in_use else Steadiness.REPLACED
-        drifts[name] = LastDrift(drifted if verdict in _DRIFTED else Steadiness.STEADY, *rest)
+        drifts[name] = LastDrift(drifted if verdict in _DRIFTED else Steadiness.STEADY, shift, detail)
     return drifts
 
 

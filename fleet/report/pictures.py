@@ -31,7 +31,7 @@ def from_portrait(portrait: Portrait, geometry: Geometry) -> dict[str, Any]:
 
 def from_records(pulses: Pulses) -> dict[str, Any] | None:
     """For a resonator that could not be trained: plain means, with nothing cut but what the user masked."""
-    usable = np.isfinite(pulses.traces).all(axis=(1, 2))
+    usable = np.asarray(np.isfinite(pulses.traces).all(axis=(1, 2)))
     pulses = pulses.select(usable if pulses.mask is None else usable & pulses.mask)
     if not len(pulses):
         return None

@@ -35,10 +35,23 @@ function drawHistogram() {
     for (const value of values) if (value !== null) found[bins.of(value)]++;
     return found;
   };
-  const edges = [bins.centres[0], ...bins.centres, bins.centres.at(-1) + bins.size].map((x) => x - bins.size / 2);
-  const outline = { mode: "lines", line: { color: colour("ink"), width: 1.5, shape: "hv" }, hoverinfo: "skip" };
+  const edges = [bins.centres[0], ...bins.centres, bins.centres.at(-1) + bins.size].map(
+    (x) => x - bins.size / 2,
+  );
+  const outline = {
+    mode: "lines",
+    line: { color: colour("ink"), width: 1.5, shape: "hv" },
+    hoverinfo: "skip",
+  };
   const traces = [
-    { type: "bar", name: VENOM.name, x: bins.centres, y: counts(r), marker: { color: `${VENOM.colour}99` }, xhoverformat: ".2f" },
+    {
+      type: "bar",
+      name: VENOM.name,
+      x: bins.centres,
+      y: counts(r),
+      marker: { color: `${VENOM.colour}99` },
+      xhoverformat: ".2f",
+    },
     curve(FILTER, edges, [0, ...counts(filterR), 0], outline),
   ];
   plot("histogram", traces, { xaxis: axis(R_TITLE), yaxis: axis("Resonators (count)"), bargap: 0.04 });
@@ -57,7 +70,10 @@ function drawFrequency() {
     text: members.map((row) => plain(row.id)),
     hovertemplate: "<b>%{text}</b><br>%{x:.4f} GHz<br>R %{y:.2f}<extra></extra>",
   });
-  const box = plot("frequency", [dense ? density(x, y) : markers], { xaxis: axis("Frequency (GHz)"), yaxis: axis(R_TITLE) });
+  const box = plot("frequency", [dense ? density(x, y) : markers], {
+    xaxis: axis("Frequency (GHz)"),
+    yaxis: axis(R_TITLE),
+  });
   if (!dense) box.on("plotly_click", ({ points }) => showResonator(members[points[0].pointIndex]));
 }
 
@@ -70,7 +86,10 @@ function density(x, y) {
     x: across.centres,
     y: up.centres,
     z,
-    colorscale: [[0, "#d6e7f2"], [1, "#08306b"]],
+    colorscale: [
+      [0, "#d6e7f2"],
+      [1, "#08306b"],
+    ],
     colorbar: { title: barTitle("Resonators (count)"), thickness: 12, outlinewidth: 0 },
     hoverongaps: false,
     hovertemplate: "%{x:.2f} GHz, R %{y:.2f}: %{z}<extra></extra>",
@@ -80,7 +99,11 @@ function density(x, y) {
 function drawEnergy() {
   const { lines } = report;
   if (!lines.length) return plotNothing("energy", NO_MODELS);
-  const traces = medianCurves(lines.map((line) => line.energy_ev), lines, lines.map((line) => line.label));
+  const traces = medianCurves(
+    lines.map((line) => line.energy_ev),
+    lines,
+    lines.map((line) => line.label),
+  );
   plot("energy", traces, { xaxis: axis("Photon energy (eV)"), yaxis: axis(R_TITLE) });
 }
 

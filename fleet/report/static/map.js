@@ -52,7 +52,8 @@ function mapScale(colouring) {
   const values = sortedKnown(rows.map(colouring.value));
   if (!values.length) return { showscale: false };
   const colorbar = { title: barTitle(colouring.title) };
-  if (!colouring.signed) return { colorscale: "Viridis", zmin: quantile(values, 0.01), zmax: quantile(values, 0.99), colorbar };
+  if (!colouring.signed)
+    return { colorscale: "Viridis", zmin: quantile(values, 0.01), zmax: quantile(values, 0.99), colorbar };
   // The few that moved are the point of such a map, so they set its scale.
   const reach = Math.max(-quantile(values, 0.001), quantile(values, 0.999), 1);
   const colorscale = DIVERGING.map((step, n) => [n / (DIVERGING.length - 1), step]);
@@ -65,7 +66,15 @@ function drawMap() {
   const colouring = COLOURINGS[byId("colour").value];
   const owners = mapGrid(layout, rows, (row) => row);
   const gap = owners[0].length > 60 || owners.length > 60 ? 0 : 2;
-  const common = { type: "heatmap", x0: layout.x0, dx: layout.dx, y0: layout.y0, dy: 1, xgap: gap, ygap: gap };
+  const common = {
+    type: "heatmap",
+    x0: layout.x0,
+    dx: layout.dx,
+    y0: layout.y0,
+    dy: 1,
+    xgap: gap,
+    ygap: gap,
+  };
   const backdrop = (members, name) => ({
     ...common,
     z: mapGrid(layout, members, () => 0),
@@ -76,17 +85,29 @@ function drawMap() {
   const describe = (row) => {
     const r = view.line.r[row.index];
     const more = colouring.signed ? [`${colouring.label}: ${write.r(colouring.value(row))}%`] : [];
-    return [`<b>${plain(row.id)}</b>`, outcomeOf(row), ...(r === null ? [] : [`R ${write.r(r)}`]), ...more].join("<br>");
+    return [
+      `<b>${plain(row.id)}</b>`,
+      outcomeOf(row),
+      ...(r === null ? [] : [`R ${write.r(r)}`]),
+      ...more,
+    ].join("<br>");
   };
   const scale = mapScale(colouring);
   const traces = [
-    { ...backdrop(rows, "grid"), hoverinfo: "text", hoverongaps: false, text: mapGrid(layout, rows, describe) },
+    {
+      ...backdrop(rows, "grid"),
+      hoverinfo: "text",
+      hoverongaps: false,
+      text: mapGrid(layout, rows, describe),
+    },
     backdrop(view.matching, "absent"),
     {
       ...common,
       ...scale,
       z: mapGrid(layout, view.matching, colouring.value),
-      ...(rows.length <= MOST_NAMED ? { text: mapGrid(layout, view.matching, cellName), texttemplate: "%{text}", textfont: { size: 12 } } : {}),
+      ...(rows.length <= MOST_NAMED
+        ? { text: mapGrid(layout, view.matching, cellName), texttemplate: "%{text}", textfont: { size: 12 } }
+        : {}),
       hoverinfo: "skip",
       colorbar: { thickness: 12, outlinewidth: 0, ...scale.colorbar },
     },
@@ -94,7 +115,11 @@ function drawMap() {
   const bare = { showgrid: false, showline: false, constrain: "domain" };
   const box = plot("map", traces, {
     xaxis: axis(layout.x_title, bare),
-    yaxis: axis(layout.y_title, { ...bare, ...mapTicks(layout, owners.length), scaleanchor: layout.square && "x" }),
+    yaxis: axis(layout.y_title, {
+      ...bare,
+      ...mapTicks(layout, owners.length),
+      scaleanchor: layout.square && "x",
+    }),
     margin: { l: 48, r: 12, t: 24, b: 44 },
     shapes: selectionMark(),
     uirevision: layout.name,
@@ -112,16 +137,26 @@ function drawMap() {
 
 function filterNote() {
   const clear = element("button", { className: "link", onclick: () => setFilter() }, "Show all");
-  return element("strong", {}, `Filtered to ${write.count(view.matching.length)} of ${write.count(rows.length)}. `, clear);
+  return element(
+    "strong",
+    {},
+    `Filtered to ${write.count(view.matching.length)} of ${write.count(rows.length)}. `,
+    clear,
+  );
 }
 
 function mapTicks(layout, height) {
-  const ticks = layout.bands.map((band) => [layout.y0 + band.first_row + (band.rows - 1) / 2, plain(band.label)]);
+  const ticks = layout.bands.map((band) => [
+    layout.y0 + band.first_row + (band.rows - 1) / 2,
+    plain(band.label),
+  ]);
   if (layout.square) {
     const step = [1, 2, 5, 10, 20, 50, 100].find((each) => height / each <= 12) ?? 500;
     const placed = rows.filter(({ index }) => layout.row[index] >= (layout.bands[0]?.rows ?? 0));
-    const lowest = layout.y0 + height - 1 - largest(placed.map(({ index }) => height - 1 - layout.row[index]));
-    for (let y = Math.ceil(lowest / step) * step; y < layout.y0 + height; y += step) ticks.push([y, String(y)]);
+    const lowest =
+      layout.y0 + height - 1 - largest(placed.map(({ index }) => height - 1 - layout.row[index]));
+    for (let y = Math.ceil(lowest / step) * step; y < layout.y0 + height; y += step)
+      ticks.push([y, String(y)]);
   }
   return { tickvals: ticks.map(([y]) => y), ticktext: ticks.map(([, label]) => label) };
 }
@@ -131,7 +166,17 @@ function selectionMark() {
   if (!view.selected) return [];
   const xanchor = layout.x0 + layout.dx * layout.column[view.selected.index];
   const yanchor = layout.y0 + layout.row[view.selected.index];
-  const ring = { type: "circle", xsizemode: "pixel", ysizemode: "pixel", xanchor, yanchor, x0: -8, x1: 8, y0: -8, y1: 8 };
+  const ring = {
+    type: "circle",
+    xsizemode: "pixel",
+    ysizemode: "pixel",
+    xanchor,
+    yanchor,
+    x0: -8,
+    x1: 8,
+    y0: -8,
+    y1: 8,
+  };
   return [
     { ...ring, line: { color: "white", width: 5 } },
     { ...ring, line: { color: "black", width: 2 } },

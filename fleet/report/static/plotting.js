@@ -40,7 +40,12 @@ function plot(target, traces, layout) {
     margin: { l: 56, r: 12, t: 30, b: 44 },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
     hovermode: "closest",
-    hoverlabel: { bgcolor: "white", bordercolor: colour("rule"), font: { color: colour("ink") }, namelength: -1 },
+    hoverlabel: {
+      bgcolor: "white",
+      bordercolor: colour("rule"),
+      font: { color: colour("ink") },
+      namelength: -1,
+    },
   };
   Plotly.react(box, traces, { ...common, ...layout }, plotConfig);
   box.removeAllListeners("plotly_click");
@@ -68,9 +73,25 @@ function curve(estimator, x, y, more = {}) {
 // Both estimators' medians, for points that each have the spreads `r` and `filter_r`.
 function medianCurves(x, points, text) {
   const reach = (side) => points.map(({ r }) => r && Math.abs(r[side] - r.median));
-  const bars = { array: reach("high"), arrayminus: reach("low"), color: `${VENOM.colour}44`, thickness: 6, width: 0 };
+  const bars = {
+    array: reach("high"),
+    arrayminus: reach("low"),
+    color: `${VENOM.colour}44`,
+    thickness: 6,
+    width: 0,
+  };
   return [
-    curve(VENOM, x, points.map(({ r }) => r?.median), { error_y: bars, text }),
-    curve(FILTER, x, points.map(({ filter_r }) => filter_r?.median), { text }),
+    curve(
+      VENOM,
+      x,
+      points.map(({ r }) => r?.median),
+      { error_y: bars, text },
+    ),
+    curve(
+      FILTER,
+      x,
+      points.map(({ filter_r }) => filter_r?.median),
+      { text },
+    ),
   ];
 }

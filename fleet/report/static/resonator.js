@@ -3,7 +3,8 @@
 
 // From blue to orange in order of energy.
 const LINE_COLOURS = ["#00224e", "#1f5fa8", "#56b4e9", "#8a8678", "#e69f00", "#d55e00"];
-const lineColour = (n, count) => LINE_COLOURS[Math.round((n / Math.max(count - 1, 1)) * (LINE_COLOURS.length - 1))];
+const lineColour = (n, count) =>
+  LINE_COLOURS[Math.round((n / Math.max(count - 1, 1)) * (LINE_COLOURS.length - 1))];
 
 async function showResonator(row) {
   select(row);
@@ -51,15 +52,27 @@ function summary(row, detail) {
     `${write.count(row.pulses)} pulses`,
     row.pinned && "pinned",
   ];
-  const figures = row.r !== null && ` · R ${write.r(row.r)} ± ${write.r(row.r_error)}, optimal filter ${write.r(row.filter_r)}`;
-  const advice = (report.advice[row.reason] ?? "").split("`").map((part, n) => (n % 2 ? element("code", {}, part) : part));
+  const figures =
+    row.r !== null &&
+    ` · R ${write.r(row.r)} ± ${write.r(row.r_error)}, optimal filter ${write.r(row.filter_r)}`;
+  const advice = (report.advice[row.reason] ?? "")
+    .split("`")
+    .map((part, n) => (n % 2 ? element("code", {}, part) : part));
   return [
     element("p", {}, swatch(row.state), element("strong", {}, outcomeOf(row)), figures),
     element("p", { className: "note" }, facts.filter(Boolean).join(" · ")),
-    (detail.detail || row.reason) && element("p", { className: "banner" }, detail.detail && element("span", {}, detail.detail), ...advice),
-    row.steadiness && element("p", { className: "note" }, element("strong", {}, `At its last check: ${row.steadiness}`), detail.drift && ` · ${detail.drift}`),
+    (detail.detail || row.reason) &&
+      element("p", { className: "banner" }, detail.detail && element("span", {}, detail.detail), ...advice),
+    row.steadiness &&
+      element(
+        "p",
+        { className: "note" },
+        element("strong", {}, `At its last check: ${row.steadiness}`),
+        detail.drift && ` · ${detail.drift}`,
+      ),
     detail.problem && element("p", { className: "banner" }, detail.problem),
-    detail.refused && element("p", { className: "note" }, "The figures below are of its last model, which is not deployed."),
+    detail.refused &&
+      element("p", { className: "note" }, "The figures below are of its last model, which is not deployed."),
   ].filter(Boolean);
 }
 
@@ -73,19 +86,36 @@ function drawResonator(parent, { picture, scores }) {
   if (picture) {
     const time = unpack(picture.pulses.time_us);
     const signals = picture.pulses.signals.map(unpack);
-    const means = picture.lines.map((_, n) => signals.map((all) => all.slice(n * time.length, (n + 1) * time.length)));
+    const means = picture.lines.map((_, n) =>
+      signals.map((all) => all.slice(n * time.length, (n + 1) * time.length)),
+    );
     const trace = (n, x, y, more) => {
       const line = { color: lineColour(n, means.length), width: 1.75, ...more };
-      return { x, y, name: picture.lines[n].label, mode: "lines", line, showlegend: false, xhoverformat: ".4~g", yhoverformat: ".4~g" };
+      return {
+        x,
+        y,
+        name: picture.lines[n].label,
+        mode: "lines",
+        line,
+        showlegend: false,
+        xhoverformat: ".4~g",
+        yhoverformat: ".4~g",
+      };
     };
     parent.before(lineLegend(picture.lines));
     charts.push([
       picture.spectra ? "Mean pulses" : "Mean of its raw records",
       alongPulse(means).map((y, n) => trace(n, time, y)),
-      { xaxis: axis(`Time from the ${picture.pulses.triggered ? "trigger" : "record's start"} (µs)`), yaxis: axis("Excursion (record units)") },
+      {
+        xaxis: axis(`Time from the ${picture.pulses.triggered ? "trigger" : "record's start"} (µs)`),
+        yaxis: axis("Excursion (record units)"),
+      },
     ]);
     if (signals.length === 2) {
-      const layout = { xaxis: axis("I (record units)"), yaxis: axis("Q (record units)", { scaleanchor: "x" }) };
+      const layout = {
+        xaxis: axis("I (record units)"),
+        yaxis: axis("Q (record units)", { scaleanchor: "x" }),
+      };
       charts.push(["I/Q trajectory", means.map(([i, q], n) => trace(n, i, q)), layout]);
     }
     if (picture.spectra) charts.push(spectraChart(picture, trace));
@@ -95,38 +125,65 @@ function drawResonator(parent, { picture, scores }) {
     const error_y = { array: column("r_error"), color: VENOM.colour, thickness: 1.5, width: 3 };
     charts.push([
       "R at each line, ± one standard error",
-      [curve(VENOM, column("energy_ev"), column("r"), { error_y }), curve(FILTER, column("energy_ev"), column("filter_r"))],
+      [
+        curve(VENOM, column("energy_ev"), column("r"), { error_y }),
+        curve(FILTER, column("energy_ev"), column("filter_r")),
+      ],
       { xaxis: axis("Photon energy (eV)"), yaxis: axis(R_TITLE), margin: { l: 52, r: 8, t: 28, b: 40 } },
     ]);
   }
   const boxes = charts.map(() => element("div", { className: "chart" }));
   parent.append(...charts.map(([title], n) => element("section", {}, element("h3", {}, title), boxes[n])));
-  charts.forEach(([, traces, layout], n) => plot(boxes[n], traces, { margin: { l: 52, r: 8, t: 8, b: 40 }, ...layout }));
+  charts.forEach(([, traces, layout], n) =>
+    plot(boxes[n], traces, { margin: { l: 52, r: 8, t: 8, b: 40 }, ...layout }),
+  );
 }
 
 function lineLegend(lines) {
-  const keys = lines.map((line, n) => element("span", {}, element("i", { style: `background: ${lineColour(n, lines.length)}` }), line.label));
+  const keys = lines.map((line, n) =>
+    element("span", {}, element("i", { style: `background: ${lineColour(n, lines.length)}` }), line.label),
+  );
   return element("p", { className: "legend" }, ...keys);
 }
 
 // Each mean's distance from its start, along the direction in which the largest pulse peaks.
 function alongPulse(means) {
-  const moves = means.map((signals) => signals[0].map((_, t) => signals.map((signal) => signal[t] - signal[0])));
+  const moves = means.map((signals) =>
+    signals[0].map((_, t) => signals.map((signal) => signal[t] - signal[0])),
+  );
   const peak = moves.flat().reduce((far, move) => (Math.hypot(...move) > Math.hypot(...far) ? move : far));
   const length = Math.hypot(...peak) || 1;
-  return moves.map((line) => line.map((move) => move.reduce((sum, part, s) => sum + (part * peak[s]) / length, 0)));
+  return moves.map((line) =>
+    line.map((move) => move.reduce((sum, part, s) => sum + (part * peak[s]) / length, 0)),
+  );
 }
 
 function spectraChart({ spectra, lines }, trace) {
   const traces = spectra.counts.map((counts, n) => {
     const [low, high] = spectra.range_ev[n];
-    const edges = [0, ...counts.keys(), counts.length].map((bin) => low + (bin * (high - low)) / counts.length);
-    return { ...trace(n, edges, [0, ...counts, 0], { shape: "hv" }), fill: "tozeroy", fillcolor: `${lineColour(n, lines.length)}33` };
+    const edges = [0, ...counts.keys(), counts.length].map(
+      (bin) => low + (bin * (high - low)) / counts.length,
+    );
+    return {
+      ...trace(n, edges, [0, ...counts, 0], { shape: "hv" }),
+      fill: "tozeroy",
+      fillcolor: `${lineColour(n, lines.length)}33`,
+    };
   });
   const shapes = lines.map(({ energy_ev }) => ({
-    type: "line", x0: energy_ev, x1: energy_ev, yref: "paper", y0: 0, y1: 1, line: { color: colour("muted"), width: 1, dash: "dot" },
+    type: "line",
+    x0: energy_ev,
+    x1: energy_ev,
+    yref: "paper",
+    y0: 0,
+    y1: 1,
+    line: { color: colour("muted"), width: 1, dash: "dot" },
   }));
-  const layout = { xaxis: axis("Estimated energy (eV)", { showgrid: false }), yaxis: axis("Pulses per bin (count)"), shapes };
+  const layout = {
+    xaxis: axis("Estimated energy (eV)", { showgrid: false }),
+    yaxis: axis("Pulses per bin (count)"),
+    shapes,
+  };
   return ["Spectra of the held-out pulses", traces, layout];
 }
 
@@ -134,7 +191,10 @@ function smallTable(title, headings, lines) {
   if (!lines.length) return [];
   const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
   const head = element("thead", {}, row("th", headings));
-  return [element("h3", {}, title), element("table", {}, head, element("tbody", {}, ...lines.map((cells) => row("td", cells))))];
+  return [
+    element("h3", {}, title),
+    element("table", {}, head, element("tbody", {}, ...lines.map((cells) => row("td", cells)))),
+  ];
 }
 
 function scoreTable({ scores }) {
@@ -146,24 +206,50 @@ function scoreTable({ scores }) {
     write.r(line.r_kde),
     write.percent(line.bias),
   ]);
-  return smallTable("Lines", ["Line", "Held-out pulses", "R", "Filter R", "The paper's R (KDE)", "Bias (%)"], lines);
+  return smallTable(
+    "Lines",
+    ["Line", "Held-out pulses", "R", "Filter R", "The paper's R (KDE)", "Bias (%)"],
+    lines,
+  );
 }
 
 function eventTable(detail) {
   const version = (event) => {
     if (!event.version || event.pruned) return event.version ? `${event.version}, pruned` : "–";
-    const link = element("a", { href: mlflowLink(detail, event.version), target: "_blank", rel: "noreferrer" }, `${event.version}`);
-    return element("span", {}, link, event.deployed && event.cooldown === report.cooldown && element("span", { className: "badge" }, "in use"));
+    const link = element(
+      "a",
+      { href: mlflowLink(detail, event.version), target: "_blank", rel: "noreferrer" },
+      `${event.version}`,
+    );
+    return element(
+      "span",
+      {},
+      link,
+      event.deployed &&
+        event.cooldown === report.cooldown &&
+        element("span", { className: "badge" }, "in use"),
+    );
   };
-  const lines = detail.events.toReversed().map((event) => [
-    event.at.slice(0, 16),
-    `${event.cooldown}`,
-    `${event.job_id}`,
-    version(event),
-    write.r(event.r),
-    element("span", { className: "wrap" }, element("strong", {}, write.words(event.reason ?? event.what)), event.detail && `: ${event.detail}`),
-  ]);
-  const parts = smallTable("Versions and gate decisions", ["When", "Cooldown", "Job", "Version", "R", "Decision"], lines);
+  const lines = detail.events
+    .toReversed()
+    .map((event) => [
+      event.at.slice(0, 16),
+      `${event.cooldown}`,
+      `${event.job_id}`,
+      version(event),
+      write.r(event.r),
+      element(
+        "span",
+        { className: "wrap" },
+        element("strong", {}, write.words(event.reason ?? event.what)),
+        event.detail && `: ${event.detail}`,
+      ),
+    ]);
+  const parts = smallTable(
+    "Versions and gate decisions",
+    ["When", "Cooldown", "Job", "Version", "R", "Decision"],
+    lines,
+  );
   const more = `${detail.earlier_events} earlier events are left out; venom-fleet history lists them all.`;
   return detail.earlier_events ? [...parts, element("p", { className: "note" }, more)] : parts;
 }

@@ -41,7 +41,8 @@ function gainOf(r, filterR) {
 }
 
 const naturalOrder = new Intl.Collator("en", { numeric: true }).compare;
-const distinct = (name) => [...new Set(rows.map((row) => row[name]))].filter((v) => v !== null).sort(naturalOrder);
+const distinct = (name) =>
+  [...new Set(rows.map((row) => row[name]))].filter((v) => v !== null).sort(naturalOrder);
 
 function quantile(sorted, share) {
   const place = share * (sorted.length - 1);
@@ -49,7 +50,11 @@ function quantile(sorted, share) {
 }
 const sortedKnown = (values) => Float64Array.from(values.filter((value) => value !== null)).sort();
 
-const SIGNED = new Intl.NumberFormat("en", { signDisplay: "exceptZero", minimumFractionDigits: 1, maximumFractionDigits: 1 });
+const SIGNED = new Intl.NumberFormat("en", {
+  signDisplay: "exceptZero",
+  minimumFractionDigits: 1,
+  maximumFractionDigits: 1,
+});
 const orDash = (write) => (value) => (value === null || value === undefined ? "–" : write(value));
 const write = {
   text: orDash(String),

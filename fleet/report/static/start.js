@@ -38,14 +38,23 @@ function followAddress() {
 }
 
 function connectControls() {
-  fillSelect(byId("colour"), Object.entries(COLOURINGS).map(([name, { label }]) => [name, label]));
+  fillSelect(
+    byId("colour"),
+    Object.entries(COLOURINGS).map(([name, { label }]) => [name, label]),
+  );
   if (rows.every((row) => row.r === null)) byId("colour").value = "state";
   fillSelect(byId("line"), [["", "Mean"], ...report.lines.map((line, n) => [n, line.label])]);
-  fillSelect(byId("layout"), report.layouts.map((layout, n) => [n, layout.name]));
+  fillSelect(
+    byId("layout"),
+    report.layouts.map((layout, n) => [n, layout.name]),
+  );
   byId("layout").parentElement.hidden = report.layouts.length < 2;
   for (const name of CHOICES) {
     const label = name === "reason" ? write.words : write.text;
-    fillSelect(byId(`filter-${name}`), [["", "All"], ...distinct(name).map((value) => [value, label(value)])]);
+    fillSelect(byId(`filter-${name}`), [
+      ["", "All"],
+      ...distinct(name).map((value) => [value, label(value)]),
+    ]);
     byId(`filter-${name}`).onchange = refilter;
   }
   let typing;

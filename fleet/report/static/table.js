@@ -24,8 +24,12 @@ const COLUMNS = ALL_COLUMNS.filter(({ key }) => key === "id" || rows.some((row) 
 const table = { column: COLUMNS[0], direction: 1, page: 0, rows };
 
 function sortTable() {
-  const { column: { key, text }, direction } = table;
-  const compare = (a, b) => (key === "id" ? a.index - b.index : text ? naturalOrder(a[key], b[key]) : a[key] - b[key]);
+  const {
+    column: { key, text },
+    direction,
+  } = table;
+  const compare = (a, b) =>
+    key === "id" ? a.index - b.index : text ? naturalOrder(a[key], b[key]) : a[key] - b[key];
   // Whichever way it is sorted, missing figures come last.
   const known = view.matching.filter((row) => row[key] !== null).sort((a, b) => direction * compare(a, b));
   table.rows = known.concat(view.matching.filter((row) => row[key] === null));
@@ -37,9 +41,12 @@ function turnTo(page) {
   const first = page * PAGE_ROWS;
   const shown = table.rows.slice(first, first + PAGE_ROWS);
   byId("table").tBodies[0].replaceChildren(...shown.map(tableRow));
-  byId("table").querySelectorAll("th").forEach((heading, n) => {
-    heading.ariaSort = COLUMNS[n] !== table.column ? null : table.direction > 0 ? "ascending" : "descending";
-  });
+  byId("table")
+    .querySelectorAll("th")
+    .forEach((heading, n) => {
+      heading.ariaSort =
+        COLUMNS[n] !== table.column ? null : table.direction > 0 ? "ascending" : "descending";
+    });
   byId("shown").textContent = shown.length
     ? `${write.count(first + 1)}–${write.count(first + shown.length)} of ${write.count(table.rows.length)}`
     : "No resonator matches.";
@@ -49,10 +56,16 @@ function turnTo(page) {
 }
 
 function tableRow(row) {
-  const cells = COLUMNS.map((column) => element("td", { className: column.text ? "" : "number" }, column.write(row[column.key])));
+  const cells = COLUMNS.map((column) =>
+    element("td", { className: column.text ? "" : "number" }, column.write(row[column.key])),
+  );
   cells[0].replaceChildren(element("button", { className: "link" }, row.id));
   cells[1].prepend(swatch(row.state));
-  return element("tr", { className: row === view.selected ? "selected" : "", onclick: () => showResonator(row) }, ...cells);
+  return element(
+    "tr",
+    { className: row === view.selected ? "selected" : "", onclick: () => showResonator(row) },
+    ...cells,
+  );
 }
 
 function tableHeadings() {
@@ -62,7 +75,11 @@ function tableHeadings() {
       table.column = column;
       sortTable();
     };
-    return element("th", { className: column.text ? "" : "number", scope: "col" }, element("button", { onclick }, column.title));
+    return element(
+      "th",
+      { className: column.text ? "" : "number", scope: "col" },
+      element("button", { onclick }, column.title),
+    );
   });
   byId("table").tHead.append(element("tr", {}, ...headings));
 }
@@ -78,5 +95,8 @@ function downloadTable() {
   const keys = ALL_COLUMNS.map((column) => column.key);
   const lines = [keys, ...table.rows.map((row) => keys.map((key) => csvCell(row[key])))];
   const file = new Blob([lines.map((cells) => `${cells.join(",")}\r\n`).join("")], { type: "text/csv" });
-  element("a", { href: URL.createObjectURL(file), download: `${report.array}-cooldown-${report.cooldown}.csv` }).click();
+  element("a", {
+    href: URL.createObjectURL(file),
+    download: `${report.array}-cooldown-${report.cooldown}.csv`,
+  }).click();
 }
