@@ -1,10 +1,12 @@
-"""A full board from `simulate` to `export`, with models of their own and then on a shared backbone.
+"""A full board from `simulate` to `export`, on a shared backbone, since no RFSoC holds it otherwise.
 
+Its first 200 resonators are also run as an array of their own: on a shared backbone with one worker and with
+two, and with full models, against which their channels of the board's image are judged on fresh photons.
 Each stage runs in a fresh process, so that its peak memory is its own. Run it on an otherwise idle machine.
 
-Targets: a resonator costs at most 1.25 times what it does in an array of 200; the driver stays under 2 GB and
-a worker under 1 GB; two workers are 1.7 times as fast as one; the shared layout fits 400 BRAM36, with R on
-fresh photons at 0.99 of the resonators' own models in the median and 0.97 at the 5th percentile.
+Targets: a resonator costs at most 1.25 times what it does in the small array; the driver stays under 2 GB and
+a worker under 1 GB; two workers are 1.7 times as fast as one; the image fits 400 BRAM36, with R at 0.99 of
+the full models' in the median and 0.97 at the 5th percentile.
 """
 
 import argparse
@@ -30,8 +32,7 @@ from venom_fleet.model.simulation import PRESETS, SimulatedArray
 from .fresh_photons import FreshPhotons
 
 PRESET, SAMPLES = "ptsi", 640
-ROOMY_BRAM36 = 4000  # no RFSoC holds a full board in the per-channel layout
-_PAIRS = 100
+_PAIRS = 200
 
 
 def _in_process(operation: Callable[..., Any], home: Path | None) -> tuple[Any, float, float]:
@@ -97,21 +98,21 @@ def shared_over_own(own: Path, shared: Path, index: int) -> float:
 
 
 def run(folder: Path, resonators: int, small: int, pulses: int) -> bool:
-    home = ingested(folder, small, pulses)
-    one = recalibrated("recalibrate, 1 worker", shutil.copytree(home, folder / "copy"), 1).costs
-    two = recalibrated("recalibrate, 2 workers", home, 2).costs
+    home, own, shared = ingested(folder, small, pulses), folder / "own-image", folder / "image"
+    copies = [shutil.copytree(home, folder / f"copy-{index}") for index in range(2)]
+    recalibrated("recalibrate, full models", home, 2)
+    stage("export", home, venom_fleet.export, cooldown=1, out=own)
+    one = recalibrated("recalibrate, shared, 1 worker", copies[0], 1, shared_backbone=True).costs
+    two = recalibrated("recalibrate, shared, 2 workers", copies[1], 2, shared_backbone=True).costs
 
-    home, own, shared = ingested(folder, resonators, pulses), folder / "own-image", folder / "shared-image"
-    board = recalibrated("recalibrate, 2 workers", home, 2)
-    stage("export, per channel", home, venom_fleet.export, cooldown=1, out=own, bram36=ROOMY_BRAM36)
-    print_disk_use(*sorted(home.iterdir()), own)
-    adapted = recalibrated("recalibrate --shared-backbone", home, 2, shared_backbone=True, replace=True)
-    [image] = stage("export, shared", home, venom_fleet.export, cooldown=1, out=shared).boards
-    print_disk_use(shared)
+    home = ingested(folder, resonators, pulses)
+    board = recalibrated("recalibrate, shared, 2 workers", home, 2, shared_backbone=True)
+    [image] = stage("export", home, venom_fleet.export, cooldown=1, out=shared).boards
+    print_disk_use(*sorted(home.iterdir()), shared)
+    names, array = estimators(own).keys() & estimators(shared).keys(), SimulatedArray(PRESETS[PRESET])
+    in_both = [index for index in range(small) if array.name(index) in names]
     with _processes(2) as pool:
-        names, array = estimators(own).keys() & estimators(shared).keys(), SimulatedArray(PRESETS[PRESET])
-        in_both = [index for index in range(resonators) if array.name(index) in names]
-        ratios = list(pool.map(partial(shared_over_own, own, shared), in_both, chunksize=16))
+        ratios = list(pool.map(partial(shared_over_own, own, shared), in_both))
 
     def each(costs: Any, count: int) -> float:
         """Without start-up and the prior, which would flatter the larger array."""
@@ -120,13 +121,14 @@ def run(folder: Path, resonators: int, small: int, pulses: int) -> bool:
     calibrate = board.costs.stages["calibrate"]
     print(f"\n{board.costs.core_s / resonators:.2f} core-seconds a resonator, all in")
     print(f"the driver keeps up with {calibrate.worker_s / calibrate.driver_s:.0f} workers")
-    print(f"{image.full_weights} channels of the shared layout have full weights")
+    print(f"{image.full_weights} channels have full weights; R is compared on {len(ratios)}")
+    print(f"outcomes that need attention: {[(a.reason, len(a.resonators)) for a in board.summary.attention]}")
     bram36 = image.budget.weights.bram36 + image.budget.constants.bram36
     checks = [
-        ("calibrated", min(board.summary.calibrated, adapted.summary.calibrated), "≥", resonators),
+        ("calibrated", board.summary.calibrated, "≥", resonators),
         ("cost a resonator, large / small", each(board.costs, resonators) / each(two, small), "≤", 1.25),
-        ("driver MB", max(board.costs.driver_peak_mb, adapted.costs.driver_peak_mb), "≤", 2000),
-        ("worker MB", max(board.costs.worker_peak_mb, adapted.costs.worker_peak_mb), "≤", 1000),
+        ("driver MB", board.costs.driver_peak_mb, "≤", 2000),
+        ("worker MB", board.costs.worker_peak_mb, "≤", 1000),
         ("speed of 2 workers / 1", one.stages["calibrate"].wall_s / two.stages["calibrate"].wall_s, "≥", 1.7),
         ("BRAM36 of weights and constants", bram36, "≤", 400),
         ("channels in URAM", image.in_uram, "≤", 0),
