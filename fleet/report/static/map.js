@@ -2,7 +2,7 @@
 "use strict";
 
 const DIVERGING = ["#b35806", "#f1a340", "#fee0b6", "#f7f7f7", "#d8daeb", "#998ec3", "#542788"];
-const MOST_NAMED = 40; // with no more resonators than this, each cell has room for its ID
+const MOST_NAMED = 10; // with no more columns or rows than this, each cell has room for its ID
 const cellName = (row) => plain(row.id.length > 10 ? `…${row.id.slice(-9)}` : row.id);
 const inPercent = (share) => (share === null ? null : 100 * share);
 
@@ -35,9 +35,9 @@ const flat = (name) => [0, 1].map((end) => [end, colour(name)]);
 const largest = (values) => values.reduce((most, value) => Math.max(most, value), 0);
 const mapLayout = () => report.layouts[byId("layout").value];
 
-function mapGrid(layout, members, value) {
+function mapGrid(layout, members, value, empty = null) {
   const width = largest(layout.column) + 1;
-  const cells = Array.from({ length: largest(layout.row) + 1 }, () => new Array(width).fill(null));
+  const cells = Array.from({ length: largest(layout.row) + 1 }, () => new Array(width).fill(empty));
   for (const row of members) cells[layout.row[row.index]][layout.column[row.index]] = value(row);
   return cells;
 }
@@ -105,8 +105,8 @@ function drawMap() {
       ...common,
       ...scale,
       z: mapGrid(layout, view.matching, colouring.value),
-      ...(rows.length <= MOST_NAMED
-        ? { text: mapGrid(layout, view.matching, cellName), texttemplate: "%{text}", textfont: { size: 12 } }
+      ...(Math.max(owners.length, owners[0].length) <= MOST_NAMED
+        ? { text: mapGrid(layout, view.matching, cellName, ""), texttemplate: "%{text}", textfont: { size: 12 } }
         : {}),
       hoverinfo: "skip",
       colorbar: { thickness: 12, outlinewidth: 0, ...scale.colorbar },

@@ -101,6 +101,8 @@ def test_the_map_shows_the_chosen_figure(page):
     def cells():
         return plotted(page, "#map", "data.at(-1).z.flat().filter((z) => z !== null)")
 
+    names = set(page.locator("#map .heatmap-label text").all_text_contents()) - {""}
+    assert names == {A, B, C, DEAD, f"…{MARKUP[-9:]}"}
     means = cells()
     page.select_option("#line", label="808 nm")
     page.wait_for_selector("#histogram-note:has-text('808 nm')")
