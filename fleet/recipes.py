@@ -37,9 +37,7 @@ def recipe_name(recipe: Recipe) -> str:
 def require_backend(recipe: Recipe, settings: Settings) -> None:
     """Refuse at once a recipe that every local worker would fail on."""
     if not (recipe.fused or settings.ray_address or importlib.util.find_spec("torch")):
-        raise FleetError(
-            "This recipe's architecture or device needs PyTorch: pip install 'venom-fleet[torch]'."
-        )
+        raise FleetError("This recipe's architecture or device needs PyTorch: pip install torch.")
 
 
 def _problems(error: ValidationError) -> list[str]:

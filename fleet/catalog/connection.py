@@ -34,7 +34,7 @@ def connect(url: str, patience_s: float) -> Engine:
             connect_args={"connect_timeout": max(2, round(patience_s))},
         )
     except ImportError:
-        raise FleetError("A PostgreSQL catalog needs psycopg: pip install 'venom-fleet[postgres]'.") from None
+        raise FleetError("A PostgreSQL catalog needs psycopg: pip install 'psycopg[binary]'.") from None
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:

@@ -170,7 +170,7 @@ def _choose(name: str, wanted: Sequence[str] | None) -> list[Variant]:
 def _require_torch(name: str, tasks: Sequence[TrialTask]) -> None:
     if importlib.util.find_spec("torch"):
         return
-    install = "PyTorch: pip install 'venom-fleet[torch]'"
+    install = "PyTorch: pip install torch"
     if STUDIES[name].needs_torch:
         raise FleetError(f"The {name} study needs {install}.")
     if names := {task.variant.name: 0 for task in tasks if not (task.recipe.fused or task.variant.classical)}:
