@@ -1,0 +1,42 @@
+"""Each archive holds a home and an image of one simulated resonator, as a release wrote them.
+
+They are never made again. A release that changes a format adds an archive, and must still open the others.
+"""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import venom_fleet
+
+ARCHIVES = sorted((Path(__file__).parent / "stored_formats").glob("*.tar.xz"))
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda archive: archive.name)
+def stored(request, tmp_path):
+    with tarfile.open(request.param) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def assert_answers_as_it_did(stored, prediction, name):
+    np.testing.assert_allclose(prediction.energy_ev, np.load(stored / "answers.npz")[name], atol=1e-5)
+
+
+def test_the_home_is_whole_and_its_models_answer_as_they_did(stored):
+    traces = np.load(stored / "answers.npz")["traces"]
+    with venom_fleet.Home.open(stored / "home") as home:
+        [resonator] = venom_fleet.status(home).resonators
+        assert (resonator.state, resonator.pulses, resonator.model_version) == ("calibrated", 100, 1)
+        for name in ("venom", "optimal-filter"):
+            assert_answers_as_it_did(stored, venom_fleet.predict(home, traces, "10000", estimator=name), name)
+        assert venom_fleet.doctor(home).healthy
+
+
+def test_the_image_verifies_and_answers_as_it_did(stored):
+    traces = np.load(stored / "answers.npz")["traces"]
+    assert venom_fleet.verify(stored / "image").channels == 1
+    assert_answers_as_it_did(
+        stored, venom_fleet.predict_from_image(stored / "image", traces, "10000"), "venom"
+    )
