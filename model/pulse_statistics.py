@@ -103,8 +103,10 @@ def denoised(
         np.tensordot(between, rest, 1) + _along(slope, between @ absorbed) + _RIDGE * np.eye(components)
     )
 
-    spread = np.concatenate(coefficients).var(axis=0) * (synthesis**2).sum(axis=1)
-    explained = spread / np.concatenate(lines).var(axis=0, dtype=np.float64).sum()
+    # The synthesis vectors are not orthogonal, so each component's share is what it adds to a regression.
+    centred = np.concatenate(lines) - (counts @ means / counts.sum()).astype(np.float32)
+    regressors = np.linalg.qr(centred @ analysis.astype(np.float32)).Q
+    explained = ((regressors.T @ centred) ** 2).sum(axis=1) / (centred**2).sum()
     residual = colouring - basis.T @ synthesis
     return PulseStatistics(origin, analysis, synthesis, residual, explained, mean, slope, covariance)
 

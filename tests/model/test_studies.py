@@ -77,6 +77,25 @@ def test_the_papers_figure_gains_from_a_narrow_margin_and_ours_does_not(selectio
         assert narrow[f"{edge}_r"] < 1.03 * wide[f"{edge}_r"]
 
 
+@pytest.mark.parametrize("count", [1, 3, 14])
+def test_no_components_explain_more_than_the_singular_vectors(selection, count):
+    flat = selection.windows.reshape(len(selection.windows), -1).astype(np.float64)
+    squares = np.linalg.svd(flat - flat.mean(axis=0), compute_uv=False) ** 2
+    plain, whitened = (
+        selection.fit_generator(
+            RECIPE.with_settings({"generator": {"components": count, "denoise": denoise}})
+        )
+        for denoise in (False, True)
+    )
+    assert plain.explained.sum() == pytest.approx(squares[:count].sum() / squares.sum())
+    assert 0.5 * plain.explained.sum() < whitened.explained.sum() <= plain.explained.sum()
+
+
+def test_a_bent_response_is_not_explained_more_than_once():
+    selection = select(SimulatedArray(INHF).resonator(0).laser_runs(40), RECIPE)
+    assert 0.8 < selection.fit_generator(RECIPE).explained.sum() < 1
+
+
 def test_coverage_of_a_gaussian():
     figures = tables.calibration_of_sigma(np.random.default_rng(0).normal(size=200_000))
     np.testing.assert_allclose(list(figures.values()), [1, 0.683, 0.954, 0.997], atol=0.005)
