@@ -23,7 +23,8 @@ def draw_diagnostics(figure: Figure, seeds: list[Trial]) -> None:
     line_rows = math.ceil(len(seen.lines) / _COLUMNS)
     heights = [4, 0.5 + 2 * line_rows, 0.5 + 2 * line_rows, 2.8, 3]
     figure.set_size_inches(13, sum(heights) + 0.7)
-    top, pulses, histograms, curves, features = np.ravel(figure.subfigures(5, 1, height_ratios=heights))
+    grid = figure.add_gridspec(len(heights), height_ratios=heights)
+    top, pulses, histograms, curves, features = (figure.add_subfigure(grid[row]) for row in range(5))
     left, right = top.subplots(1, 2)
     _trajectories(left, seen)
     _ratios(right, seen, seeds[0].score.lines)

@@ -5,7 +5,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from ...model.outcome import Flagged
-from ...model.recipe import FrontEndRecipe, Recipe
+from ...model.recipe import Recipe
 from ...model.selection import Selection, select
 from ...model.studies import STUDIES
 from ...model.studies.trials import Trial, try_classical, try_network
@@ -25,7 +25,8 @@ class TrialTask:
 
 def run_trial(task: TrialTask) -> Trial | Flagged:
     recipe = task.recipe
-    selection = _selection(task.pulse_dir, task.runs, recipe.front_end, recipe.validation_fraction)
+    cuts = recipe.model_dump_json(include={"front_end", "validation_fraction"})
+    selection = _selection(task.pulse_dir, task.runs, cuts)
     if isinstance(selection, Flagged):
         return selection
     if task.variant.classical:
@@ -35,11 +36,9 @@ def run_trial(task: TrialTask) -> Trial | Flagged:
 
 
 @lru_cache(maxsize=1)
-def _selection(
-    pulse_dir: Path, runs: tuple[RunRef, ...], front_end: FrontEndRecipe, validation_fraction: float
-) -> Selection | Flagged:
+def _selection(pulse_dir: Path, runs: tuple[RunRef, ...], cuts: str) -> Selection | Flagged:
     """A worker's trials share their reading and their cuts, which can take longer than the training."""
     pulses = load_pulses(pulse_dir, runs)
     if isinstance(pulses, Flagged):
         return pulses
-    return select(pulses, Recipe(front_end=front_end, validation_fraction=validation_fraction))
+    return select(pulses, Recipe.model_validate_json(cuts))
