@@ -51,7 +51,8 @@ _ADVICE: dict[str, str] = {
     Fault.WORKER_LOST: "Its worker kept dying, most often for lack of memory. Set fewer `workers`, then "
     "recalibrate again.",
     Fault.SOFTWARE: "This is a bug. Please report it with the output of `venom-fleet history --json`.",
-} | {reason: reason.advice for reason in Reason}
+    **{reason: reason.advice for reason in Reason},
+}
 REASONS = sorted(_ADVICE)
 
 

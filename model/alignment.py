@@ -40,5 +40,5 @@ class Aligner:
 
 def _envelopes(traces: np.ndarray, front_end: FrontEnd) -> np.ndarray:
     baseline = front_end.apply(traces).baseline
-    rest = np.stack([baseline.real, baseline.imag], axis=1)[:, None, : front_end.signals]
+    rest = np.stack([np.real(baseline), np.imag(baseline)], axis=1)[:, None, : front_end.signals]
     return np.linalg.norm(front_end.span(traces) - rest.astype(np.float32), axis=2)

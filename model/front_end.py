@@ -46,7 +46,7 @@ class FrontEnd:
             gain, offset = 1 / peak, 0j
         else:
             quiescent = complex(
-                *(_clipped_mean(part.copy())[0] for part in (plain.baseline.real, plain.baseline.imag))
+                *(_clipped_mean(part(plain.baseline).copy())[0] for part in (np.real, np.imag))
             )
             # Records that are already centred have no radius to divide by.
             radius = max(abs(quiescent), abs(peak) / 2)

@@ -21,41 +21,43 @@ class FrontEndRecipe(_Section):
 
     coordinates: Literal["canonical", "paper"] = "canonical"
     align: bool = False  # sub-sample alignment of the training pulses
-    decimation: int = Field(4, ge=1, le=256)
-    max_window: int = Field(128, ge=16)  # decimation rises until the window is no longer than this
-    decay_times: float = Field(5.0, gt=0)  # the window's length after the trigger
-    lead_decay_times: float = Field(0.25, ge=0)  # and before it
-    baseline_samples: int = Field(500, ge=1)
-    baseline_gap: int = Field(16, ge=0)
-    height_cut_sigma: float = Field(5.0, gt=0)
+    decimation: int = Field(default=4, ge=1, le=256)
+    max_window: int = Field(default=128, ge=16)  # decimation rises until the window is no longer than this
+    decay_times: float = Field(default=5.0, gt=0)  # the window's length after the trigger
+    lead_decay_times: float = Field(default=0.25, ge=0)  # and before it
+    baseline_samples: int = Field(default=500, ge=1)
+    baseline_gap: int = Field(default=16, ge=0)
+    height_cut_sigma: float = Field(default=5.0, gt=0)
 
 
 class GeneratorRecipe(_Section):
-    components: int = Field(14, ge=1)
+    components: int = Field(default=14, ge=1)
     denoise: bool = True  # whiten before the PCA, smooth the line means and shrink the covariances
-    energy_margin: float = Field(0.1, ge=0, lt=1)
+    energy_margin: float = Field(default=0.1, ge=0, lt=1)
 
 
 class TrainingRecipe(_Section):
-    pulses: int = Field(50_000, ge=1)  # synthetic pulses in the first round of a cold start
-    warm_pulses: int = Field(4_000, ge=1)  # and of a warm start
+    pulses: int = Field(default=50_000, ge=1)  # synthetic pulses in the first round of a cold start
+    warm_pulses: int = Field(default=4_000, ge=1)  # and of a warm start
     warm_start: bool = True
     escalate: bool = True  # train on while the network trails the reference
-    batch: int = Field(16, ge=1)
+    batch: int = Field(default=16, ge=1)
     optimiser: Literal["soap", "adamw"] = "soap"
-    learning_rate: float = Field(8e-3, gt=0)
-    warm_learning_rate: float = Field(3e-3, gt=0)
-    warmup_fraction: float = Field(0.05, ge=0, lt=1)
-    weight_decay: float = Field(1e-4, ge=0)
-    gradient_clip: float = Field(1.0, ge=0)  # 0 turns it off
+    learning_rate: float = Field(default=8e-3, gt=0)
+    warm_learning_rate: float = Field(default=3e-3, gt=0)
+    warmup_fraction: float = Field(default=0.05, ge=0, lt=1)
+    weight_decay: float = Field(default=1e-4, ge=0)
+    gradient_clip: float = Field(default=1.0, ge=0)  # 0 turns it off
     target: Literal["reference", "energy"] = "reference"
     loss: Literal["nll", "beta-nll", "mse", "huber"] = "nll"
-    beta: float = Field(0.5, ge=0, le=1)
-    huber_delta: float = Field(0.05, gt=0)
+    beta: float = Field(default=0.5, ge=0, le=1)
+    huber_delta: float = Field(default=0.05, gt=0)
     calibrate_sigma: bool = True  # scale σ to the scatter of the real training pulses
     log_variance_floor: float = -20.0
     log_variance_ceiling: float = 4.0
-    device: str = Field("cpu", pattern=r"^(cpu|torch-cpu|mps|cuda(:\d+)?)$")  # "cpu" is the fused kernel
+    device: str = Field(
+        default="cpu", pattern=r"^(cpu|torch-cpu|mps|cuda(:\d+)?)$"
+    )  # "cpu" is the fused kernel
 
     @model_validator(mode="after")
     def _floor_below_ceiling(self) -> Self:
@@ -67,8 +69,8 @@ class TrainingRecipe(_Section):
 class Recipe(_Section):
     """The defaults are the `fast` recipe."""
 
-    seed: int = Field(42, ge=0)
-    validation_fraction: float = Field(0.15, gt=0, lt=1)
+    seed: int = Field(default=42, ge=0)
+    validation_fraction: float = Field(default=0.15, gt=0, lt=1)
     front_end: FrontEndRecipe = FrontEndRecipe()
     generator: GeneratorRecipe = GeneratorRecipe()
     architecture: Architecture = VENOM

@@ -79,7 +79,7 @@ class Screen:
 
         rises, rise_sigmas = robust.by_line(shape.second_rise(peak, decay_ratio), energy_ev, lines_ev)
         heights, height_sigmas = robust.by_line(shape.height, energy_ev, lines_ev)
-        limits = np.float32(
+        limits = np.array(
             [
                 decay_ratio,
                 np.max(rises + _LIMIT_SIGMAS * rise_sigmas),
@@ -88,7 +88,8 @@ class Screen:
                 0.3 * heights.min(),
                 np.min(0.9 * heights - 4 * height_sigmas),
                 np.max(1.1 * heights + 4 * height_sigmas),
-            ]
+            ],
+            np.float32,
         )
         return cls(peak, *limits.tolist())
 

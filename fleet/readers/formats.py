@@ -22,7 +22,8 @@ _HEAD_BYTES = 64
 class Reader(Protocol):
     """A module that reads one family of files. Its messages need not name the file."""
 
-    NAME: str
+    @property
+    def NAME(self) -> str: ...
 
     def recognises(self, source: Source, request: Request) -> bool: ...
 

@@ -163,8 +163,8 @@ def _members(home: Home, cooldown: Cooldown) -> dict[Shape, dict[int, str]]:
     )
     members: dict[Shape, dict[int, str]] = defaultdict(dict)
     with home.session() as session:
-        for key, name, *shape in session.execute(query):
-            members[Shape(*shape)][key] = name
+        for key, name, rate_hz, samples, signals in session.execute(query):
+            members[Shape(rate_hz, samples, signals)][key] = name
     return dict(sorted(members.items(), key=lambda item: (-len(item[1]), item[0])))
 
 

@@ -37,8 +37,10 @@ def deploy_reserves(home: Home, cooldown: Cooldown, job: Job, architecture: Arch
             full = {status.id for status in live if not status.backbone_id}
             room = full_weight_capacity(len(names), home.settings.firmware, architecture)
             room -= len(full) + max(len(backbones) - 1, 0)
-            worst_first = sorted(waiting.keys() & names, key=lambda name: (-waiting[name].reserve_gain, name))
-            for name in worst_first:
+            worst_first = sorted(
+                (-(waiting[name].reserve_gain or 0), name) for name in waiting.keys() & names
+            )
+            for _, name in worst_first:
                 if name not in full and room <= 0:
                     left += 1
                     continue

@@ -66,7 +66,7 @@ def make_tasks(
         starts = {key: own for key, own in starts.items() if own in contents}
         incumbents = {key: row for key, row in incumbents.items() if row.id in contents}
         for key in batch:
-            shape, own, incumbent = Shape.of(runs[key]), starts.get(key), incumbents.get(key)
+            shape, own, row = Shape.of(runs[key]), starts.get(key), incumbents.get(key)
             prior = groundwork.priors.get(shape) if shape and use_prior and not own else None
             if prior:
                 start, weights = Start.BACKBONE if request.shared_backbone else Start.PRIOR, prior.content
@@ -80,7 +80,7 @@ def make_tasks(
                 geometry=shape and groundwork.geometries.get(shape),
                 start=start,
                 start_content=weights,
-                incumbent=incumbent and Incumbent(contents[incumbent.id], incumbent.validation_fraction),
+                incumbent=Incumbent(contents[row.id], row.validation_fraction) if row else None,
             )
             checksums = [run.checksum for run in runs[key]]
             lineage = Lineage(

@@ -44,7 +44,7 @@ class EnergyModel:
 
         records = np.asarray(traces)
         if np.iscomplexobj(records):
-            records = np.stack([records.real, records.imag], axis=-1)
+            records = np.stack([np.real(records), np.imag(records)], axis=-1)
         elif records.ndim == 2:
             records = records[..., np.newaxis]
         return pd.DataFrame(vars(self.estimator.predict(records)))

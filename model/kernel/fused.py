@@ -45,8 +45,8 @@ class FusedBackend:
         if windows.shape[1:] != (self._window, 2):
             raise ValueError(f"the windows have shape {windows.shape}; expected (pulses, {self._window}, 2)")
         self._scratch[:_PARAMETERS] = flat
-        samples = np.require(windows, np.float32, "CW").reshape(len(windows), 2 * self._window)
-        return _run_batch(self._scratch, samples, np.require(targets, np.float32, "CW"), loss)
+        samples = np.require(windows, np.float32, ("C", "W")).reshape(len(windows), 2 * self._window)
+        return _run_batch(self._scratch, samples, np.require(targets, np.float32, ("C", "W")), loss)
 
 
 @compiled

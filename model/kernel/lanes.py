@@ -19,10 +19,9 @@ WIDTH = 16
 Lanes: TypeAlias = Any
 Rows: TypeAlias = Any
 
-compiled: Callable[[Callable[..., Any]], Any] = njit(error_model="numpy", no_cpython_wrapper=True)
-inlined: Callable[[Callable[..., Any]], Any] = njit(
-    error_model="numpy", no_cpython_wrapper=True, forceinline=True
-)
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True}
+compiled: Callable[[Callable[..., Any]], Any] = njit(**_OPTIONS)
+inlined: Callable[[Callable[..., Any]], Any] = njit(**_OPTIONS, forceinline=True)
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(_FLOAT, WIDTH), ir.VectorType(_INT, WIDTH)
