@@ -21,11 +21,6 @@ class PhotonFlag(IntFlag):
     OUT_OF_RANGE = 8
 
 
-def flag_names(flag: int) -> str:
-    """`pile_up+saturated`, or `ok`."""
-    return "+".join(str(member.name).lower() for member in PhotonFlag(int(flag))) or "ok"
-
-
 @dataclass(frozen=True)
 class _Shape:
     """With d = window - offset, m = max(2, window // 32) and box[k] = |mean(d[k : k + m])|."""

@@ -33,7 +33,7 @@ def test_the_tutorial_and_then_the_readme_run(cluster, tmp_path, monkeypatch):
             monkeypatch.setenv(*words[1].split("="))
         else:
             run(words)
-    photons = pd.read_csv("energies.csv").query("flag == 'ok'")
+    photons = pd.read_csv("energies.csv").query("flag == 0")
     assert np.median(photons.energy_ev) == pytest.approx(1239.842 / 808, rel=0.02)
 
     for made in ("image", "report"):

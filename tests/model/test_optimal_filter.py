@@ -146,9 +146,8 @@ def test_contaminated_training_pulses_change_little(fitted):
     dirty = replace(RESONATOR, preset=replace(PTSI, pile_up_fraction=0.15, infrared_fraction=0.15))
     robust = OptimalFilter.fit(dirty.laser_runs(200), 720, loop_centred=False)
     assert true_r(robust) > 0.98 * true_r(fitted)
-    assert np.median(robust.predict(RESONATOR.records(np.full(400, 1.2)).traces)[0]) == pytest.approx(
-        1.2, rel=0.015
-    )
+    fresh = RESONATOR.records(np.full(400, 1.2)).traces
+    assert np.median(robust.predict(fresh)[0] / fitted.predict(fresh)[0]) == pytest.approx(1, rel=0.015)
 
 
 def test_fifty_pulses_are_enough(fitted):
