@@ -145,7 +145,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--resonators", type=int, default=2048)
     parser.add_argument("--small", type=int, default=200, help="resonators of the array to compare with")
-    parser.add_argument("--pulses", type=int, default=150, help="of each line")
+    parser.add_argument("--pulses", type=int, default=300, help="of each line")
     options = parser.parse_args()
     os.environ |= ONE_THREAD
     with tempfile.TemporaryDirectory() as folder:

@@ -21,7 +21,7 @@ _QUANTISATION_EXCESS = 0.02  # 1% of R
 
 GROWTH = 3  # of each round over the last
 _PLATEAU = 0.95  # a round that leaves more than this share of the excess was the last worth running
-_LEAST_GAIN = 0.003  # and so was one that takes away less than this
+_LEAST_GAIN = 0.006  # and so was one that takes away less than this: the next would gain about half as much
 
 
 @dataclass(frozen=True)
