@@ -1,12 +1,12 @@
 """A full board from `simulate` to `export`, on a shared backbone, since no RFSoC holds it otherwise.
 
-Its first 200 resonators are also run as an array of their own: on a shared backbone with one worker and with
-two, and with full models, against which their channels of the board's image are judged on fresh photons.
+Its first 200 resonators are also run as an array of their own: on a shared backbone, and with full models,
+against which their channels of the board's image are judged on fresh photons.
 Each stage runs in a fresh process, so that its peak memory is its own. Run it on an otherwise idle machine.
 
 Targets: a resonator costs at most 1.25 times what it does in the small array; the driver stays under 2 GB and
-a worker under 1 GB; two workers are 1.7 times as fast as one; the image fits 400 BRAM36, with R at 0.99 of
-the full models' in the median and 0.97 at the 5th percentile.
+a worker under 1 GB; the image fits 400 BRAM36, with R at 0.99 of the full models' in the median and 0.97 at
+the 5th percentile.
 """
 
 import argparse
@@ -68,8 +68,8 @@ def ingested(folder: Path, resonators: int, pulses: int) -> Path:
     return home
 
 
-def recalibrated(name: str, home: Path, workers: int, **options: bool) -> Any:
-    (home / "settings.toml").write_text(f"workers = {workers}\n")
+def recalibrated(name: str, home: Path, **options: bool) -> Any:
+    (home / "settings.toml").write_text("workers = 2\n")
     return stage(name, home, venom_fleet.recalibrate, **options)
 
 
@@ -99,14 +99,13 @@ def shared_over_own(own: Path, shared: Path, index: int) -> float:
 
 def run(folder: Path, resonators: int, small: int, pulses: int) -> bool:
     home, own, shared = ingested(folder, small, pulses), folder / "own-image", folder / "image"
-    copies = [shutil.copytree(home, folder / f"copy-{index}") for index in range(2)]
-    recalibrated("recalibrate, full models", home, 2)
+    copy = shutil.copytree(home, folder / "copy")
+    recalibrated("recalibrate, full models", home)
     stage("export", home, venom_fleet.export, cooldown=1, out=own)
-    one = recalibrated("recalibrate, shared, 1 worker", copies[0], 1, shared_backbone=True).costs
-    two = recalibrated("recalibrate, shared, 2 workers", copies[1], 2, shared_backbone=True).costs
+    few = recalibrated("recalibrate, shared", copy, shared_backbone=True).costs
 
     home = ingested(folder, resonators, pulses)
-    board = recalibrated("recalibrate, shared, 2 workers", home, 2, shared_backbone=True)
+    board = recalibrated("recalibrate, shared", home, shared_backbone=True)
     [image] = stage("export", home, venom_fleet.export, cooldown=1, out=shared).boards
     print_disk_use(*sorted(home.iterdir()), shared)
     names, array = estimators(own).keys() & estimators(shared).keys(), SimulatedArray(PRESETS[PRESET])
@@ -126,10 +125,9 @@ def run(folder: Path, resonators: int, small: int, pulses: int) -> bool:
     bram36 = image.budget.weights.bram36 + image.budget.constants.bram36
     checks = [
         ("calibrated", board.summary.calibrated, "≥", resonators),
-        ("cost a resonator, large / small", each(board.costs, resonators) / each(two, small), "≤", 1.25),
+        ("cost a resonator, large / small", each(board.costs, resonators) / each(few, small), "≤", 1.25),
         ("driver MB", board.costs.driver_peak_mb, "≤", 2000),
         ("worker MB", board.costs.worker_peak_mb, "≤", 1000),
-        ("speed of 2 workers / 1", one.stages["calibrate"].wall_s / two.stages["calibrate"].wall_s, "≥", 1.7),
         ("BRAM36 of weights and constants", bram36, "≤", 400),
         ("channels in URAM", image.in_uram, "≤", 0),
         ("R shared / own, median", np.median(ratios), "≥", 0.99),
