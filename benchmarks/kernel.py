@@ -24,7 +24,7 @@ AVX2_ONLY = {
     "ONEDNN_MAX_CPU_ISA": "AVX2",
 }
 # For each sample: the folded input projections, the conv, B, C and Δ, the recurrence, the out-projection and
-# the pool. The backward pass takes twice as many. Exponentials, a third of the kernel's work, do not count.
+# the pool. The backward pass takes twice as many. The work of the exponentials does not count.
 MULTIPLY_ADDS = 3 * (128 + 64 + 512 + 544 + 256 + 48)
 _PEAK_TURNS = 2_000_000
 
