@@ -122,7 +122,8 @@ def predict(
             prediction = predict(home, file, estimator=estimator, **options)
     write_csv(prediction, out)
     records, flagged = len(prediction.flag), int((prediction.flag != 0).sum())
-    click.echo(f"Wrote {out}: {records:,} records, {flagged:,} flagged.", err=not out.is_file())
+    causes = " as piled up, empty, saturated or out of range" if flagged else ""
+    click.echo(f"Wrote {out}: {records:,} records, {flagged:,} flagged{causes}.", err=not out.is_file())
     if flagged > records / 2:
         click.echo(
             "Most records are flagged. Check that they are this resonator's, with the trigger position and "

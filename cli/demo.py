@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import shlex
+import shutil
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -71,7 +73,8 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
         f"\nWrote and verified {out / 'image'}: {checked.channels:,} channels, with weights in "
         f"{board.budget.weights.bram36:,} BRAM36. All figures are of simulated pulses."
     )
-    command = f"venom-fleet --home {shlex.quote(str(home.path))}"
+    program = "venom-fleet" if shutil.which("venom-fleet") else Path(sys.executable).with_name("venom-fleet")
+    command = shlex.join([str(program), "--home", str(home.path)])
     click.echo(f"\nNext:\n  open {page.as_uri()} in a browser\n  {command} status\n  {command} ui")
 
 

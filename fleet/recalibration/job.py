@@ -1,5 +1,6 @@
 """`recalibrate`, from the plan to the summary."""
 
+import logging
 import math
 import os
 import time
@@ -31,6 +32,8 @@ from .tasks import Lineage, make_tasks, shapes_in_need_of_prior
 from .worker import Attempt, ResonatorTask, compile_kernels, train_resonator
 
 Progress = Callable[[int, int], None]
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -167,6 +170,8 @@ def _train(
             in_flight[task.resonator_id] = lineage
             yield task
 
+    if recorder.job.id == 1:
+        log.info("Starting the workers. After an install they first compile the kernel, for up to a minute.")
     with ExitStack() as stack:
         with costs.stage("start"):
             cluster = stack.enter_context(Cluster.start(groundwork.home.settings))
