@@ -70,10 +70,9 @@ class Settings(BaseSettings):
 
     @classmethod
     def read(cls, home: Path) -> Self:
-        """The settings of a home. `VENOM_FLEET_SETTINGS` names a file to read in place of the home's own."""
-        named = os.environ.get(SETTINGS_VARIABLE)
-        file = Path(named).expanduser() if named else home / SETTINGS_FILE
-        values = read_toml(file) if named or file.exists() else {}
+        """The settings of a home. Its own file is optional, and one that is named is not."""
+        file = settings_file(home)
+        values = read_toml(file) if os.environ.get(SETTINGS_VARIABLE) or file.exists() else {}
         try:
             return cls(**values)
         except SettingsError as error:
@@ -83,12 +82,21 @@ class Settings(BaseSettings):
             raise FleetError(f"Bad settings in {file} or in VENOM_FLEET_* variables:\n{problems}") from None
 
 
-def read_toml(file: Path) -> dict[str, Any]:
+def settings_file(home: Path) -> Path:
+    """`VENOM_FLEET_SETTINGS` names a file to read in place of the home's own."""
+    named = os.environ.get(SETTINGS_VARIABLE)
+    return Path(named).expanduser() if named else home / SETTINGS_FILE
+
+
+def toml_text(file: Path) -> str:
     """A TOML file as any editor may have saved it."""
+    content = file.read_bytes()
+    return content.decode("utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
+
+
+def read_toml(file: Path) -> dict[str, Any]:
     try:
-        content = file.read_bytes()
-        utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-        return tomllib.loads(content.decode("utf-16" if utf16 else "utf-8-sig"))
+        return tomllib.loads(toml_text(file))
     except OSError as error:
         raise FleetError(f"{file} cannot be read: {error.strerror}.") from None
     except UnicodeDecodeError:

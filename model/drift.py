@@ -14,7 +14,7 @@ from .calibration import Calibrated
 from .estimator import Estimator
 from .pulses import Pulses
 from .robust import FWHM_PER_SIGMA, median_and_sigma
-from .screen import PhotonFlag
+from .screen import CONTAMINATED
 
 FEWEST_PULSES = 20
 
@@ -22,7 +22,6 @@ _FEWEST_ON_A_LINE = 5
 _SAME_LINE = 0.01
 _CLIP_SIGMAS = 4.0
 _LEAST_RECOGNISED = 0.5
-_CONTAMINATED = PhotonFlag.PILE_UP | PhotonFlag.EMPTY | PhotonFlag.SATURATED
 # One line is noisier than all together, and follows its laser's wander too.
 _LINE_ALLOWANCE = 2.0
 
@@ -126,7 +125,7 @@ class _Reading:
         if not len(pulses):
             return cls({}, math.nan, complex(math.nan), math.nan)
         prediction = estimator.predict(pulses.traces)
-        clean = prediction.flag & _CONTAMINATED == 0
+        clean = prediction.flag & CONTAMINATED == 0
         lines = {}
         for line_ev in pulses.lines_ev.tolist():
             energies = prediction.energy_ev[clean & (pulses.energy_ev == line_ev)]

@@ -21,6 +21,9 @@ class PhotonFlag(IntFlag):
     OUT_OF_RANGE = 8
 
 
+CONTAMINATED = PhotonFlag.PILE_UP | PhotonFlag.EMPTY | PhotonFlag.SATURATED  # not one whole pulse
+
+
 @dataclass(frozen=True)
 class _Shape:
     """With d = window - offset, m = max(2, window // 32) and box[k] = |mean(d[k : k + m])|."""

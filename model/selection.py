@@ -17,7 +17,7 @@ from .outcome import Flagged, Reason
 from .pulses import Pulses
 from .recipe import Recipe
 from .scoring import Probes, ScoredPulses
-from .screen import FLAT_TOP_SAMPLES, PhotonFlag, Screen
+from .screen import CONTAMINATED, FLAT_TOP_SAMPLES, Screen
 
 FEWEST_PULSES = 50
 
@@ -29,7 +29,6 @@ _PAPER_SIGMAS = 2.0
 _LEAST_SEPARATION = 1.5  # of the lowest line from the highest, in σ of one pulse
 _REVERSAL_ERRORS = 4.0
 _LOPSIDED = 2.2  # ratio of the upper to the lower tail; noise alone gives 1
-_CONTAMINATED = PhotonFlag.PILE_UP | PhotonFlag.EMPTY | PhotonFlag.SATURATED
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> 
     if flagged := _clipped(windows, train):
         return flagged
     screen = Screen.fit(windows, train.energy_ev, front_end)
-    single = screen.flags(windows, front_end) & _CONTAMINATED == 0
+    single = screen.flags(windows, front_end) & CONTAMINATED == 0
     single[single] = _on_usable_lines(train.energy_ev[single])
     if single.mean() < 0.5 or len(np.unique(train.energy_ev[single])) < 2:
         return Flagged(Reason.PILE_UP, f"only {single.mean():.0%} of the records hold one whole pulse")
@@ -103,7 +102,7 @@ def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> 
 
     held_out = held_out.select(np.isin(held_out.energy_ev, clean.lines_ev))
     distance = cut.distance(optimal_filter.heights(held_out.traces), held_out.energy_ev)
-    scored = screen.flags(front_end.apply(held_out.traces), front_end) & _CONTAMINATED == 0
+    scored = screen.flags(front_end.apply(held_out.traces), front_end) & CONTAMINATED == 0
     scored &= distance <= _CONTAMINATION_SIGMAS
     if scored.sum() < 2:
         return Flagged(Reason.TOO_FEW_PULSES, f"only {scored.sum()} held-out pulses pass the cuts")

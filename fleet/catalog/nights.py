@@ -46,6 +46,9 @@ class DriftVerdict(StrEnum):
     """Too few pulses so far."""
 
 
+DRIFT_VERDICTS = DriftVerdict.DRIFTED, DriftVerdict.NEEDS_RUNS
+
+
 class Drift(Base):
     """One deployed model on pulses that came after it. The figures are those of `model.drift.Change`."""
 

@@ -29,7 +29,7 @@ from ..catalog.runs import Run
 from ..errors import FleetError, some
 from ..home import Home, sqlite_url
 from ..registry.location import embedded_artifacts, embedded_database, follow_move
-from ..settings import SETTINGS_FILE, SETTINGS_VARIABLE
+from ..settings import SETTINGS_FILE, settings_file, toml_text
 from .findings import Check
 from .registry_checks import check_registry
 
@@ -164,11 +164,9 @@ def _pulse_files(store: Path, packs: set[str]) -> dict[str, Path]:
 
 
 def _copy_settings(home: Home, target: Path) -> None:
-    file = Path(os.environ.get(SETTINGS_VARIABLE) or home.path / SETTINGS_FILE).expanduser()
+    file = settings_file(home.path)
     if file.exists():
-        content = file.read_bytes()
-        text = content.decode("utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-        target.write_text(_CONNECTIONS.sub("", text), encoding="utf-8")
+        target.write_text(_CONNECTIONS.sub("", toml_text(file)), encoding="utf-8")
 
 
 def _copy(source: Path, target: Path) -> str:

@@ -27,7 +27,7 @@ from ..errors import FleetError, hide_passwords
 from ..home import Home
 from ..jobs import exclusive, running_job
 from ..nightly.method import configured_recipe
-from ..settings import SETTINGS_FILE, SETTINGS_VARIABLE
+from ..settings import settings_file
 from .findings import Check, Finding, Level
 from .pulse_checks import check_checksums, check_orphans, stored_folders
 from .registry_checks import check_registry
@@ -78,7 +78,7 @@ def doctor(
 
 def _settings(home: Home, check: Check) -> Iterator[Finding]:
     settings = home.settings
-    file = Path(os.environ.get(SETTINGS_VARIABLE) or home.path / SETTINGS_FILE).expanduser()
+    file = settings_file(home.path)
     if not os.access(home.path, os.W_OK):
         yield check.problem(f"The home folder {home.path} cannot be written by this user.")
     settings.firmware.free()

@@ -10,7 +10,7 @@ from sqlalchemy import update
 
 from ...model.outcome import Reason
 from ..catalog.detectors import Cooldown, natural_order
-from ..catalog.nights import DriftVerdict
+from ..catalog.nights import DRIFT_VERDICTS, DriftVerdict
 from ..catalog.runs import Run
 from ..home import Home
 from ..outcomes import State
@@ -18,7 +18,6 @@ from ..recalibration.plan import batches
 from ..store import Kind
 from .cases import Case, lines_of, load_cases
 
-_DRIFTS = (DriftVerdict.DRIFTED, DriftVerdict.NEEDS_RUNS)
 # Flags that more pulses of the same kind would not cure.
 _BAD_RUNS = (
     *(Reason.NO_PULSES, Reason.LINES_NOT_SEPARATED, Reason.NON_MONOTONIC),
@@ -60,7 +59,7 @@ def draw_up(home: Home, cooldown: Cooldown) -> Agenda:
         outdated = []
         for case in cases:
             last = case.drifts[-1] if case.drifts else None
-            if last and last.verdict in _DRIFTS and case.pinned:
+            if last and last.verdict in DRIFT_VERDICTS and case.pinned:
                 agenda.stuck[case.name] = f"{last.detail}. It is pinned."
             elif last and last.verdict == DriftVerdict.NEEDS_RUNS and not _was_replaced(case):
                 agenda.stuck[case.name] = f"{last.detail}. Take a full set of lines."
@@ -94,7 +93,9 @@ def _outdated_runs(case: Case) -> list[Run]:
             ]
         if last.verdict in (DriftVerdict.STEADY, DriftVerdict.NEW_LINE):
             # It is back where it was calibrated, so the runs of its excursion would only mislead.
-            strayed = {key for drift in case.drifts if drift.verdict in _DRIFTS for key in drift.run_ids}
+            strayed = {
+                key for drift in case.drifts if drift.verdict in DRIFT_VERDICTS for key in drift.run_ids
+            }
             return [run for run in case.current if run.id in strayed and run.id not in last.run_ids]
     elif case.outcome and case.outcome.reason in _BAD_RUNS:
         new = [run for run in case.untrained if run.kind == Kind.PULSES]

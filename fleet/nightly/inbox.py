@@ -88,9 +88,9 @@ def take_in(home: Home, inbox: Path, cooldown: int | None, array: str | None) ->
         name = manifest.path.relative_to(inbox)
         number = _cooldown_in(name)
         arrival = _take(
-            home, manifest, name.as_posix(), cooldown if number is None else number, array, earlier
+            home, manifest, _text(name.as_posix()), cooldown if number is None else number, array, earlier
         )
-        arrivals.append(replace(arrival, manifest=_text(arrival.manifest), detail=_text(arrival.detail)))
+        arrivals.append(replace(arrival, detail=_text(arrival.detail)))
     return arrivals
 
 
@@ -142,7 +142,7 @@ def _take(
             again = ingest(home, manifest.path, earlier.number, earlier.array.name, dry_run=True, **options)
             if again.already_stored:
                 number, array = earlier.number, earlier.array.name
-        log.info("Ingesting %s.", _text(name))
+        log.info("Ingesting %s.", name)
         report = ingest(home, manifest.path, number, array, **options)
     except IncompleteFileError as error:
         stalled = manifest.changed_ns and age_s > 3600 * settings.stalled_hours
@@ -152,7 +152,7 @@ def _take(
     except FleetError as error:
         return Arrival(name, Receipt.REFUSED, number, detail=str(error))
     except Exception as error:  # A reader's bug on one odd file must not cost the others their night.
-        log.exception("%s met a fault of venom-fleet.", _text(name))
+        log.exception("%s met a fault of venom-fleet.", name)
         return Arrival(name, Receipt.REFUSED, number, detail=f"{type(error).__name__}: {error}")
     with home.session() as session:
         session.merge(

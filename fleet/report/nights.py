@@ -10,12 +10,11 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
 from ..catalog.detectors import Cooldown, Resonator
-from ..catalog.nights import Drift, DriftVerdict, Night
+from ..catalog.nights import DRIFT_VERDICTS, Drift, DriftVerdict, Night
 from ..status import ResonatorStatus
 from .trends import Spread, spread
 
 _MOST_NIGHTS = 60
-_DRIFTED = DriftVerdict.DRIFTED, DriftVerdict.NEEDS_RUNS
 
 
 class Steadiness(StrEnum):
@@ -55,7 +54,7 @@ def last_drifts(
     drifts = {}
     for name, model, verdict, shift, detail in session.execute(query.join(Drift).where(Drift.id.in_(last))):
         drifted = Steadiness.STALE if model in in_use else Steadiness.REPLACED
-        drifts[name] = LastDrift(drifted if verdict in _DRIFTED else Steadiness.STEADY, shift, detail)
+        drifts[name] = LastDrift(drifted if verdict in DRIFT_VERDICTS else Steadiness.STEADY, shift, detail)
     return drifts
 
 
@@ -66,6 +65,9 @@ def night_trends(session: Session, cooldown: Cooldown) -> list[NightTrend]:
     for night in reversed(session.scalars(query).all()):
         measured = Drift.night_id == night.id, Drift.verdict != DriftVerdict.UNMEASURED
         rows = session.execute(select(Drift.verdict, Drift.r).where(*measured)).all()
-        drifted, r = sum(row.verdict in _DRIFTED for row in rows), np.array([row.r for row in rows], float)
+        drifted, r = (
+            sum(row.verdict in DRIFT_VERDICTS for row in rows),
+            np.array([row.r for row in rows], float),
+        )
         found.append(NightTrend(night.started_at, night.job_id is not None, len(rows), drifted, spread(r)))
     return found
