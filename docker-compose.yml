@@ -1,4 +1,4 @@
-# The whole service on one Docker host; docs/cluster.md is its manual.
+# The whole service on one Docker host; docs/how-to/cluster.md is its manual.
 # POSTGRES_PASSWORD, RAY_AUTH_TOKEN and INBOX have no defaults: put them in .env.
 name: venom-fleet
 

@@ -7,7 +7,7 @@ from venom_fleet.fleet.recipes import read_recipe
 from venom_fleet.fleet.settings import GateSettings, Settings
 
 DOCS = Path(__file__).parents[1] / "docs"
-PAGE = (DOCS / "settings-and-api.md").read_text()
+PAGE = (DOCS / "reference/settings.md").read_text()
 
 
 def blocks(language):
@@ -26,7 +26,7 @@ def test_every_setting_is_listed_with_its_default():
 
 
 def test_every_reason_is_explained():
-    page = (DOCS / "operating.md").read_text()
+    page = (DOCS / "how-to/recalibrate.md").read_text()
     assert [reason for reason in REASONS if f"`{reason}`" not in page] == []
 
 

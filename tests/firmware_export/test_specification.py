@@ -16,7 +16,7 @@ from venom_fleet.firmware_export.settings import FirmwareSettings
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-def table(heading, page="image-format.md"):
+def table(heading, page="reference/image-format.md"):
     """The cells of the first table under a heading."""
     section = (DOCS / page).read_text(encoding="utf-8").split(f"# {heading}\n")[1]
     rows = re.search(r"(^\|.*\n)+", section, re.MULTILINE)[0].splitlines()[2:]
@@ -66,10 +66,12 @@ def test_the_manifest_ends_with_the_checksum_of_the_lines_before(samples):
 
 def test_the_documented_defaults_and_capacities():
     settings = FirmwareSettings()
-    per_channel, shared = table("The two layouts", "export.md")
+    per_channel, shared = table("The two layouts", "how-to/export.md")
     assert per_channel[2] == str(channel_capacity(Layout.PER_CHANNEL, settings))
     assert f"2,048, of which {full_weight_capacity(2048, settings)} may" in shared[2]
-    documented = {name: default for name, default, _ in table("The budget", "export.md") if "," not in name}
+    documented = {
+        name: default for name, default, _ in table("The budget", "how-to/export.md") if "," not in name
+    }
     assert documented == {
         name: str(value) for name, value in settings.model_dump(exclude_none=True).items()
     } | {"channel_map": "none"}

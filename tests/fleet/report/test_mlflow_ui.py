@@ -35,7 +35,7 @@ def test_the_real_interface_shows_versions_aliases_and_a_saved_view(home, tab):
 def test_the_searches_of_the_manual_find_what_they_promise(home):
     add_job(home, {A: 1.0, B: "refused", C: "saturated"})
     publish(home)
-    manual = (Path(__file__).parents[3] / "docs" / "report.md").read_text(encoding="utf-8")
+    manual = (Path(__file__).parents[3] / "docs/how-to/report.md").read_text(encoding="utf-8")
     lost, of_feedline, low, refused, of_one = re.findall(r"\| `(tags\.[^`]+)` \|", manual)
     with open_registry(home) as registry:
         client = registry.client
