@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALL := @echo 'Installing into .venv, which takes a few minutes.' && \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test lint types constraints
+.PHONY: install demo test lint types pictures constraints
 
 install: .venv/.runtime
 
@@ -19,6 +19,10 @@ lint: .venv/.development
 
 types: .venv/.development
 	$(BIN)/pyright
+
+# Redraws docs/report.png from a simulated array. It needs chromium.
+pictures: .venv/.development
+	$(BIN)/python -m benchmarks.report_picture
 
 # Records the installed versions as the tested ones. Run it after an upgrade has passed `make test`.
 constraints: .venv/.development
