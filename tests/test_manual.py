@@ -3,8 +3,10 @@
 import re
 import shlex
 import shutil
+from itertools import takewhile
 from pathlib import Path
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +28,10 @@ def run(words):
     assert result.exit_code == 0, f"{shlex.join(words)}\n{result.output}"
 
 
+def predicted_wavelength_nm():
+    return 1239.842 / np.median(pd.read_csv("energies.csv").query("flag == 0").energy_ev)
+
+
 def test_the_tutorial_and_then_the_readme_run(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for words in commands(ROOT / "docs" / "tutorial.md"):
@@ -33,17 +39,30 @@ def test_the_tutorial_and_then_the_readme_run(cluster, tmp_path, monkeypatch):
             monkeypatch.setenv(*words[1].split("="))
         else:
             run(words)
-    photons = pd.read_csv("energies.csv").query("flag == 0")
-    assert np.median(photons.energy_ev) == pytest.approx(1239.842 / 808, rel=0.02)
+    assert predicted_wavelength_nm() == pytest.approx(808, rel=0.02)
 
     for made in ("image", "report"):
         shutil.rmtree(made)
+    shutil.copy("runs/feedline1/10000_1310nm.npz", "sky.npz")
     # `make demo` runs what the test of the wheel does.
     for words in commands(ROOT / "README.md"):
         if words[0] == "venom-fleet":
             run(words)
+    assert predicted_wavelength_nm() == pytest.approx(1310, rel=0.02)
     assert verify("image").channels == 2
     assert Path("report/index.html").is_file()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_commands_and_options_shown_exist(page):
+    for words in commands(page):
+        if words[:1] == ["venom-fleet"]:
+            name, *rest = words[3:] if words[1] == "--home" else words[1:]
+            command = main.get_command(click.Context(main), name)
+            assert command, name
+            known = {flag for option in command.params for flag in option.opts + option.secondary_opts}
+            own = takewhile(lambda word: word != "--", rest)
+            assert {word for word in own if word.startswith("--")} <= known, shlex.join(words)
 
 
 def anchors(page):
@@ -65,3 +84,9 @@ def test_links_and_named_files_exist(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
     assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+
+
+def test_every_benchmark_is_on_the_page_of_figures():
+    figures = (ROOT / "docs" / "figures.md").read_text()
+    programs = [file.stem for file in (ROOT / "benchmarks").glob("*.py") if "__main__" in file.read_text()]
+    assert [name for name in programs if f"`{name}" not in figures and name != "report_picture"] == []

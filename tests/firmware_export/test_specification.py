@@ -66,11 +66,13 @@ def test_the_manifest_ends_with_the_checksum_of_the_lines_before(samples):
 
 def test_the_documented_defaults_and_capacities():
     settings = FirmwareSettings()
-    per_channel, shared = table("The two layouts", "how-to/export.md")
+    per_channel, shared = table("The two layouts", "reference/firmware-budget.md")
     assert per_channel[2] == str(channel_capacity(Layout.PER_CHANNEL, settings))
     assert f"2,048, of which {full_weight_capacity(2048, settings)} may" in shared[2]
     documented = {
-        name: default for name, default, _ in table("The budget", "how-to/export.md") if "," not in name
+        name: default
+        for name, default, _ in table("The budget", "reference/firmware-budget.md")
+        if "," not in name
     }
     assert documented == {
         name: str(value) for name, value in settings.model_dump(exclude_none=True).items()
