@@ -18,8 +18,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-import venom_fleet
 from sqlalchemy import inspect, select
+
+import venom_fleet
 from venom_fleet.fleet.artifact import encode
 from venom_fleet.fleet.catalog.base import Base
 from venom_fleet.fleet.catalog.calibrations import Calibration, Standing, StoredModel

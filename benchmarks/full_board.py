@@ -23,6 +23,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
 import venom_fleet
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.fleet.cluster.task import ONE_THREAD, peak_memory_mb

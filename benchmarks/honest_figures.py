@@ -9,6 +9,7 @@ import argparse
 import sys
 
 import numpy as np
+
 from venom_fleet.model.calibration import Calibrated, calibrate
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.selection import select

@@ -19,6 +19,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
+
 from venom_fleet import Home, ingest, recalibrate, simulate, status
 from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.artifact import encode

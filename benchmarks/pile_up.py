@@ -8,6 +8,7 @@ import argparse
 import sys
 
 import numpy as np
+
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.screen import PhotonFlag
 from venom_fleet.model.selection import select

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+
 from venom_fleet.model.kernel.fused import FusedBackend
 from venom_fleet.model.loss import Loss
 from venom_fleet.model.network import Network

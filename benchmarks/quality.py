@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+
 from venom_fleet.fleet.artifact import decode, encode
 from venom_fleet.model.alignment import Aligner
 from venom_fleet.model.array_training import prepare_member, train_prior

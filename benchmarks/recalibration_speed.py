@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+
 import venom_fleet
 from venom_fleet.model.recipe import PAPER, PAPER_LONG
 

@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 from sqlalchemy import delete, insert, select
 from sqlalchemy.orm import Session
+
+from tests.browser import CHROMIUM, Tab, chromium
 from venom_fleet import Home, ingest, recalibrate, simulate, write_report
 from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.catalog.calibrations import Calibration, Standing, StoredModel
@@ -25,8 +27,6 @@ from venom_fleet.fleet.catalog.jobs import Change, JobKind, JobState, Outcome
 from venom_fleet.fleet.catalog.nights import Drift, Night
 from venom_fleet.fleet.catalog.runs import Run
 from venom_fleet.fleet.jobs import new_job
-
-from tests.browser import CHROMIUM, Tab, chromium
 
 ORIGINALS, PER_FEEDLINE, ROWS = 8, 2044, 146
 DRIFTING = 0.03

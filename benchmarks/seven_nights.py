@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from sqlalchemy import func, select
+
 from venom_fleet import Home, doctor, nightly, recalibrate, simulate, status
 from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.catalog.calibrations import Calibration

@@ -16,6 +16,7 @@ from io import StringIO
 from pathlib import Path
 
 from sqlalchemy import Engine, event, insert
+
 from venom_fleet import Home, recalibrate
 from venom_fleet.cli.main import main as command
 from venom_fleet.cli.printing import print_table

@@ -25,6 +25,7 @@ from ..store import Kind, RunRef
 from ..store.loading import load_pulses
 from .page import Page
 from .pictures import from_portrait, from_records
+from .rounding import rounded
 
 _MOST_EVENTS = 40
 _MOST_RUNS, _RECORDS_PER_RUN = 12, 200
@@ -103,7 +104,7 @@ def _picture(home: Home, content: bytes | None, runs: list[RunRef] | None) -> di
 
 
 def _score(line: dict[str, Any]) -> dict[str, Any]:
-    figures = {name: line[name] and float(f"{line[name]:.4g}") for name in _SCORES}
+    figures = dict(zip(_SCORES, rounded(line[name] for name in _SCORES), strict=True))
     return figures | {
         "pulses": line["pulses"],
         "energy_ev": line["energy_ev"],

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ from .changes import SIGMAS, Changes, Shift, last_changes
 from .layout import layouts
 from .lines import Line, array_lines
 from .nights import LastDrift, NightTrend, Steadiness, last_drifts, night_trends
+from .rounding import rounded
 from .trends import CooldownTrend, spread, trends
 
 BATCH = 64  # resonators whose details share a file
@@ -131,11 +132,6 @@ class Page:
                 for name in ("r", "r_error", "filter_r", "bias")
             },
         }
-
-
-def rounded(values: Iterable[float | None]) -> list[float | None]:
-    """To four figures, with None for NaN."""
-    return [None if value is None or value != value else float(f"{value:.4g}") for value in values]
 
 
 def mlflow_url(uri: str) -> str:

@@ -26,7 +26,8 @@ from plotly.offline import get_plotlyjs
 from ..errors import FleetError
 from ..home import Home
 from .details import details
-from .page import BATCH, Page, rounded
+from .page import BATCH, Page
+from .rounding import rounded
 
 _PAGE = "index.html"
 _FOLDER = re.compile(r"report-files-[0-9a-f]{12}")
