@@ -3,12 +3,15 @@
 They are never made again. A release that changes a format adds an archive, and must still open the others.
 """
 
+import json
 import tarfile
 from pathlib import Path
 
+import mlflow
 import numpy as np
 import pytest
 import venom_fleet
+from sqlalchemy import text
 
 ARCHIVES = sorted((Path(__file__).parent / "stored_formats").glob("*.tar.xz"))
 
@@ -40,3 +43,19 @@ def test_the_image_verifies_and_answers_as_it_did(stored):
     assert_answers_as_it_did(
         stored, venom_fleet.predict_from_image(stored / "image", traces, "10000"), "venom"
     )
+
+
+def test_mlflow_loads_its_version_and_answers_as_it_did(stored):
+    with venom_fleet.Home.open(stored / "home") as home:
+        [resonator] = venom_fleet.status(home).resonators
+        client = mlflow.MlflowClient(home.mlflow_uri, home.mlflow_uri)
+    model = mlflow.pyfunc.load_model(client.get_model_version_download_uri(resonator.model_name, "1"))
+    assert_answers_as_it_did(stored, model.predict(np.load(stored / "answers.npz")["traces"]), "venom")
+
+
+def test_recalibrate_finds_nothing_to_do(stored):
+    with venom_fleet.Home.open(stored / "home") as home:
+        with home.session() as session:
+            recipe = venom_fleet.Recipe(**json.loads(session.scalar(text("SELECT recipe FROM jobs"))))
+        result = venom_fleet.recalibrate(home, recipe=recipe)
+    assert (result.job_id, result.up_to_date, result.summary.calibrated) == (None, 1, 1)
