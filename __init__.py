@@ -7,64 +7,64 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .fleet.deployment.export import export as export
+    from .fleet.deployment.images import emulate as emulate
+    from .fleet.deployment.images import verify as verify
+    from .fleet.deployment.overrides import mask as mask
+    from .fleet.deployment.overrides import pin as pin
+    from .fleet.deployment.overrides import rollback as rollback
+    from .fleet.deployment.predict import predict as predict
+    from .fleet.deployment.predict import predict_from_image as predict_from_image
     from .fleet.errors import FleetError as FleetError
     from .fleet.errors import UnavailableError as UnavailableError
-    from .fleet.export import export as export
-    from .fleet.history import history as history
     from .fleet.home import Home as Home
-    from .fleet.images import emulate as emulate
-    from .fleet.images import verify as verify
     from .fleet.ingest import ingest as ingest
     from .fleet.maintenance.backup import backup as backup
     from .fleet.maintenance.backup import restore as restore
     from .fleet.maintenance.doctor import doctor as doctor
     from .fleet.maintenance.prune import prune as prune
     from .fleet.nightly.night import nightly as nightly
-    from .fleet.overrides import mask as mask
-    from .fleet.overrides import pin as pin
-    from .fleet.overrides import rollback as rollback
-    from .fleet.predict import predict as predict
-    from .fleet.predict import predict_from_image as predict_from_image
+    from .fleet.queries.history import history as history
+    from .fleet.queries.status import status as status
     from .fleet.readers import InputError as InputError
     from .fleet.recalibration.job import recalibrate as recalibrate
     from .fleet.report import write_report as write_report
     from .fleet.simulate import simulate as simulate
-    from .fleet.status import status as status
     from .fleet.studies.job import study as study
     from .fleet.tracking import import_beammap as import_beammap
     from .fleet.tracking import import_tones as import_tones
+    from .model.front_end.screen import PhotonFlag as PhotonFlag
     from .model.recipe import Recipe as Recipe
-    from .model.screen import PhotonFlag as PhotonFlag
 
 _MODULES = {
     "FleetError": "fleet.errors",
     "UnavailableError": "fleet.errors",
-    "export": "fleet.export",
-    "history": "fleet.history",
+    "export": "fleet.deployment.export",
+    "history": "fleet.queries.history",
     "Home": "fleet.home",
-    "emulate": "fleet.images",
-    "verify": "fleet.images",
+    "emulate": "fleet.deployment.images",
+    "verify": "fleet.deployment.images",
     "ingest": "fleet.ingest",
     "backup": "fleet.maintenance.backup",
     "restore": "fleet.maintenance.backup",
     "doctor": "fleet.maintenance.doctor",
     "prune": "fleet.maintenance.prune",
     "nightly": "fleet.nightly.night",
-    "mask": "fleet.overrides",
-    "pin": "fleet.overrides",
-    "rollback": "fleet.overrides",
-    "predict": "fleet.predict",
-    "predict_from_image": "fleet.predict",
+    "mask": "fleet.deployment.overrides",
+    "pin": "fleet.deployment.overrides",
+    "rollback": "fleet.deployment.overrides",
+    "predict": "fleet.deployment.predict",
+    "predict_from_image": "fleet.deployment.predict",
     "InputError": "fleet.readers",
     "recalibrate": "fleet.recalibration.job",
     "write_report": "fleet.report",
     "simulate": "fleet.simulate",
-    "status": "fleet.status",
+    "status": "fleet.queries.status",
     "study": "fleet.studies.job",
     "import_beammap": "fleet.tracking",
     "import_tones": "fleet.tracking",
     "Recipe": "model.recipe",
-    "PhotonFlag": "model.screen",
+    "PhotonFlag": "model.front_end.screen",
 }
 
 # Hidden from type checkers, which would otherwise accept any misspelt name.

@@ -18,17 +18,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from sqlalchemy import inspect, select
-
 import venom_fleet
-from venom_fleet.fleet.artifact import encode
+from sqlalchemy import inspect, select
+from venom_fleet.fleet.catalog.artifact import encode
 from venom_fleet.fleet.catalog.base import Base
-from venom_fleet.fleet.catalog.calibrations import Calibration, Standing, StoredModel
+from venom_fleet.fleet.catalog.calibrations import Calibration, Deployment, StoredModel
 from venom_fleet.fleet.catalog.detectors import Resonator, Tone
+from venom_fleet.fleet.catalog.models import load_calibrations
 from venom_fleet.fleet.home import Home
-from venom_fleet.fleet.models import load_calibrations
-from venom_fleet.model.calibration import Calibrated
-from venom_fleet.model.weights import VENOM
+from venom_fleet.model.calibration.calibrate import Calibrated
+from venom_fleet.model.network.weights import VENOM
 
 CHANNELS = (128, 256, 512, 1024, 2048)
 TARGET = 1.5
@@ -63,20 +62,20 @@ def nudged(calibrated: Calibrated, channel: int) -> Calibrated:
 def fill(home: Home, channels: int) -> None:
     """Add copies of the first resonator until there are `channels`."""
     with home.session() as session:
-        standings = session.scalars(select(Standing).order_by(Standing.resonator_id)).all()
-        standing = standings[0]
-        resonator = session.get_one(Resonator, standing.resonator_id)
-        calibration = session.get_one(Calibration, standing.calibration_id)
-        tone = session.get_one(Tone, (standing.cooldown_id, resonator.id))
+        deployments = session.scalars(select(Deployment).order_by(Deployment.resonator_id)).all()
+        deployment = deployments[0]
+        resonator = session.get_one(Resonator, deployment.resonator_id)
+        calibration = session.get_one(Calibration, deployment.calibration_id)
+        tone = session.get_one(Tone, (deployment.cooldown_id, resonator.id))
         [(_, calibrated)] = load_calibrations(session, [calibration.id])
-        for channel in range(len(standings), channels):
+        for channel in range(len(deployments), channels):
             session.add(twin := copy_of(resonator, id=None, name=f"copy{channel}"))
             session.flush()
             session.add(model := copy_of(calibration, id=None, resonator_id=twin.id))
             session.flush()
             session.add(StoredModel(calibration_id=model.id, content=encode(nudged(calibrated, channel))))
             session.add(copy_of(tone, resonator_id=twin.id, channel=channel - 1))
-            session.add(copy_of(standing, resonator_id=twin.id, calibration_id=model.id))
+            session.add(copy_of(deployment, resonator_id=twin.id, calibration_id=model.id))
 
 
 def measure(repeats: int) -> dict[str, dict[int, float]]:

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-
+from venom_fleet.model.calibration.scoring import Predictor, kde_fwhm
 from venom_fleet.model.robust import FWHM_PER_SIGMA
-from venom_fleet.model.scoring import Predictor, kde_fwhm
 from venom_fleet.model.simulation import SimulatedResonator
 
 _STEP = 0.01

@@ -23,11 +23,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-
 import venom_fleet
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.fleet.cluster.task import ONE_THREAD, peak_memory_mb
-from venom_fleet.model.estimator import Estimator
+from venom_fleet.model.calibration.estimator import Estimator
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 
 from .fresh_photons import FreshPhotons

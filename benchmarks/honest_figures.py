@@ -9,10 +9,9 @@ import argparse
 import sys
 
 import numpy as np
-
-from venom_fleet.model.calibration import Calibrated, calibrate
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
+from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.recipe import FAST
-from venom_fleet.model.selection import select
 from venom_fleet.model.simulation import PRESETS, SimulatedArray, SimulatedResonator
 from venom_fleet.model.studies.tables import calibration_of_sigma
 

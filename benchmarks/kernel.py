@@ -11,8 +11,7 @@ import tempfile
 
 import numpy as np
 from numba import njit
-
-from venom_fleet.model.kernel.lanes import WIDTH, accumulators, fill, registers, rows_at
+from venom_fleet.model.network.kernel.lanes import WIDTH, accumulators, fill, registers, rows_at
 
 from .pytorch_forms import BATCH, PAPER_WINDOWS, seconds_each, training_steps
 

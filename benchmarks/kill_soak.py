@@ -19,12 +19,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-
 from venom_fleet import Home, ingest, recalibrate, simulate, status
 from venom_fleet.cli.printing import print_table
-from venom_fleet.fleet.artifact import encode
+from venom_fleet.fleet.catalog.artifact import encode
+from venom_fleet.fleet.catalog.models import load_calibrations
 from venom_fleet.fleet.cluster.runner import Cluster
-from venom_fleet.fleet.models import load_calibrations
 from venom_fleet.fleet.registry.connection import open_registry
 
 RECIPE = "[training]\npulses = 12000\nwarm_pulses = 2000\nescalate = false\n"

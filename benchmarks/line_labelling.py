@@ -11,8 +11,7 @@ import sys
 from dataclasses import dataclass
 
 import numpy as np
-
-from venom_fleet.model.labelling import Labelled, label_heights
+from venom_fleet.model.labelling.assignment import Labelled, label_heights
 
 LASERS_EV = 1239.842 / np.array([1310, 1120, 980, 920, 808, 663, 406])
 MOST_MISLED = 0.02

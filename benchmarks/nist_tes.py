@@ -12,7 +12,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-
 import venom_fleet
 
 TARGET_EV = 3.0

@@ -8,10 +8,9 @@ import argparse
 import sys
 
 import numpy as np
-
+from venom_fleet.model.calibration.selection import select
+from venom_fleet.model.front_end.screen import PhotonFlag
 from venom_fleet.model.recipe import FAST
-from venom_fleet.model.screen import PhotonFlag
-from venom_fleet.model.selection import select
 from venom_fleet.model.simulation import PRESETS, SimulatedArray, SimulatedResonator
 
 DECAY_US = {"ptsi": 40, "inhf": 355}

@@ -8,12 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
-
-from venom_fleet.model.kernel.fused import FusedBackend
-from venom_fleet.model.loss import Loss
-from venom_fleet.model.network import Network
+from venom_fleet.model.network.kernel.fused import FusedBackend
+from venom_fleet.model.network.torch_network import Network
+from venom_fleet.model.network.weights import VENOM, Weights
 from venom_fleet.model.recipe import PAPER
-from venom_fleet.model.weights import VENOM, Weights
+from venom_fleet.model.training.trainer import loss_for
 
 BATCH = PAPER.training.batch
 PAPER_WINDOWS = {"ptsi": 120, "inhf": 426}
@@ -97,7 +96,7 @@ def training_steps(window: int) -> dict[str, Step]:
     weights, backend = Weights.initial(VENOM, rng), FusedBackend(window)
     windows = rng.normal(0, 0.5, (BATCH, window, 2)).astype(np.float32)
     targets = np.stack([rng.uniform(1, 1.5, BATCH), np.zeros(BATCH)], axis=1, dtype=np.float32)
-    network, loss = Network(weights), Loss.from_recipe(PAPER.training)
+    network, loss = Network(weights), loss_for(PAPER.training)
     pulses, energies = torch.tensor(windows), torch.tensor(targets[:, 0])
 
     def gradient(outputs: Tensor) -> np.ndarray:

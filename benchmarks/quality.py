@@ -7,24 +7,19 @@ credited with the better of its results with and without sub-sample alignment of
 
 import argparse
 import sys
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-
-from venom_fleet.fleet.artifact import decode, encode
-from venom_fleet.model.alignment import Aligner
-from venom_fleet.model.array_training import prepare_member, train_prior
-from venom_fleet.model.backend import evaluate
-from venom_fleet.model.calibration import Calibrated, calibrate
-from venom_fleet.model.estimator import EnergyScale
-from venom_fleet.model.front_end import FrontEnd
-from venom_fleet.model.geometry import Geometry, measure_timing
+from venom_fleet.fleet.catalog.artifact import decode, encode
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
+from venom_fleet.model.calibration.estimator import Estimator
+from venom_fleet.model.calibration.selection import select
+from venom_fleet.model.front_end.alignment import Aligner
+from venom_fleet.model.front_end.geometry import Geometry, measure_timing
 from venom_fleet.model.pulses import HC_EV_NM, Pulses
 from venom_fleet.model.recipe import FAST, PAPER, PAPER_LONG, Recipe
-from venom_fleet.model.selection import select
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
-from venom_fleet.model.weights import QuantisedWeights
+from venom_fleet.model.training.prior import train_prior
 
 from .fresh_photons import FreshPhotons, Truth, between
 
@@ -34,27 +29,16 @@ PRIOR_MEMBERS = range(100, 116)  # none of them is judged
 STARTS = ("own", "prior", "cold")
 
 
-@dataclass(frozen=True)
-class PaperModel:
-    front_end: FrontEnd
-    weights: QuantisedWeights
-    scale: EnergyScale
-
-    def energies(self, traces: np.ndarray) -> np.ndarray:
-        return self.scale.energy(evaluate(self.weights.dequantise(), self.front_end.apply(traces).samples))
-
-
-def paper_model(pulses: Pulses, recipe: Recipe, kept: Path | None) -> PaperModel:
+def paper_model(pulses: Pulses, recipe: Recipe, kept: Path | None) -> Estimator:
     if kept and kept.exists():
-        return decode(kept.read_bytes(), PaperModel)
-    estimator = calibrate(pulses, recipe).estimator
-    model = PaperModel(estimator.front_end, estimator.weights, estimator.scale)
+        return decode(kept.read_bytes(), Estimator)
+    model = calibrate(pulses, recipe).estimator
     if kept:
         kept.write_bytes(encode(model))
     return model
 
 
-def paper_truth(model: PaperModel, pulses: Pulses, recipe: Recipe, photons: FreshPhotons) -> Truth:
+def paper_truth(model: Estimator, pulses: Pulses, recipe: Recipe, photons: FreshPhotons) -> Truth:
     aligner = Aligner.fit(select(pulses, recipe).train.traces, model.front_end)
     both = (
         photons.measure(model.energies),
@@ -69,7 +53,7 @@ def judge(preset: str, resonators: int, pairs: int, keep: Path | None) -> bool:
     members = [array.resonator(index).laser_runs(PULSES_A_LINE) for index in PRIOR_MEMBERS]
     timings = [measure_timing(member.split(FAST.validation_fraction)[0]) for member in members]
     geometry = Geometry.for_timings(timings, FAST.front_end)
-    prior = train_prior([prepare_member(member, FAST, geometry) for member in members], FAST)
+    prior = train_prior([select(member, FAST, geometry).fit_generator(FAST) for member in members], FAST)
 
     print(f"\n{preset}: mean slope-corrected R over the lines; worst bias between them")
     print("resonator   paper  filter     own   prior    cold    bias")

@@ -14,7 +14,6 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-
 import venom_fleet
 from venom_fleet.model.recipe import PAPER, PAPER_LONG
 

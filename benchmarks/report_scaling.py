@@ -17,16 +17,16 @@ from typing import Any
 import numpy as np
 from sqlalchemy import delete, insert, select
 from sqlalchemy.orm import Session
-
-from tests.browser import CHROMIUM, Tab, chromium
 from venom_fleet import Home, ingest, recalibrate, simulate, write_report
 from venom_fleet.cli.printing import print_table
-from venom_fleet.fleet.catalog.calibrations import Calibration, Standing, StoredModel
+from venom_fleet.fleet.catalog.calibrations import Calibration, Deployment, StoredModel
 from venom_fleet.fleet.catalog.detectors import Cooldown, Feedline, Resonator, Tone
 from venom_fleet.fleet.catalog.jobs import Change, JobKind, JobState, Outcome
 from venom_fleet.fleet.catalog.nights import Drift, Night
 from venom_fleet.fleet.catalog.runs import Run
 from venom_fleet.fleet.jobs import new_job
+
+from tests.browser import CHROMIUM, Tab, chromium
 
 ORIGINALS, PER_FEEDLINE, ROWS = 8, 2044, 146
 DRIFTING = 0.03
@@ -57,7 +57,7 @@ def take_originals(session: Session) -> list[dict[Any, list[Row]]]:
         originals.append(
             {t: [dict(row) for row in session.execute(q).mappings()] for t, q in queries.items()}
         )
-    for table in (Standing, Change, Outcome, StoredModel, Calibration, Run, Tone, Resonator, Feedline):
+    for table in (Deployment, Change, Outcome, StoredModel, Calibration, Run, Tone, Resonator, Feedline):
         session.execute(delete(table))
     return originals
 
@@ -71,7 +71,7 @@ def fill(home: Home, resonators: int) -> None:
         session.add(Night(cooldown_id=1, job_id=2))
         for first in range(0, resonators, PER_FEEDLINE):
             feedline = first // PER_FEEDLINE + 1
-            order = Resonator, Tone, Run, Calibration, StoredModel, Outcome, Change, Standing, Drift
+            order = Resonator, Tone, Run, Calibration, StoredModel, Outcome, Change, Deployment, Drift
             tables: dict[Any, list[Row]] = {table: [] for table in order}
             for index in range(first, min(first + PER_FEEDLINE, resonators)):
                 copy_resonator(tables, originals[rng.integers(ORIGINALS)], index, rng)
@@ -99,8 +99,8 @@ def copy_resonator(
             tables[StoredModel].append(original[StoredModel][0] | {"calibration_id": model})
             tables[Change].append(row | {"before_id": before, "after_id": model})
         tables[Outcome].append(original[Outcome][0] | row | {"calibration_id": model})
-    standing = {"cooldown_id": 1, "outcome_id": tables[Outcome][-1]["id"], "calibration_id": model}
-    tables[Standing].append(own | standing | {"unpublished": 0})
+    deployment = {"cooldown_id": 1, "outcome_id": tables[Outcome][-1]["id"], "calibration_id": model}
+    tables[Deployment].append(own | deployment | {"unpublished": 0})
     if model:
         drift = {"night_id": 1, "calibration_id": 2 * key + 1, "run_ids": [], "last_run_id": 0, "detail": ""}
         drift |= {"verdict": "drifted" if drifted else "steady", "severity": 0, "pulses": 0}

@@ -13,12 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from sqlalchemy import func, select
-
 from venom_fleet import Home, doctor, nightly, recalibrate, simulate, status
 from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.catalog.calibrations import Calibration
+from venom_fleet.fleet.catalog.models import load_estimators
 from venom_fleet.fleet.cluster.runner import Cluster
-from venom_fleet.fleet.models import load_estimators
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 

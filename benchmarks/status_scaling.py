@@ -16,11 +16,10 @@ from io import StringIO
 from pathlib import Path
 
 from sqlalchemy import Engine, event, insert
-
 from venom_fleet import Home, recalibrate
 from venom_fleet.cli.main import main as command
 from venom_fleet.cli.printing import print_table
-from venom_fleet.fleet.catalog.calibrations import Calibration, Standing
+from venom_fleet.fleet.catalog.calibrations import Calibration, Deployment
 from venom_fleet.fleet.catalog.detectors import Feedline, Resonator, Tone, ensure_array, ensure_cooldown
 from venom_fleet.fleet.catalog.jobs import JobKind, JobState, Outcome
 from venom_fleet.fleet.catalog.runs import Run
@@ -56,7 +55,7 @@ def fill(home: Home, resonators: int) -> None:
                 | {"key": request.result_key(checksums[n], None), "last_run_id": n * LINES}
                 for n in ids
             ],
-            Standing: [own[n] | {"outcome_id": n, "calibration_id": n, "unpublished": 0} for n in ids],
+            Deployment: [own[n] | {"outcome_id": n, "calibration_id": n, "unpublished": 0} for n in ids],
         }
         for table, rows in tables.items():
             session.execute(insert(table), rows)

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-
 from venom_fleet.fleet.readers.lists import read_frequency_lists
 from venom_fleet.fleet.tracking.matching import UNMATCHED, match_tones
 

@@ -113,7 +113,7 @@ def predict(
         raise click.UsageError("An image holds no optimal filter. Leave out --image or --estimator.")
     if out.resolve() == file.resolve():
         raise click.UsageError(f"--out would overwrite {file}. Choose another name.")
-    from ..fleet.predict import predict, predict_from_image, write_csv
+    from ..fleet.deployment.predict import predict, predict_from_image, write_csv
 
     if image:
         prediction = predict_from_image(image, file, **options)

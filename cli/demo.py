@@ -41,8 +41,8 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
     Example:
       venom-fleet demo
     """
-    from ..fleet.export import export
-    from ..fleet.images import verify
+    from ..fleet.deployment.export import export
+    from ..fleet.deployment.images import verify
     from ..fleet.ingest import ingest
     from ..fleet.recalibration.job import recalibrate
     from ..fleet.report import write_report
@@ -81,7 +81,7 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
 def _demo_home(out: Path | None) -> tuple[Home, Path]:
     """A simulated array in a real home would make every later command ask for --array."""
     from ..fleet.home import HOME_VARIABLE, Home
-    from ..fleet.listings import list_arrays
+    from ..fleet.queries.listings import list_arrays
 
     named = home_argument() or os.environ.get(HOME_VARIABLE)
     folder = out or Path("venom-demo")

@@ -12,7 +12,7 @@ from .options import array_option, cooldown_option, json_option, pass_home
 from .printing import print_json, print_table
 
 if TYPE_CHECKING:
-    from ..fleet.export import ExportedBoard
+    from ..fleet.deployment.export import ExportedBoard
     from ..fleet.home import Home
 
 _PATH = click.Path(path_type=Path)
@@ -61,7 +61,7 @@ def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options
     """
     if out is None and not options["dry_run"]:
         raise click.UsageError("Give --out DIR, or --dry-run to plan only.")
-    from ..fleet.export import export
+    from ..fleet.deployment.export import export
 
     result = export(home, cooldown, out, **options)
     if as_json:
@@ -132,7 +132,7 @@ def verify(folder: Path, as_json: bool) -> None:
     Example:
       venom-fleet verify image
     """
-    from ..fleet.images import verify
+    from ..fleet.deployment.images import verify
 
     result = verify(folder)
     if as_json:
@@ -159,7 +159,7 @@ def emulate(stream: Path, image: Path, resonator: str) -> None:
     Example:
       venom-fleet emulate stream.npy --image image --resonator 10000 > photons.csv
     """
-    from ..fleet.images import emulate
+    from ..fleet.deployment.images import emulate
 
     # Fetched before the header is printed, so that a refusal prints no part of a table.
     chunks = emulate(image, resonator, stream)

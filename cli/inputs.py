@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..fleet.errors import DEFAULT_ARRAY, cooldown_name
 from .options import COOLDOWN, array_option, cooldown_option, json_option, pass_home
 from .printing import print_json, print_table, progress_bar
 
@@ -88,7 +89,7 @@ def _print_ingest(report: IngestReport) -> None:
         click.echo(note)
     if len(shown) < len(notes):
         click.echo(f"... and {len(notes) - len(shown):,} more notes, which --dry-run shows.")
-    place = f"cooldown {report.cooldown} of array {report.array}"
+    place = cooldown_name(report.cooldown, report.array)
     if report.added:
         click.echo(
             f"{'Would add' if report.dry_run else 'Added'} {_counted(report.added, 'run')} "
@@ -137,9 +138,10 @@ def import_beammap(home: Home, as_json: bool, **options: Any) -> None:
         return
     for note in report.notes:
         click.echo(note)
+    into = "" if report.array == DEFAULT_ARRAY else f" into array {report.array}"
     click.echo(
         f"{'Would import' if report.dry_run else 'Imported'} {_counted(report.pixels, 'pixel')} on "
-        f"{_counted(report.feedlines, 'feedline')} into array {report.array}: {report.good:,} good, "
+        f"{_counted(report.feedlines, 'feedline')}{into}: {report.good:,} good, "
         f"{report.changed:,} new or changed."
     )
 
@@ -205,7 +207,7 @@ def _print_tones(report: TonesReport) -> None:
         click.echo(note)
     count = _counted(sum(feedline.tones for feedline in report.feedlines), "tone")
     verb = "Would import" if report.dry_run else "Imported"
-    click.echo(f"{verb} {count} into cooldown {report.cooldown} of array {report.array}.")
+    click.echo(f"{verb} {count} into {cooldown_name(report.cooldown, report.array)}.")
 
 
 def _print_match(report: TonesReport) -> None:

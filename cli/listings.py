@@ -40,7 +40,7 @@ def arrays(home: Home, as_json: bool) -> None:
     Example:
       venom-fleet list arrays
     """
-    from ..fleet.listings import list_arrays
+    from ..fleet.queries.listings import list_arrays
 
     numbers = {"cooldowns": lambda row: " ".join(map(str, row.cooldowns))}
     _show(list_arrays(home), as_json, "name feedlines resonators cooldowns", numbers)
@@ -57,7 +57,7 @@ def cooldowns(home: Home, array: str | None, as_json: bool) -> None:
     Example:
       venom-fleet list cooldowns
     """
-    from ..fleet.listings import list_cooldowns
+    from ..fleet.queries.listings import list_cooldowns
 
     _show(list_cooldowns(home, array), as_json, "array cooldown resonators runs pulses deployed")
 
@@ -75,7 +75,7 @@ def runs(home: Home, as_json: bool, **options: Any) -> None:
     Example:
       venom-fleet list runs --cooldown 12 --resonator 10042
     """
-    from ..fleet.listings import list_runs
+    from ..fleet.queries.listings import list_runs
 
     shown = {
         "lines_ev": lambda row: " ".join(f"{line:.5g}" for line in row.lines_ev) or None,
@@ -97,7 +97,7 @@ def jobs(home: Home, cooldown: int | None, array: str | None, as_json: bool) -> 
     Example:
       venom-fleet list jobs --cooldown 12
     """
-    from ..fleet.listings import list_jobs
+    from ..fleet.queries.listings import list_jobs
 
     took = {
         "took": lambda row: (
@@ -120,7 +120,7 @@ def exports(home: Home, cooldown: int | None, array: str | None, as_json: bool) 
     Example:
       venom-fleet list exports
     """
-    from ..fleet.listings import list_exports
+    from ..fleet.queries.listings import list_exports
 
     columns = "id array cooldown created_at device boards channels folder"
     _show(list_exports(home, cooldown, array), as_json, columns)

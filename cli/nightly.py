@@ -155,7 +155,7 @@ def schedule(cron: str | None, time_zone: str | None, form: str | None, check: b
     from ..fleet.home import home_path
     from ..fleet.nightly.scheduler import is_running, keep_schedule, run_command
     from ..fleet.nightly.timetable import Timetable
-    from ..fleet.registry.location import safe_array_name
+    from ..fleet.registry.names import safe_array_name
     from ..fleet.settings import SETTINGS_VARIABLE, Settings
 
     home, array = home_path(home_argument()), options["array"]
@@ -198,7 +198,7 @@ def schedule(cron: str | None, time_zone: str | None, form: str | None, check: b
 def _arguments(options: dict[str, Any]) -> list[str]:
     """The options of `nightly` that were given, in a form that holds in any working directory."""
     if options["recipe"] is not None:
-        from ..fleet.recipes import NAMED_RECIPES, read_recipe
+        from ..fleet.settings.recipes import NAMED_RECIPES, read_recipe
 
         read_recipe(options["recipe"])  # A mistake is told now, not in the night.
         if options["recipe"] not in NAMED_RECIPES:

@@ -38,7 +38,7 @@ def rollback(home: Home, as_json: bool, **options: Any) -> None:
     by_job = options["job"] is not None
     if by_job == (options["resonator"] is not None) or (by_job and options["to_version"]):
         raise click.UsageError("Give --job N, or --resonator ID with or without --to VERSION.")
-    from ..fleet.overrides import rollback
+    from ..fleet.deployment.overrides import rollback
 
     result = rollback(home, **options)
     if as_json:
@@ -65,7 +65,7 @@ def pin(home: Home, resonators: tuple[str, ...], cooldown: int | None, array: st
     Example:
       venom-fleet pin 10042 10043 --cooldown 12
     """
-    from ..fleet.overrides import pin
+    from ..fleet.deployment.overrides import pin
 
     pin(home, resonators, cooldown, array)
     click.echo(f"Pinned {some(resonators)}.")
@@ -83,7 +83,7 @@ def unpin(home: Home, resonators: tuple[str, ...], cooldown: int | None, array: 
     Example:
       venom-fleet unpin 10042 --cooldown 12
     """
-    from ..fleet.overrides import pin
+    from ..fleet.deployment.overrides import pin
 
     pin(home, resonators, cooldown, array, on=False)
     click.echo(f"Unpinned {some(resonators)}.")
@@ -100,7 +100,7 @@ def mask(home: Home, resonators: tuple[str, ...], array: str | None) -> None:
     Example:
       venom-fleet mask 10042 10043
     """
-    from ..fleet.overrides import mask
+    from ..fleet.deployment.overrides import mask
 
     mask(home, resonators, array)
     click.echo(f"Masked {some(resonators)}. The next export disables their channels.")
@@ -117,7 +117,7 @@ def unmask(home: Home, resonators: tuple[str, ...], array: str | None) -> None:
     Example:
       venom-fleet unmask 10042
     """
-    from ..fleet.overrides import mask
+    from ..fleet.deployment.overrides import mask
 
     mask(home, resonators, array, on=False)
     click.echo(f"Unmasked {some(resonators)}.")

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..fleet.errors import hide_passwords
+from ..fleet.errors import cooldown_name, hide_passwords
 from .options import COOLDOWN, array_option, json_option, latest_cooldown_option, pass_home, resonators_option
 from .printing import print_json, print_table
 from .summaries import print_tally
 
 if TYPE_CHECKING:
-    from ..fleet.history import Event
     from ..fleet.home import Home
-    from ..fleet.status import ResonatorStatus
+    from ..fleet.queries.history import Event
+    from ..fleet.queries.status import ResonatorStatus
 
 _MOST_ROWS = 40
 
@@ -51,7 +51,7 @@ def status(
       venom-fleet status --cooldown 12 --state flagged --feedline 3
       venom-fleet status --json
     """
-    from ..fleet.status import status
+    from ..fleet.queries.status import status
 
     result = status(home, cooldown, array, **filters)
     if as_json:
@@ -66,7 +66,7 @@ def status(
         headers = "resonator", "state", "pulses", "MHz", "R", "±", "filter R", "bias %", "version", "notes"
         print_table(headers, map(_status_row, rows))
         click.echo()
-    click.echo(f"Cooldown {result.cooldown} of {result.array}{', as filtered' * filtered}: ", nl=False)
+    click.echo(f"In {cooldown_name(result.cooldown, result.array)}{', as filtered' * filtered}: ", nl=False)
     print_tally(result.summary)
     if result.running:
         click.echo(f"\nRunning: {result.running}, with {result.running.done:,} done.")
@@ -99,15 +99,13 @@ def history(home: Home, resonator: str, cooldown: int | None, array: str | None,
     Example:
       venom-fleet history 10042
     """
-    from ..fleet.history import history
+    from ..fleet.queries.history import history
 
     result = history(home, resonator, cooldown, array)
     if as_json:
         return print_json(result)
     notes = ["masked"] * result.masked + [f"pinned in cooldown {number}" for number in result.pinned_in]
-    click.echo(
-        "; ".join([f"Resonator {result.id} of {result.array}, in MLflow {result.model_name}", *notes]) + "."
-    )
+    click.echo("; ".join([f"Resonator {result.id}, in MLflow {result.model_name}", *notes]) + ".")
     if not result.events:
         return click.echo("No job has tried it yet.")
     headers = "when", "cooldown", "job", "event", "version", "", "start", "R", "filter R", "detail"

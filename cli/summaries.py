@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..fleet.errors import some
+from ..fleet.errors import cooldown_name, some
 
 if TYPE_CHECKING:
+    from ..fleet.catalog.summary import Tally
     from ..fleet.recalibration.job import Recalibration
-    from ..fleet.summary import Tally
 
 
 def print_tally(tally: Tally) -> None:
@@ -33,7 +33,7 @@ def print_tally(tally: Tally) -> None:
 
 
 def print_recalibration(result: Recalibration) -> None:
-    place = f"cooldown {result.cooldown} of {result.array}"
+    place = cooldown_name(result.cooldown, result.array)
     if job := result.job:
         took = timedelta(seconds=round(sum(stage.wall_s for stage in result.costs.stages.values())))
         click.echo(f"Job {result.job_id} on {place} took {took}: {_counts(job)}; {job.changed:,} deployed.")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from ..model.weights import Architecture
+from ..model.network.weights import Architecture
 from .memory_map import (
     LANES,
     TIERS,

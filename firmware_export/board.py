@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.estimator import Estimator
-from ..model.weights import VENOM
+from ..model.calibration.estimator import Estimator
+from ..model.network.weights import VENOM
 from .allocation import Allocation, Demand, allocate, state_words
 from .budget import Budget, explain_refusal
 from .errors import ImageError

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
-from ..model.geometry import Geometry
-from ..model.weights import VENOM, Architecture
+from ..model.front_end.geometry import Geometry
+from ..model.network.weights import VENOM, Architecture
 from .allocation import Allocation, Blocks, Demand, allocate, lane_counts, lay_out, state_words
 from .memory_map import Layout, bram36_blocks
 from .records import RecordFormat, record_words

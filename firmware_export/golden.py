@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from ..model.estimator import Prediction
+from ..model.calibration.estimator import Prediction
 from .board import Assignment, BoardImage, Deployed
+from .exact import predict_exactly
 from .manifest import Board
 from .memory_map import LANES, Layout
-from .reference import predict_exactly
 
 GOLDEN_INPUT = "golden_input.txt"
 GOLDEN_OUTPUT = "golden_output.txt"

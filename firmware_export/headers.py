@@ -4,7 +4,7 @@ import json
 import re
 import zlib
 
-from ..model.screen import FLAT_TOP_SAMPLES, PhotonFlag
+from ..model.front_end.screen import FLAT_TOP_SAMPLES, PhotonFlag
 from .memory_map import (
     LANES,
     SLOT_BITS,

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError
 
-from ..model.geometry import Geometry
-from ..model.weights import Architecture
+from ..model.front_end.geometry import Geometry
+from ..model.network.weights import Architecture
 from .budget import Budget
 from .errors import ImageError
 from .memory_map import Entry, Layout, Memory, MemoryMap, State

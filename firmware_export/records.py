@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.estimator import EnergyScale, Estimator
-from ..model.front_end import FrontEnd
-from ..model.geometry import Geometry
-from ..model.screen import Screen
-from ..model.weights import Architecture, QuantisedWeights, Tensor
+from ..model.calibration.estimator import EnergyScale, Estimator
+from ..model.front_end.geometry import Geometry
+from ..model.front_end.screen import Screen
+from ..model.front_end.windows import FrontEnd
+from ..model.network.weights import Architecture, QuantisedWeights, Tensor
 from .memory_files import WORD, Words
 from .memory_map import Layout, Region
 from .trigger import Trigger

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..model.geometry import Geometry
+from ..model.front_end.geometry import Geometry
 
 _THRESHOLD = 0.5  # of the lowest calibration line's edge
 

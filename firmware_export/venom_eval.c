@@ -1,4 +1,4 @@
-/* Reference evaluator for a venom-fleet image, in portable C99. It is written to be read, not to be fast.
+/* An evaluator for a venom-fleet image, in portable C99. It is written to be read, not to be fast.
  *
  *     cc -std=c99 -O2 -I board0 venom_eval.c -lm -o venom_eval
  *     ./venom_eval board0/image.bin < board0/golden_input.txt

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+DEFAULT_ARRAY = "array"
+
 
 class FleetError(Exception):
     """An operation was refused or failed. The message says what is wrong, where, and what to do."""
@@ -20,6 +22,11 @@ def some(names: Sequence[str], most: int = 8) -> str:
     """The first few names, and how many more there are."""
     shown = ", ".join(name if name.isprintable() else repr(name) for name in names[:most])
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def cooldown_name(number: int, array: str | None) -> str:
+    """An array that nobody has named goes unmentioned."""
+    return f"cooldown {number}" + ("" if array in (None, DEFAULT_ARRAY) else f" of array {array}")
 
 
 def hide_passwords(text: str) -> str:

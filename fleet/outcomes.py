@@ -3,7 +3,6 @@
 from enum import StrEnum
 
 from ..model.outcome import Reason
-from .cluster.task import Fault
 
 
 class State(StrEnum):
@@ -31,6 +30,15 @@ class Start(StrEnum):
     PRIOR = "prior"
     BACKBONE = "backbone"
     COLD = "cold"
+
+
+class Fault(StrEnum):
+    """Why a resonator is in error."""
+
+    BAD_DATA = "bad_data"
+    IO = "io_error"
+    WORKER_LOST = "worker_lost"
+    SOFTWARE = "software_error"
 
 
 class Withheld(StrEnum):

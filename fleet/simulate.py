@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ..model.simulation import PRESETS, Health, SimulatedArray
 from .errors import FleetError
+from .staging import staged_file
 
 MANIFEST = "manifest.csv"
 TRUTH = "simulation.json"
@@ -77,16 +78,19 @@ def simulate(
     (directory / TRUTH).write_text(json.dumps(truth, indent=2) + "\n", encoding="utf-8")
 
     night_of_runs = _Night(directory, array, cooldown, night, pulses, noise_records, samples, gains)
-    staged = manifest.with_suffix(".partial")
     threads = min(os.cpu_count() or 1, _MOST_THREADS)
-    with staged.open("w", newline="", encoding="utf-8") as file, ThreadPoolExecutor(threads) as pool:
+    with (
+        staged_file(manifest) as staged,
+        staged.open("w", newline="", encoding="utf-8") as file,
+        ThreadPoolExecutor(threads) as pool,
+    ):
         table = csv.writer(file)
         table.writerow(_COLUMNS)
         progress(0, resonators)
         for done, rows in enumerate(pool.map(night_of_runs.write, range(resonators)), start=1):
             table.writerows(rows)
             progress(done, resonators)
-    return staged.replace(manifest)
+    return manifest
 
 
 def _check_room(directory: Path, size_bytes: int) -> None:

@@ -1,1 +1,10 @@
-"""One resonator's science: arrays in, arrays out."""
+"""One resonator's science: arrays in, arrays out. The packages, in the order of the method:
+
+labelling        finds the pulses of a stream, and the lines of a mixed run
+front_end        cuts records to the windows that the network reads, and flags them
+optimal_filter   the estimator that every network is measured against
+generator        synthetic pulses at any energy, from the statistics of the measured ones
+network          VENOM, as a fused kernel and in PyTorch
+training         fits the network to the generator's pulses
+calibration      all of those in turn, with the scores: start at `calibration.calibrate`
+"""

@@ -29,16 +29,25 @@ def whitener(covariance: np.ndarray, samples: int, signals: int) -> np.ndarray:
 
 
 def _autoregressive(covariance: np.ndarray, signals: int) -> np.ndarray:
-    """Each row is one sample's error of prediction from those before it, scaled to unit variance."""
     size = len(covariance)
     block = signals * min(_LONGEST_MEMORY, size // signals // 4 + 1)
     starts = range(0, size - block + 1, signals)
     local = np.mean([covariance[i : i + block, i : i + block] for i in starts], axis=0)
     local += (_NOISE_FLOOR * np.trace(local) / block or 1e-12) * np.eye(block)
+    return autoregressive_whitener(local, size, signals)
+
+
+def autoregressive_whitener(local: np.ndarray, size: int, signals: int) -> np.ndarray:
+    """(size, size), from the covariance of a few consecutive samples.
+
+    With local = L·Lᵀ, each row of L⁻¹ is one value's error of prediction from those before it, scaled to unit
+    variance. The last rows are the autoregression, and slide along the rest of the record.
+    """
+    block = len(local)
     predictors = np.tril(np.linalg.inv(np.linalg.cholesky(local)))
     whitening = np.zeros((size, size))
     whitening[:block, :block] = predictors
-    for i in starts[1:]:
+    for i in range(signals, size - block + 1, signals):
         whitening[i + block - signals : i + block, i : i + block] = predictors[-signals:]
     return whitening
 

@@ -9,6 +9,14 @@ import numpy as np
 HC_EV_NM = 1239.842
 
 _GOLDEN_FRACTION = (5**0.5 - 1) / 2
+_HIGHEST_LASER_EV = 10
+
+
+def line_name(energy_ev: float) -> str:
+    """A laser goes by its wavelength, and an X-ray line by its energy."""
+    if energy_ev < _HIGHEST_LASER_EV:
+        return f"{HC_EV_NM / energy_ev:.1f}".removesuffix(".0") + " nm"
+    return f"{energy_ev:.5g} eV" if energy_ev < 1e3 else f"{energy_ev / 1e3:.5g} keV"
 
 
 @dataclass(frozen=True)
@@ -42,21 +50,21 @@ class Pulses:
         usable = np.isfinite(self.energy_ev)
         if self.mask is not None:
             usable &= self.mask
-        held_out = self._tickets() < fraction
+        held_out = self._split_keys() < fraction
         return self.select(usable & ~held_out), self.select(usable & held_out)
 
-    def _tickets(self) -> np.ndarray:
+    def _split_keys(self) -> np.ndarray:
         """A number in [0, 1) for each record, which decides its side of the split.
 
-        Within one line of one run the tickets follow a golden-ratio sequence from a hashed start. So every
+        Within one line of one run the keys follow a golden-ratio sequence from a hashed start. So every
         line is split in proportion, a further run or a file that grows moves no record across, a larger
         fraction holds out a superset, and the samples themselves have no say.
         """
-        tickets = np.ones(len(self))
+        keys = np.ones(len(self))
         for run in np.unique(self.run):
             in_run = self.run == run
             for line in np.unique(self.energy_ev[in_run & np.isfinite(self.energy_ev)]):
                 members = np.flatnonzero(in_run & (self.energy_ev == line))
                 start = zlib.crc32(f"{line:.3g}".encode()) / 2**32
-                tickets[members] = (start + _GOLDEN_FRACTION * np.arange(len(members))) % 1
-        return tickets
+                keys[members] = (start + _GOLDEN_FRACTION * np.arange(len(members))) % 1
+        return keys

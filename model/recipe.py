@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
-from .weights import VENOM, Architecture
+from .network.weights import VENOM, Architecture
 
 # Part of every result's key. Raise it when the same pulses and recipe would give another model.
 METHOD_VERSION = 1

@@ -4,7 +4,7 @@ from sqlalchemy import select, update
 from venom_fleet.fleet.catalog.base import now
 from venom_fleet.fleet.catalog.calibrations import (
     Calibration,
-    Standing,
+    Deployment,
     StoredModel,
     deploy,
     mark_unpublished,
@@ -35,12 +35,12 @@ def add_job(home, results, cooldown=1):
                 outcome.state, outcome.reason = "flagged", result
             session.add(outcome)
             session.flush()
-            standing = session.get(Standing, place) or Standing(**place)
-            standing.outcome_id = outcome.id
+            deployment = session.get(Deployment, place) or Deployment(**place)
+            deployment.outcome_id = outcome.id
             if not isinstance(result, str):
-                deploy(session, job, standing, outcome.calibration_id)
-            mark_unpublished(standing)
-            session.add(standing)
+                deploy(session, job, deployment, outcome.calibration_id)
+            mark_unpublished(deployment)
+            session.add(deployment)
 
 
 def _copy(session, original, job, place, result):
@@ -60,8 +60,10 @@ def add_night(home, gain_shifts):
         session.add(night := Night(cooldown_id=1))
         session.flush()
         for name, shift in gain_shifts.items():
-            standing = session.scalars(select(Standing).join(Resonator).where(Resonator.name == name)).one()
-            model = {"resonator_id": standing.resonator_id, "calibration_id": standing.calibration_id}
+            deployment = session.scalars(
+                select(Deployment).join(Resonator).where(Resonator.name == name)
+            ).one()
+            model = {"resonator_id": deployment.resonator_id, "calibration_id": deployment.calibration_id}
             found = {"verdict": "drifted" if abs(shift) >= 0.01 else "steady", "gain_shift": shift, "r": 8.0}
             unused = {"run_ids": [], "last_run_id": 0, "detail": "", "severity": 0, "pulses": 0}
             session.add(Drift(night_id=night.id, **model, **found, **unused))

@@ -13,9 +13,9 @@ from sqlalchemy import select
 from venom_fleet import Home
 from venom_fleet.fleet.catalog.base import Base
 from venom_fleet.fleet.catalog.detectors import find_cooldown, find_resonator
-from venom_fleet.fleet.catalog.runs import current_runs
 from venom_fleet.fleet.readers.formats import read_file
 from venom_fleet.fleet.readers.recording import Request
+from venom_fleet.fleet.recalibration.plan import training_runs
 from venom_fleet.fleet.store.loading import load_pulses
 
 IQ16 = np.dtype([("I", np.float16), ("Q", np.float16)])
@@ -186,7 +186,8 @@ def new_home(folder):
 def stored_runs(home, resonator, cooldown=1):
     with home.session() as session:
         found = find_cooldown(session, cooldown)
-        return current_runs(session, found).get(find_resonator(session, found.array, resonator).id, ())
+        key = find_resonator(session, found.array, resonator).id
+        return tuple(run.ref for run in training_runs(session, found, [key])[key])
 
 
 def stored_pulses(home, resonator, cooldown=1):

@@ -9,9 +9,9 @@ from venom_fleet.firmware_export.golden import Golden
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.settings import FirmwareSettings
 from venom_fleet.firmware_export.writer import write_export
-from venom_fleet.model.calibration import calibrate
+from venom_fleet.model.calibration.calibrate import calibrate
+from venom_fleet.model.network.weights import Weights
 from venom_fleet.model.recipe import Recipe
-from venom_fleet.model.weights import Weights
 
 SMALL_BOARD = FirmwareSettings(channels_per_board=16)
 # Room in BRAM for one channel's weights in each lane, so that the others go to URAM.
@@ -21,7 +21,7 @@ CRAMPED_BOARD = FirmwareSettings(channels_per_board=16, bram36=18, reserved_bram
 def train(pulses, synthetic_pulses=12_000):
     recipe = Recipe.from_settings({"training": {"pulses": synthetic_pulses, "escalate": False}})
     calibrated = calibrate(pulses, recipe)
-    return Deployed(calibrated.estimator, calibrated.portrait.mean_records, "trained", 1)
+    return Deployed(calibrated.estimator, calibrated.pulse_summary.mean_records, "trained", 1)
 
 
 def with_weights(deployed, weights):

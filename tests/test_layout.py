@@ -1,6 +1,7 @@
 """Which part of the project may import which."""
 
 import ast
+import graphlib
 import importlib.util
 from pathlib import Path
 
@@ -42,3 +43,25 @@ def test_imports_run_one_way(folder):
 @pytest.mark.parametrize("folder", ["model", "firmware_export"])
 def test_the_science_knows_no_service(folder):
     assert [(file, name) for file, name in imports(folder) if name.split(".")[0] in SERVICES] == []
+
+
+def parts(folder):
+    """Each loose module or package of a folder, and the others that it imports."""
+    graph = {}
+    for file, name in imports(folder):
+        part, words = file.relative_to(ROOT / folder).parts[0].removesuffix(".py"), name.split(".")
+        if words[:2] == ["venom_fleet", folder] and words[2] != part:
+            graph.setdefault(part, set()).add(words[2])
+    return graph
+
+
+@pytest.mark.parametrize("folder", ["model", "fleet"])
+def test_the_parts_of_a_folder_form_no_circle(folder):
+    order = list(graphlib.TopologicalSorter(parts(folder)).static_order())  # raises, naming the circle
+    first, last = {"model": ("network", "calibration"), "fleet": ("settings", "nightly")}[folder]
+    assert order.index(first) < order.index(last)
+
+
+@pytest.mark.parametrize("folder", ["model", "fleet"])
+def test_a_folder_has_few_loose_modules(folder):
+    assert len(list((ROOT / folder).glob("[a-z]*.py"))) <= 8

@@ -3,8 +3,9 @@ from pathlib import Path
 
 import venom_fleet
 from venom_fleet.fleet.outcomes import REASONS
-from venom_fleet.fleet.recipes import read_recipe
-from venom_fleet.fleet.settings import GateSettings, Settings
+from venom_fleet.fleet.settings import Settings
+from venom_fleet.fleet.settings.recipes import read_recipe
+from venom_fleet.fleet.settings.sections import GateSettings
 
 DOCS = Path(__file__).parents[1] / "docs"
 SETTINGS, RECIPES, API, OUTCOMES = (

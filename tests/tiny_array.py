@@ -45,8 +45,8 @@ def statuses(home, cooldown=None):
 
 
 def deployed_bytes(home, cooldown=None):
-    from venom_fleet.fleet.artifact import encode
-    from venom_fleet.fleet.models import load_estimators
+    from venom_fleet.fleet.catalog.artifact import encode
+    from venom_fleet.fleet.catalog.models import load_estimators
 
     names = {row.calibration_id: name for name, row in statuses(home, cooldown).items() if row.calibration_id}
     with home.session() as session:

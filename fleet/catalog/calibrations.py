@@ -99,8 +99,8 @@ class StoredModel(Base):
     content: Mapped[bytes]
 
 
-class Standing(Base):
-    """Where one resonator stands in one cooldown: its last outcome and its deployed model."""
+class Deployment(Base):
+    """One resonator in one cooldown: its last outcome and its deployed model."""
 
     __tablename__ = "standings"
 
@@ -116,21 +116,21 @@ class Standing(Base):
     unpublished: Mapped[int] = mapped_column(default=1, index=True)
 
 
-def deploy(session: Session, job: Job, standing: Standing, calibration_id: int | None) -> Change:
+def deploy(session: Session, job: Job, deployment: Deployment, calibration_id: int | None) -> Change:
     """Make a calibration, or none, the deployed one."""
     change = Change(
         job_id=job.id,
-        resonator_id=standing.resonator_id,
-        before_id=standing.calibration_id,
+        resonator_id=deployment.resonator_id,
+        before_id=deployment.calibration_id,
         after_id=calibration_id,
     )
     session.add(change)
-    standing.calibration_id = calibration_id
-    standing.reserve_id = standing.reserve_gain = None
-    mark_unpublished(standing)
+    deployment.calibration_id = calibration_id
+    deployment.reserve_id = deployment.reserve_gain = None
+    mark_unpublished(deployment)
     return change
 
 
-def mark_unpublished(standing: Standing) -> None:
-    if inspect(standing).persistent:
-        standing.unpublished = Standing.unpublished + 1
+def mark_unpublished(deployment: Deployment) -> None:
+    if inspect(deployment).persistent:
+        deployment.unpublished = Deployment.unpublished + 1

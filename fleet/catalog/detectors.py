@@ -10,11 +10,10 @@ from enum import StrEnum
 from sqlalchemy import Double, ForeignKey, String, UniqueConstraint, select
 from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
 
-from ..errors import FleetError, some
+from ..errors import DEFAULT_ARRAY, FleetError, some
 from .base import Base, now
 
 NAME_LENGTH = 100
-DEFAULT_ARRAY = "array"
 
 
 class Array(Base):

@@ -50,7 +50,7 @@ DRIFT_VERDICTS = DriftVerdict.DRIFTED, DriftVerdict.NEEDS_RUNS
 
 
 class Drift(Base):
-    """One deployed model on pulses that came after it. The figures are those of `model.drift.Change`."""
+    """One deployed model on pulses that came after it. The figures are those of `drift.Change`."""
 
     __tablename__ = "drifts"
 

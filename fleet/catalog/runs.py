@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from datetime import datetime
 
 from sqlalchemy import (
@@ -17,7 +16,7 @@ from sqlalchemy import (
     select,
     union,
 )
-from sqlalchemy.orm import Mapped, Session, mapped_column, relationship
+from sqlalchemy.orm import Mapped, mapped_column, relationship
 
 from ..store import Kind, Labels, RunRef
 from .base import Base, now
@@ -87,12 +86,3 @@ def in_cooldown(cooldown: Cooldown) -> ColumnElement[bool]:
             select(Tone.resonator_id).where(Tone.cooldown_id == cooldown.id, Tone.channel.is_not(None)),
         )
     )
-
-
-def current_runs(session: Session, cooldown: Cooldown) -> dict[int, tuple[RunRef, ...]]:
-    """The runs to calibrate on, by `Resonator.id`, oldest first."""
-    query = select(Run).where(Run.cooldown_id == cooldown.id, ~Run.superseded).order_by(Run.id)
-    refs: dict[int, list[RunRef]] = defaultdict(list)
-    for run in session.scalars(query.execution_options(yield_per=2000)):
-        refs[run.resonator_id].append(run.ref)
-    return {resonator_id: tuple(runs) for resonator_id, runs in refs.items()}

@@ -13,9 +13,10 @@ from typing import Any, Self
 import psutil
 
 from ..errors import UnavailableError
+from ..outcomes import Fault
 from ..settings import Settings
 from .guard import joined_ray, local_ray
-from .task import Failure, Fault, Result, Task, Usage, run_task
+from .task import Failure, Result, Task, Usage, run_task
 
 # One task runs and one waits, so that no worker idles while the driver commits.
 _TASKS_PER_WORKER = 2
@@ -77,9 +78,9 @@ class Cluster:
                 finished, _ = ray.wait(list(running), timeout=5)
                 if not finished:
                     room = self._room(gpus)
-                for reference in finished:
-                    task, retries = running.pop(reference)
-                    result = self._fetch(reference)
+                for handle in finished:
+                    task, retries = running.pop(handle)
+                    result = self._fetch(handle)
                     if isinstance(result, Failure) and result.may_pass and retries < self.settings.retries:
                         if retries and (pauses := pauses + 1) <= _MOST_PAUSES:
                             time.sleep(_RETRY_PAUSE_S * retries)
@@ -88,8 +89,8 @@ class Cluster:
                         yield task, result
         finally:
             if ray.is_initialized():
-                for reference in running:
-                    ray.cancel(reference)
+                for handle in running:
+                    ray.cancel(handle)
 
     @contextmanager
     def once_per_node(self, function: Callable[[], object]) -> Iterator[None]:
@@ -99,22 +100,22 @@ class Cluster:
 
         self._room(gpus=0)
         nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
-        references = [
+        handles = [
             _remote(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False)).remote(
                 operator.call, function
             )
             for node in nodes
         ]
         yield
-        for reference in references:
-            self._fetch(reference)  # Whatever fails here fails again in the tasks, which report it.
+        for handle in handles:
+            self._fetch(handle)  # Whatever fails here fails again in the tasks, which report it.
 
-    def _fetch(self, reference: Any) -> Any:
+    def _fetch(self, handle: Any) -> Any:
         import ray
         from ray.exceptions import RayError, RayTaskError
 
         try:
-            result, usage = ray.get(reference)
+            result, usage = ray.get(handle)
         except RayTaskError as error:
             return Failure(
                 Fault.SOFTWARE, f"The worker could not start the task: {error.cause!r}", str(error)

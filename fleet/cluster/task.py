@@ -8,10 +8,10 @@ import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import TypeVar
 
 from ..errors import FleetError
+from ..outcomes import Fault
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -19,13 +19,6 @@ Result = TypeVar("Result")
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
 )
-
-
-class Fault(StrEnum):
-    BAD_DATA = "bad_data"
-    IO = "io_error"
-    WORKER_LOST = "worker_lost"
-    SOFTWARE = "software_error"
 
 
 @dataclass(frozen=True)

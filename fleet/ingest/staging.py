@@ -11,8 +11,8 @@ from ..readers.errors import IncompleteFileError, InputError
 from ..readers.manifest import Entry, Listing
 from ..store.loading import find_damaged
 from ..store.writing import Batch
-from .examination import Examined, examine_all, place_of
-from .ledger import Ledger
+from .catalog_rows import CatalogRows
+from .checking import Examined, examine_all, place_of
 from .report import IngestedRun
 
 
@@ -26,7 +26,7 @@ class Taken:
 def take_runs(
     listing: Listing,
     names: Mapping[str, str],
-    ledger: Ledger,
+    catalog_rows: CatalogRows,
     batch: Batch | None,
     progress: Callable[[int, int], None],
 ) -> list[Taken]:
@@ -42,9 +42,9 @@ def take_runs(
                     raise result
                 listing.notes += [f"{entry.file}: {note}" for note in result.notes]
                 for run in result.runs:
-                    if new := ledger.admit(name, run):
-                        ledger.add(name, run, *_stage(run, None if listing.problems else batch))
-                    described = _describe(name, run, new, ledger.is_retired(name, run))
+                    if new := catalog_rows.admit(name, run):
+                        catalog_rows.add(name, run, *_stage(run, None if listing.problems else batch))
+                    described = _describe(name, run, new, catalog_rows.is_retired(name, run))
                     taken.append(Taken(entry, run.checksum, described))
                 if entry.frequency_hz is None and result.frequency_hz:
                     listing.entries[index] = replace(entry, frequency_hz=result.frequency_hz)
@@ -54,9 +54,11 @@ def take_runs(
     return taken
 
 
-def repair(store: Path, taken: list[Taken], ledger: Ledger, batch: Batch | None) -> list[IngestedRun]:
+def repair(
+    store: Path, taken: list[Taken], catalog_rows: CatalogRows, batch: Batch | None
+) -> list[IngestedRun]:
     """Stage again the runs whose stored copies are damaged. Returns every run."""
-    stored = ledger.listed_again()
+    stored = catalog_rows.listed_again()
     faults = find_damaged(store, stored.values())
     damaged = {key for key, ref in stored.items() if ref in faults}
     runs = []
@@ -68,7 +70,7 @@ def repair(store: Path, taken: list[Taken], ledger: Ledger, batch: Batch | None)
         damaged.remove((name, item.checksum))
         if batch:
             run = _examine_again(item)
-            ledger.move(name, run, *_stage(run, batch))
+            catalog_rows.move(name, run, *_stage(run, batch))
         runs.append(replace(item.run, repaired=True))
     return runs
 

@@ -13,9 +13,9 @@ from ..readers.errors import InputError, together
 from ..readers.folders import list_folder
 from ..readers.manifest import Listing, read_manifest
 from ..store.writing import Batch, new_batch
-from .arrival import require_settled
-from .examination import place_of
-from .ledger import Ledger
+from .catalog_rows import CatalogRows
+from .checking import place_of
+from .growing_files import require_settled
 from .report import IngestReport
 from .staging import repair, take_runs
 
@@ -57,26 +57,26 @@ def ingest(
             found = ensure_cooldown(session, ensure_array(session, array), cooldown)
             array = found.array.name
             names, notes = resolve_ids(session, found.array, found, (e.resonator for e in listing.entries))
-            ledger = Ledger(replace, revive)
-            ledger.load(session, found, set(names.values()))
+            catalog_rows = CatalogRows(replace, revive)
+            catalog_rows.load(session, found, set(names.values()))
             session.rollback()
 
         with _batch(home, dry_run) as batch:
-            taken = take_runs(listing, names, ledger, batch, progress)
+            taken = take_runs(listing, names, catalog_rows, batch, progress)
             if listing.problems:
                 raise together(listing.problems, _CONSEQUENCE)
-            runs = repair(home.pulse_dir, taken, ledger, batch)
+            runs = repair(home.pulse_dir, taken, catalog_rows, batch)
             if batch:
                 batch.publish()
                 with home.session() as session:
                     try:
                         found = ensure_cooldown(session, ensure_array(session, array), cooldown)
-                        ledger.write(session, found, listing.entries, names)
+                        catalog_rows.write(session, found, listing.entries, names)
                     except BaseException:
                         # A failure of the commit itself may hide a success, so then the files stay.
                         batch.withdraw()
                         raise
-    return IngestReport(array, cooldown, dry_run, runs, len(ledger.superseded()), listing.notes + notes)
+    return IngestReport(array, cooldown, dry_run, runs, len(catalog_rows.superseded()), listing.notes + notes)
 
 
 def _list(home: Home, source: Path, cooldown: int, array: str | None, encoding: str | None) -> Listing:

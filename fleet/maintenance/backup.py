@@ -28,8 +28,9 @@ from ..catalog.detectors import Array
 from ..catalog.runs import Run
 from ..errors import FleetError, some
 from ..home import Home, sqlite_url
-from ..registry.location import embedded_artifacts, embedded_database, follow_move
-from ..settings import SETTINGS_FILE, settings_file, toml_text
+from ..home.embedded_registry import embedded_artifacts, embedded_database, follow_move
+from ..settings import SETTINGS_FILE, settings_file
+from ..settings.toml_files import toml_text
 from .findings import Check
 from .registry_checks import check_registry
 

@@ -12,8 +12,8 @@ from sqlalchemy import func, select
 from ...firmware_export.errors import ImageError
 from ...firmware_export.image import Image
 from ...firmware_export.verification import verify
-from ...model.calibration import Calibrated
-from ..artifact import decode
+from ...model.calibration.calibrate import Calibrated
+from ..catalog.artifact import decode
 from ..catalog.calibrations import Calibration, StoredModel
 from ..catalog.connection import describe
 from ..catalog.detectors import Cooldown, Resonator
@@ -26,7 +26,7 @@ from ..cluster.survey import survey_nodes
 from ..errors import FleetError, hide_passwords
 from ..home import Home
 from ..jobs import exclusive, running_job
-from ..nightly.method import configured_recipe
+from ..nightly.usual_recipe import configured_recipe
 from ..settings import settings_file
 from .findings import Check, Finding, Level
 from .pulse_checks import check_checksums, check_orphans, stored_folders

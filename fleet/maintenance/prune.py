@@ -8,7 +8,7 @@ from sqlalchemy import delete, func, select, union, update
 from sqlalchemy.orm import Session
 
 from ..catalog.base import now
-from ..catalog.calibrations import Calibration, Standing, StoredModel
+from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown, Resonator, find_array, find_cooldown
 from ..catalog.exports import ExportedModel
 from ..catalog.jobs import Change, Job
@@ -16,7 +16,7 @@ from ..errors import FleetError
 from ..home import Home
 from ..jobs import exclusive
 from ..recalibration.plan import batches
-from ..registry.location import model_name
+from ..registry.names import model_name
 from ..registry.publishing import publish
 
 
@@ -100,8 +100,8 @@ def _old_versions(session: Session, cooldown: Cooldown, keep: int, age: timedelt
         last_jobs, (last_jobs.c.job_id == Change.job_id) & (last_jobs.c.resonator_id == Change.resonator_id)
     )
     in_use = (
-        select(Standing.calibration_id),
-        select(Standing.reserve_id),
+        select(Deployment.calibration_id),
+        select(Deployment.reserve_id),
         select(ExportedModel.calibration_id),
     )
     protected = set(session.scalars(union(*in_use, replaced)))

@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING
 
 from sqlalchemy import select, update
 
-from ..catalog.calibrations import Calibration, Prior, Standing
+from ..catalog.calibrations import Calibration, Deployment, Prior
 from ..catalog.detectors import Array, Cooldown, Resonator
 from ..catalog.jobs import Job
 from ..errors import hide_passwords
 from ..home import Home
+from ..home.embedded_registry import embedded_database
 from ..jobs import running_job
 from ..recalibration.plan import batches
 from ..registry.aliases import expected_labels, is_ours
 from ..registry.backlog import is_behind
 from ..registry.entries import calibration_entries, prior_entries
-from ..registry.location import backbone_name, embedded_database, model_name
+from ..registry.names import backbone_name, model_name
 from ..registry.publishing import publish
 from .findings import Check, Finding, Level
 
@@ -146,9 +147,9 @@ def _register_again(home: Home, lost: Sequence[_Row]) -> None:
             ids = [row.id for row in batch if row.table is Calibration]
             owners = session.scalars(select(Calibration.resonator_id).where(Calibration.id.in_(ids))).all()
             session.execute(
-                update(Standing)
-                .where(Standing.resonator_id.in_(owners))
-                .values(unpublished=Standing.unpublished + 1)
+                update(Deployment)
+                .where(Deployment.resonator_id.in_(owners))
+                .values(unpublished=Deployment.unpublished + 1)
             )
             # A new registry may give their numbers to others.
             pruned = update(Calibration).where(Calibration.resonator_id.in_(owners), Calibration.pruned)
@@ -184,7 +185,7 @@ def _aliases(home: Home, registry: Registry, check: Check) -> Iterator[Finding]:
 
     found = aliases_by_model(registry)
     with home.session() as session:
-        waiting = select(Standing.resonator_id).where(Standing.unpublished > 0)
+        waiting = select(Deployment.resonator_id).where(Deployment.unpublished > 0)
         ids = session.scalars(select(Resonator.id).where(Resonator.id.not_in(waiting))).all()
         expected = [labels for batch in batches(ids) for labels in expected_labels(session, batch)]
         # A result that arrived meanwhile is not in MLflow yet, and rightly so.

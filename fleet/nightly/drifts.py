@@ -6,17 +6,17 @@ from contextlib import closing
 from dataclasses import dataclass
 from itertools import chain
 
-from ...model.drift import Limits
+from ...model.calibration.drift import Limits
 from ...model.recipe import Recipe
 from ..catalog.detectors import Cooldown
+from ..catalog.models import stored_contents
 from ..catalog.nights import Drift, DriftVerdict, Night
 from ..cluster.runner import Cluster
 from ..cluster.task import Failure
 from ..home import Home
-from ..models import stored_contents
 from ..store import Kind
-from .cases import load_cases
 from .measuring import DriftTask, Measurement, measure_drift
+from .resonators import load_resonators
 
 
 @dataclass(frozen=True)
@@ -39,26 +39,26 @@ def survey_drift(
     in_flight: dict[int, tuple[str, Drift]] = {}
 
     def tasks() -> Iterator[DriftTask]:
-        for cases in load_cases(home, cooldown):
+        for resonators in load_resonators(home, cooldown):
             due = [
-                (case, case.deployed, runs)
-                for case in cases
-                if case.deployed and (runs := case.runs_to_measure())
+                (resonator, resonator.deployed, runs)
+                for resonator in resonators
+                if resonator.deployed and (runs := resonator.runs_to_measure())
             ]
             with home.session() as session:
                 contents = dict(stored_contents(session, [model.id for _, model, _ in due]))
-            for case, model, runs in due:
-                drift = Drift(night_id=night.id, resonator_id=case.id, calibration_id=model.id)
-                drift.run_ids, drift.last_run_id = [run.id for run in runs], case.current[-1].id
-                in_flight[case.id] = case.name, drift
+            for resonator, model, runs in due:
+                drift = Drift(night_id=night.id, resonator_id=resonator.id, calibration_id=model.id)
+                drift.run_ids, drift.last_run_id = [run.id for run in runs], resonator.current[-1].id
+                in_flight[resonator.id] = resonator.name, drift
                 before = [
                     run.ref
-                    for run in case.runs
+                    for run in resonator.runs
                     if run.kind == Kind.PULSES and run.checksum in model.run_checksums
                 ]
                 after = [run.ref for run in runs]
                 yield DriftTask(
-                    case.id,
+                    resonator.id,
                     home.pulse_dir,
                     contents[model.id],
                     model.validation_fraction,

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...model.calibration import Calibrated
-from ...model.drift import FEWEST_PULSES, Change, Limits, measure_change, same_line
+from ...model.calibration.calibrate import Calibrated
+from ...model.calibration.drift import FEWEST_PULSES, Change, Limits, measure_change, same_line
+from ...model.calibration.selection import select
 from ...model.outcome import Flagged
 from ...model.pulses import Pulses
 from ...model.recipe import Recipe
-from ...model.selection import select
-from ..artifact import decode
+from ..catalog.artifact import decode
 from ..errors import FleetError
 from ..store import RunRef
 from ..store.loading import load_pulses
@@ -53,10 +53,10 @@ def measure_drift(task: DriftTask) -> Measurement:
     except ValueError as error:
         detail = f"the model cannot read the new records: {error}"
         return Measurement(None, UNREADABLE, detail, _obstacle(after, calibrated, task.recipe))
-    excesses = change.excesses(task.limits)
-    severity = min(max([0.0, *(excess for excess, _ in excesses)]), UNREADABLE)
+    severities = change.severities(task.limits)
+    severity = min(max([0.0, *(each for each, _ in severities)]), UNREADABLE)
     if severity > 1:
-        detail = "; ".join([words for excess, words in excesses if excess > 1][:2])
+        detail = "; ".join([words for each, words in severities if each > 1][:2])
         return Measurement(change, severity, detail, _obstacle(after, calibrated, task.recipe))
     if change.new_lines_ev:
         lines = ", ".join(f"{line:.4g}" for line in change.new_lines_ev)
@@ -75,7 +75,7 @@ def _obstacle(pulses: Pulses, calibrated: Calibrated, recipe: Recipe) -> str | N
     if isinstance(selection, Flagged):
         return selection.detail
     # A model of a narrower range must not take the place of a wider one unasked.
-    lines, (low, *_, high) = selection.train.lines_ev.tolist(), calibrated.portrait.lines_ev.tolist()
+    lines, (low, *_, high) = selection.train.lines_ev.tolist(), calibrated.pulse_summary.lines_ev.tolist()
     for end, reached in ((low, lines[0] <= low), (high, lines[-1] >= high)):
         if not reached and same_line(end, lines) is None:
             return f"they lack the line at {end:.4g} eV"

@@ -18,27 +18,27 @@ from ..catalog.calibrations import Calibration
 from ..catalog.detectors import Array, Cooldown, Resonator, find_array, find_cooldown
 from ..catalog.jobs import Outcome
 from ..catalog.nights import Night
+from ..catalog.summary import Tally
 from ..cluster.runner import Cluster
+from ..deployment.export import export as export_images
+from ..deployment.export import is_exported
 from ..errors import FleetError, hide_passwords
-from ..export import export as export_images
-from ..export import is_exported
 from ..home import Home
 from ..jobs import exclusive
 from ..outcomes import Decision, State
+from ..queries.status import resonator_statuses
 from ..recalibration.job import Progress, Recalibration, run_job
 from ..recalibration.request import Request
-from ..registry.location import safe_array_name
+from ..registry.names import safe_array_name
 from ..report import write_report
 from ..settings import Settings
-from ..status import resonator_statuses
-from ..summary import Tally
-from .agenda import Cause, Item, draw_up
+from ..settings.sections import NightlySettings
 from .drifts import survey_drift
 from .inbox import take_in
-from .method import usual_request
 from .notification import notify as run_notification
-from .settings import NightlySettings
+from .plan import Cause, Item, plan_night
 from .summary import NightSummary, Result, Retrained
+from .usual_recipe import usual_request
 
 AnyPath = str | os.PathLike[str]
 
@@ -173,14 +173,14 @@ def _retrain(
         cluster = functools.cache(lambda: stack.enter_context(Cluster.start(home.settings)))
         survey = survey_drift(home, cooldown, night, request.recipe, cluster)
         summary.measured, summary.unmeasurable = survey.measured, survey.failures
-        agenda = draw_up(home, cooldown)
-        summary.needs_attention, summary.superseded_runs = agenda.stuck, agenda.superseded
+        plan = plan_night(home, cooldown)
+        summary.needs_attention, summary.superseded_runs = plan.stuck, plan.superseded
         left_s = None if deadline == math.inf else max(deadline - time.monotonic(), 0)
-        names = [item.id for item in agenda.items]
+        names = [item.id for item in plan.items]
         job = run_job(home, cooldown, replace(request, resonators=names, budget_s=left_s), progress)
     with home.session() as session:
         session.execute(update(Night).filter_by(id=night.id).values(job_id=job.job_id, finished_at=now()))
-    summary.job_id, summary.retrained = job.job_id, _results(home, agenda.items, job)
+    summary.job_id, summary.retrained = job.job_id, _results(home, plan.items, job)
     for item in summary.retrained:
         if item.cause == Cause.DRIFTED and item.result in (Result.REFUSED, Result.FLAGGED):
             summary.needs_attention[item.id] = f"{item.detail}. It keeps its old model: {item.reason}"

@@ -11,6 +11,7 @@ from pathlib import Path
 from ..catalog.base import now
 from ..errors import FleetError
 from ..locks import file_lock
+from ..staging import staged_file
 from .timetable import Timetable
 
 # The clock is read again this often, since it may be set and the machine may sleep.
@@ -58,9 +59,8 @@ def _serve(timetable: Timetable, run: Callable[[], object], state: Path) -> None
 
 def _remember(state: Path, served: datetime) -> None:
     try:
-        staged = state.with_suffix(".partial")
-        staged.write_text(served.isoformat() + "\n")
-        staged.replace(state)
+        with staged_file(state) as staged:
+            staged.write_text(served.isoformat() + "\n")
     except OSError as error:
         log.warning("%s cannot be written (%s), so a restart may repeat a run.", state, error.strerror)
 

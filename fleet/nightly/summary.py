@@ -1,6 +1,5 @@
 """What a night did, for a script and for a person."""
 
-import os
 from dataclasses import dataclass, field
 from datetime import datetime
 from enum import StrEnum
@@ -9,9 +8,11 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from ..catalog.base import now
-from ..summary import Tally
-from .agenda import Cause
+from ..catalog.summary import Tally
+from ..errors import cooldown_name
+from ..staging import staged_file
 from .inbox import Arrival, Receipt
+from .plan import Cause
 
 SUMMARY_FILE = "summary.json"
 
@@ -86,7 +87,7 @@ class NightSummary:
             "in error": len(self.unmeasurable) + (tally.errors if tally else 0),
         }
         news = [f"{what} {count:,}" for what, count in counts.items() if count]
-        place = "" if self.cooldown is None else f" for cooldown {self.cooldown} of {self.array}"
+        place = "" if self.cooldown is None else f" for {cooldown_name(self.cooldown, self.array)}"
         words = ", ".join(news) or ("nothing done" if self.failures else "nothing new")
         self.headline = f"Nightly run {self.status}{place}: {words}."
         self.finished_at = self.finished_at or now()
@@ -99,9 +100,5 @@ class NightSummary:
         self.file = folder / "summaries" / f"{self.started_at:%Y-%m-%dT%H%M%S.%f}Z.json"
         self.file.parent.mkdir(parents=True, exist_ok=True)
         for file in (self.file, folder / SUMMARY_FILE):
-            staged = folder / f".summary-{os.getpid()}.partial"
-            try:
+            with staged_file(file) as staged:
                 staged.write_bytes(self.json())
-                staged.replace(file)
-            finally:
-                staged.unlink(missing_ok=True)

@@ -9,8 +9,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from ...model.labelling.trigger import find_pulses_in
 from ...model.pulses import HC_EV_NM
-from ...model.trigger import find_pulses_in
 from ..store import Kind
 from . import limits
 from .arrays import StoredArray, open_npy

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model import trigger
-from ...model.geometry import measure_timing
+from ...model.front_end.geometry import measure_timing
+from ...model.labelling import trigger
 from ...model.pulses import Pulses
 from ..store import Kind
 from . import limits

@@ -1,6 +1,6 @@
 """The main job: calibrate the resonators of a cooldown whose inputs have changed.
 
-`job` reads top to bottom: `plan` says who needs training and on which runs, `groundwork` makes what the array
-shares, `tasks` chooses each start, `worker` trains, `recording` gates and commits, and `reserves` hands out a
-shared backbone's spare memory.
+`job` reads top to bottom: `plan` says who needs training and on which runs, `shared_parts` makes what the
+array shares, `tasks` chooses each start, `worker` trains, `gate` judges, `recording` commits, and
+`full_weights` hands out a shared backbone's spare memory.
 """

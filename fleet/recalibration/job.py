@@ -14,21 +14,21 @@ from ...model.outcome import Flagged, Reason
 from ...model.recipe import Recipe
 from ..catalog.detectors import Cooldown, as_names, find_cooldown
 from ..catalog.jobs import Job, JobKind
+from ..catalog.summary import JobTally, Tally, summarise_job
 from ..cluster.runner import Cluster
 from ..errors import UnavailableError
 from ..home import Home
 from ..jobs import exclusive, interrupted_job, new_job, running
-from ..recipes import read_recipe, recipe_name, require_backend
+from ..queries.status import resonator_statuses
 from ..registry.publishing import Publisher
-from ..status import resonator_statuses
-from ..summary import JobTally, Tally, summarise_job
+from ..settings.recipes import read_recipe, recipe_name, require_backend
 from .costs import Costs
-from .groundwork import Groundwork
+from .full_weights import deploy_full_weights
 from .plan import Plan, make_plan
 from .recording import Recorder
 from .request import Request
-from .reserves import deploy_reserves
-from .tasks import Lineage, make_tasks, shapes_in_need_of_prior
+from .shared_parts import SharedParts
+from .tasks import Provenance, make_tasks, shapes_in_need_of_prior
 from .worker import Attempt, ResonatorTask, compile_kernels, train_resonator
 
 Progress = Callable[[int, int], None]
@@ -89,22 +89,22 @@ def run_job(home: Home, cooldown: Cooldown, request: Request, progress: Progress
     deadline = time.monotonic() + (math.inf if request.budget_s is None else request.budget_s)
     costs, publisher = Costs(), Publisher(home)
     with costs.stage("plan"):
-        groundwork = Groundwork.load(home, cooldown, request)
+        shared_parts = SharedParts.load(home, cooldown, request)
         with home.session() as session:
             cooldown = session.get_one(Cooldown, cooldown.id)
             array = cooldown.array.name
             job = interrupted_job(session, cooldown, request.key)
-            plan = make_plan(session, cooldown, request, groundwork.backbones, job)
+            plan = make_plan(session, cooldown, request, shared_parts.backbones, job)
     done = waiting = 0
     if plan.due or job:
         require_backend(request.recipe, home.settings)
         with running(home, job or _new_job(cooldown, request)) as job:
             done = _train(
-                groundwork, plan, Recorder(home, job, request), publisher, costs, deadline, progress
+                shared_parts, plan, Recorder(home, job, request), publisher, costs, deadline, progress
             )
             if request.shared_backbone:
                 with costs.stage("reserves"):
-                    waiting = deploy_reserves(home, cooldown, job, request.recipe.architecture)
+                    waiting = deploy_full_weights(home, cooldown, job, request.recipe.architecture)
 
     registry_error = None
     with costs.stage("publish"):
@@ -144,7 +144,7 @@ def _new_job(cooldown: Cooldown, request: Request) -> Job:
 
 
 def _train(
-    groundwork: Groundwork,
+    shared_parts: SharedParts,
     plan: Plan,
     recorder: Recorder,
     publisher: Publisher,
@@ -153,33 +153,35 @@ def _train(
     progress: Progress,
 ) -> int:
     """Returns how many resonators were given an outcome."""
-    recipe = groundwork.request.recipe
+    recipe = shared_parts.request.recipe
     silent = [key for key, shape in plan.due.items() if shape is None]
-    for _, lineage in make_tasks(groundwork, silent):
-        recorder.record(lineage, Attempt(Flagged(Reason.NO_PULSES, "No pulse run has been ingested."), 0.0))
+    for _, provenance in make_tasks(shared_parts, silent):
+        recorder.record(
+            provenance, Attempt(Flagged(Reason.NO_PULSES, "No pulse run has been ingested."), 0.0)
+        )
     done = len(silent)
     if done == len(plan.due) or time.monotonic() >= deadline:
         return done
 
-    in_flight: dict[int, Lineage] = {}
+    in_flight: dict[int, Provenance] = {}
 
     def tasks() -> Iterator[ResonatorTask]:
-        for task, lineage in make_tasks(groundwork, [key for key, shape in plan.due.items() if shape]):
+        for task, provenance in make_tasks(shared_parts, [key for key, shape in plan.due.items() if shape]):
             if time.monotonic() >= deadline:
                 return
-            in_flight[task.resonator_id] = lineage
+            in_flight[task.resonator_id] = provenance
             yield task
 
     if recorder.job.id == 1:
         log.info("Starting the workers. After an install they first compile the kernel, for up to a minute.")
     with ExitStack() as stack:
         with costs.stage("start"):
-            cluster = stack.enter_context(Cluster.start(groundwork.home.settings))
+            cluster = stack.enter_context(Cluster.start(shared_parts.home.settings))
         stack.enter_context(publisher.meanwhile())
         with costs.stage("geometry", cluster.usage), cluster.once_per_node(compile_kernels):
-            groundwork.measure_geometries(cluster)
+            shared_parts.measure_geometries(cluster)
         with costs.stage("prior", cluster.usage):
-            groundwork.train_priors(cluster, recorder.job, shapes_in_need_of_prior(groundwork, plan))
+            shared_parts.train_priors(cluster, recorder.job, shapes_in_need_of_prior(shared_parts, plan))
         progress(done, len(plan.due))
         results = cluster.map(train_resonator, tasks(), gpu=not recipe.fused)
         with costs.stage("calibrate", cluster.usage), closing(results):

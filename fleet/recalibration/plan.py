@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, TypeVar
 from sqlalchemy import and_, select
 from sqlalchemy.orm import Session
 
-from ..catalog.calibrations import Standing
+from ..catalog.calibrations import Deployment
 from ..catalog.detectors import Cooldown, Resonator, find_resonators, natural_order
 from ..catalog.jobs import Job, Outcome
 from ..catalog.runs import Run, in_cooldown
@@ -73,12 +73,14 @@ def make_plan(
     """`backbones` holds the `uid` of each shape's shared backbone, where one is wanted and exists."""
     query = (
         select(
-            *(Resonator.id, Resonator.name, Resonator.masked, Standing.pinned),
+            *(Resonator.id, Resonator.name, Resonator.masked, Deployment.pinned),
             *(Outcome.key, Outcome.state, Outcome.job_id),
-            Outcome.calibration_id.is_distinct_from(Standing.calibration_id).label("not_deployed"),
+            Outcome.calibration_id.is_distinct_from(Deployment.calibration_id).label("not_deployed"),
         )
-        .outerjoin(Standing, and_(Standing.resonator_id == Resonator.id, Standing.cooldown_id == cooldown.id))
-        .outerjoin(Outcome, Outcome.id == Standing.outcome_id)
+        .outerjoin(
+            Deployment, and_(Deployment.resonator_id == Resonator.id, Deployment.cooldown_id == cooldown.id)
+        )
+        .outerjoin(Outcome, Outcome.id == Deployment.outcome_id)
         .where(in_cooldown(cooldown))
     )
     rows = {row.name: row for row in session.execute(query)}

@@ -7,14 +7,14 @@ from typing import Any
 from sqlalchemy.orm import Session
 
 from ...model.outcome import Flagged
-from ..catalog.calibrations import Calibration, Standing, StoredModel, deploy, mark_unpublished
+from ..catalog.calibrations import Calibration, Deployment, StoredModel, deploy, mark_unpublished
 from ..catalog.jobs import Job, Outcome
 from ..cluster.task import Failure
-from ..gate import Verdict, judge_first, judge_successor
 from ..home import Home
 from ..outcomes import Decision, Start, State, Withheld
+from .gate import Verdict, judge_first, judge_successor
 from .request import Request
-from .tasks import Lineage
+from .tasks import Provenance
 from .worker import Attempt, Candidate
 
 
@@ -24,16 +24,16 @@ class Recorder:
     job: Job
     request: Request
 
-    def record(self, lineage: Lineage, attempt: Attempt | Failure) -> None:
+    def record(self, provenance: Provenance, attempt: Attempt | Failure) -> None:
         outcome = Outcome(
             job_id=self.job.id,
-            resonator_id=lineage.resonator_id,
-            key=lineage.key,
-            last_run_id=lineage.last_run_id,
+            resonator_id=provenance.resonator_id,
+            key=provenance.key,
+            last_run_id=provenance.last_run_id,
         )
         with self.home.session() as session:
-            place = {"cooldown_id": self.job.cooldown_id, "resonator_id": lineage.resonator_id}
-            standing = session.get(Standing, place) or Standing(**place)
+            place = {"cooldown_id": self.job.cooldown_id, "resonator_id": provenance.resonator_id}
+            deployment = session.get(Deployment, place) or Deployment(**place)
             if isinstance(attempt, Failure):
                 outcome.state, outcome.reason = State.ERROR, attempt.fault
                 outcome.detail, outcome.traceback = attempt.message, attempt.traceback
@@ -41,35 +41,43 @@ class Recorder:
                 outcome.state, outcome.reason = State.FLAGGED, attempt.result.reason
                 outcome.detail, outcome.worker_s = attempt.result.detail, attempt.worker_s
             else:
-                calibration = self._gate(session, standing, lineage, attempt.result, attempt)
+                calibration = self._gate(session, deployment, provenance, attempt.result, attempt)
                 outcome.calibration_id, outcome.worker_s = calibration.id, attempt.worker_s
-                outcome.state = State.CALIBRATED if standing.calibration_id else State.FLAGGED
-                outcome.reason = None if standing.calibration_id else Withheld.FAILED_GATE
+                outcome.state = State.CALIBRATED if deployment.calibration_id else State.FLAGGED
+                outcome.reason = None if deployment.calibration_id else Withheld.FAILED_GATE
                 if calibration.decision == Decision.REFUSED:
                     outcome.detail = f"The new model was refused: {calibration.decision_reason}"
             session.add(outcome)
             session.flush()
-            standing.outcome_id = outcome.id
-            mark_unpublished(standing)
-            session.add(standing)
+            deployment.outcome_id = outcome.id
+            mark_unpublished(deployment)
+            session.add(deployment)
 
     def _gate(
-        self, session: Session, standing: Standing, lineage: Lineage, candidate: Candidate, attempt: Attempt
+        self,
+        session: Session,
+        deployment: Deployment,
+        provenance: Provenance,
+        candidate: Candidate,
+        attempt: Attempt,
     ) -> Calibration:
-        verdict = self._judge(standing, candidate)
+        verdict = self._judge(deployment, candidate)
         decision = Decision.DEPLOYED if verdict.passed else Decision.REFUSED
-        backbone_id = lineage.start_prior_id if lineage.start == Start.BACKBONE else None
-        calibration = self._store(session, lineage, candidate, decision, verdict.reason, backbone_id)
+        backbone_id = provenance.start_prior_id if provenance.start == Start.BACKBONE else None
+        calibration = self._store(session, provenance, candidate, decision, verdict.reason, backbone_id)
         reserve = None
-        if attempt.reserve and (judged := self._judge(standing, attempt.reserve)).passed:
-            reserve = self._store(session, lineage, attempt.reserve, Decision.RESERVE, judged.reason, None)
+        if attempt.reserve and (judged := self._judge(deployment, attempt.reserve)).passed:
+            reserve = self._store(session, provenance, attempt.reserve, Decision.RESERVE, judged.reason, None)
         if verdict.passed:
-            deploy(session, self.job, standing, calibration.id)
-        standing.reserve_id, standing.reserve_gain = reserve and reserve.id, reserve and attempt.reserve_gain
+            deploy(session, self.job, deployment, calibration.id)
+        deployment.reserve_id, deployment.reserve_gain = (
+            reserve and reserve.id,
+            reserve and attempt.reserve_gain,
+        )
         return calibration
 
-    def _judge(self, standing: Standing, candidate: Candidate) -> Verdict:
-        if standing.pinned:
+    def _judge(self, deployment: Deployment, candidate: Candidate) -> Verdict:
+        if deployment.pinned:
             return Verdict(False, "the deployed model was pinned while this one trained.")
         if candidate.comparison:
             return judge_successor(candidate.comparison, self.home.settings.gate)
@@ -78,7 +86,7 @@ class Recorder:
     def _store(
         self,
         session: Session,
-        lineage: Lineage,
+        provenance: Provenance,
         candidate: Candidate,
         decision: Decision,
         reason: str,
@@ -89,14 +97,14 @@ class Recorder:
         calibration = Calibration(
             job_id=self.job.id,
             cooldown_id=self.job.cooldown_id,
-            resonator_id=lineage.resonator_id,
-            key=lineage.key,
-            run_checksums=lineage.run_checksums,
+            resonator_id=provenance.resonator_id,
+            key=provenance.key,
+            run_checksums=provenance.run_checksums,
             validation_fraction=self.request.recipe.validation_fraction,
             weights_key=self.request.weights_key,
-            start=lineage.start,
-            start_calibration_id=lineage.start_calibration_id,
-            start_prior_id=lineage.start_prior_id,
+            start=provenance.start,
+            start_calibration_id=provenance.start_calibration_id,
+            start_prior_id=provenance.start_prior_id,
             backbone_id=backbone_id,
             training=_storable(asdict(candidate.training)),
             lines=_storable(

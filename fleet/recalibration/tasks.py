@@ -8,21 +8,21 @@ from dataclasses import dataclass
 from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
-from ...model.calibration import Calibrated
-from ..artifact import decode
-from ..catalog.calibrations import Calibration, Standing, StoredModel
+from ...model.calibration.calibrate import Calibrated
+from ..catalog.artifact import decode
+from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown
 from ..errors import FleetError
 from ..outcomes import Start
-from .groundwork import Groundwork
 from .plan import Plan, Shape, batches, training_runs
-from .worker import Incumbent, ResonatorTask
+from .shared_parts import SharedParts
+from .worker import DeployedModel, ResonatorTask
 
 log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Lineage:
+class Provenance:
     """What a result is made from."""
 
     resonator_id: int
@@ -34,29 +34,29 @@ class Lineage:
     start_prior_id: int | None
 
 
-def shapes_in_need_of_prior(groundwork: Groundwork, plan: Plan) -> set[Shape]:
-    request = groundwork.request
+def shapes_in_need_of_prior(shared_parts: SharedParts, plan: Plan) -> set[Shape]:
+    request = shared_parts.request
     if not (request.shared_backbone or request.recipe.training.warm_start):
         return set()
     shapes = set()
     for batch in batches(list(plan.due)):
-        with groundwork.home.session() as session:
-            own = _own_starts(groundwork, _deployed(session, groundwork.cooldown, batch))
+        with shared_parts.home.session() as session:
+            own = _own_starts(shared_parts, _deployed(session, shared_parts.cooldown, batch))
         shapes |= {shape for key in batch if key not in own and (shape := plan.due[key])}
     return shapes
 
 
 def make_tasks(
-    groundwork: Groundwork, resonator_ids: Sequence[int]
-) -> Iterator[tuple[ResonatorTask, Lineage]]:
+    shared_parts: SharedParts, resonator_ids: Sequence[int]
+) -> Iterator[tuple[ResonatorTask, Provenance]]:
     """Lazily, with three queries a batch."""
-    home, cooldown, request = groundwork.home, groundwork.cooldown, groundwork.request
+    home, cooldown, request = shared_parts.home, shared_parts.cooldown, shared_parts.request
     use_prior = request.shared_backbone or request.recipe.training.warm_start
     for batch in batches(resonator_ids):
         with home.session() as session:
             runs = training_runs(session, cooldown, batch)
             deployed = _deployed(session, cooldown, batch)
-            starts = _own_starts(groundwork, deployed)
+            starts = _own_starts(shared_parts, deployed)
             incumbents = {
                 row.resonator_id: row
                 for row in deployed
@@ -67,7 +67,7 @@ def make_tasks(
         incumbents = {key: row for key, row in incumbents.items() if row.id in contents}
         for key in batch:
             shape, own, row = Shape.of(runs[key]), starts.get(key), incumbents.get(key)
-            prior = groundwork.priors.get(shape) if shape and use_prior and not own else None
+            prior = shared_parts.priors.get(shape) if shape and use_prior and not own else None
             if prior:
                 start, weights = Start.BACKBONE if request.shared_backbone else Start.PRIOR, prior.content
             else:
@@ -77,22 +77,22 @@ def make_tasks(
                 pulse_dir=home.pulse_dir,
                 runs=[run.ref for run in runs[key]],
                 recipe=request.recipe,
-                geometry=shape and groundwork.geometries.get(shape),
+                geometry=shape and shared_parts.geometries.get(shape),
                 start=start,
                 start_content=weights,
-                incumbent=Incumbent(contents[row.id], row.validation_fraction) if row else None,
+                incumbent=DeployedModel(contents[row.id], row.validation_fraction) if row else None,
             )
             checksums = [run.checksum for run in runs[key]]
-            lineage = Lineage(
+            provenance = Provenance(
                 resonator_id=key,
-                key=request.result_key(checksums, shape and groundwork.backbones.get(shape)),
+                key=request.result_key(checksums, shape and shared_parts.backbones.get(shape)),
                 run_checksums=checksums,
                 last_run_id=max((run.id for run in runs[key]), default=0),
                 start=start,
                 start_calibration_id=own,
                 start_prior_id=prior and prior.id,
             )
-            yield task, lineage
+            yield task, provenance
 
 
 def _readable(session: Session, calibration_ids: set[int]) -> dict[int, bytes]:
@@ -112,19 +112,19 @@ def _deployed(session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]
     """The resonators' deployed models in this cooldown and the earlier ones, oldest first."""
     query = (
         select(
-            *(Standing.resonator_id, Standing.cooldown_id),
+            *(Deployment.resonator_id, Deployment.cooldown_id),
             *(Calibration.id, Calibration.weights_key, Calibration.validation_fraction),
         )
-        .join(Calibration, Calibration.id == Standing.calibration_id)
-        .join(Cooldown, Cooldown.id == Standing.cooldown_id)
-        .where(Standing.resonator_id.in_(resonator_ids), Cooldown.number <= cooldown.number)
+        .join(Calibration, Calibration.id == Deployment.calibration_id)
+        .join(Cooldown, Cooldown.id == Deployment.cooldown_id)
+        .where(Deployment.resonator_id.in_(resonator_ids), Cooldown.number <= cooldown.number)
         .order_by(Cooldown.number)
     )
     return session.execute(query).all()
 
 
-def _own_starts(groundwork: Groundwork, deployed: Sequence[Row]) -> dict[int, int]:
-    request = groundwork.request
+def _own_starts(shared_parts: SharedParts, deployed: Sequence[Row]) -> dict[int, int]:
+    request = shared_parts.request
     if request.shared_backbone or not request.recipe.training.warm_start:
         return {}
     return {row.resonator_id: row.id for row in deployed if row.weights_key == request.weights_key}

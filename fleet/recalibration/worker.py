@@ -10,18 +10,20 @@ from typing import TypeVar
 
 import numpy as np
 
-from ...model.array_training import calibrate_on_backbone, prepare_member, train_prior
-from ...model.calibration import Calibrated, calibrate, calibrate_selection
-from ...model.comparison import Comparison, compare, compare_predictors
-from ...model.fitting import Training
-from ...model.geometry import Geometry, Timing, measure_timing
+from ...model.calibration.calibrate import Calibrated, calibrate
+from ...model.calibration.comparison import Comparison, compare, compare_predictors
+from ...model.calibration.scoring import Score
+from ...model.calibration.selection import Selection, select
+from ...model.calibration.shared_backbone import calibrate_on_backbone
+from ...model.front_end.geometry import Geometry, Timing, measure_timing
+from ...model.generator.synthesis import PulseGenerator
+from ...model.network.weights import Weights
 from ...model.outcome import Flagged
 from ...model.pulses import Pulses
 from ...model.recipe import FAST, Recipe
-from ...model.scoring import Score
-from ...model.selection import Selection, select
-from ...model.weights import Weights
-from ..artifact import decode, encode
+from ...model.training.fitting import Training
+from ...model.training.prior import train_prior
+from ..catalog.artifact import decode, encode
 from ..outcomes import Start
 from ..store import RunRef
 from ..store.loading import load_pulses
@@ -80,14 +82,19 @@ class PriorTask:
 def fit_prior(task: PriorTask) -> tuple[list[str], Weights] | None:
     """The members and the weights trained on them; None if too few are usable."""
     recipe = task.sample.recipe
-    generators = task.sample.survey(lambda pulses: prepare_member(pulses, recipe, task.geometry))
+
+    def fit_generator(pulses: Pulses) -> PulseGenerator | Flagged:
+        selection = select(pulses, recipe, task.geometry)
+        return selection if isinstance(selection, Flagged) else selection.fit_generator(recipe)
+
+    generators = task.sample.survey(fit_generator)
     if len(generators) < task.fewest:
         return None
     return list(generators), train_prior(list(generators.values()), recipe)
 
 
 @dataclass(frozen=True)
-class Incumbent:
+class DeployedModel:
     """The deployed model, for a new one to be compared with."""
 
     content: bytes
@@ -103,7 +110,7 @@ class ResonatorTask:
     geometry: Geometry | None
     start: Start
     start_content: bytes | None  # encoded: its own `Calibrated`, or the array's `Weights`
-    incumbent: Incumbent | None
+    incumbent: DeployedModel | None
 
 
 @dataclass(frozen=True)
@@ -142,7 +149,7 @@ def train_resonator(task: ResonatorTask) -> Attempt:
         if not isinstance(result, Flagged):
             result, own, loss = result.shared, result.own, result.loss
     else:
-        result = calibrate_selection(selection, recipe, start)
+        result = calibrate(selection, recipe, start=start)
     if isinstance(result, Flagged):
         return Attempt(result, time.process_time() - began)
 

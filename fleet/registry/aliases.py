@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload
 
-from ..catalog.calibrations import Calibration, Standing
+from ..catalog.calibrations import Calibration, Deployment
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Outcome
 from ..outcomes import shown_state
 from .entries import identity_tags
-from .location import CHAMPION, cooldown_alias, model_name
+from .names import CHAMPION, cooldown_alias, model_name
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,11 @@ def expected_labels(session: Session, resonator_ids: Collection[int]) -> list[Mo
         Calibration.resonator_id.in_(resonator_ids), Calibration.version.is_not(None)
     )
     query = (
-        select(Resonator, Cooldown.number, Calibration.version, Standing.calibration_id, Outcome.state)
-        .join(Standing, Standing.resonator_id == Resonator.id)
-        .join(Cooldown, Cooldown.id == Standing.cooldown_id)
-        .join(Outcome, Outcome.id == Standing.outcome_id)
-        .outerjoin(Calibration, Calibration.id == Standing.calibration_id)
+        select(Resonator, Cooldown.number, Calibration.version, Deployment.calibration_id, Outcome.state)
+        .join(Deployment, Deployment.resonator_id == Resonator.id)
+        .join(Cooldown, Cooldown.id == Deployment.cooldown_id)
+        .join(Outcome, Outcome.id == Deployment.outcome_id)
+        .outerjoin(Calibration, Calibration.id == Deployment.calibration_id)
         .where(Resonator.id.in_(registered))
         .options(joinedload(Resonator.array), joinedload(Resonator.feedline))
         .order_by(Cooldown.number)

@@ -9,21 +9,21 @@ from typing import Protocol, TypeVar
 from sqlalchemy import Select, bindparam, select, update
 from sqlalchemy.orm import Session
 
-from ..catalog.calibrations import Calibration, Prior, Standing
+from ..catalog.calibrations import Calibration, Deployment, Prior
 from ..catalog.jobs import Job, JobState
 from ..home import Home
+from ..home.embedded_registry import embedded_database
 from ..outcomes import Decision
 from .aliases import ModelLabels, expected_labels
 from .bulk import open_bulk_writer
 from .entries import RunEntry, VersionEntry, calibration_entries, job_entry, prior_entries
-from .location import embedded_database
 
 _BATCH = 64
 
 _AWAITS_VERSION = Calibration.version.is_(None), Calibration.decision != Decision.RESERVE, ~Calibration.pruned
 _UNREGISTERED = select(Calibration).where(*_AWAITS_VERSION).order_by(Calibration.id)
 _UNREGISTERED_PRIORS = select(Prior).where(Prior.version.is_(None)).order_by(Prior.id)
-_UNLABELLED = select(Standing).where(Standing.unpublished > 0)
+_UNLABELLED = select(Deployment).where(Deployment.unpublished > 0)
 _UNPUBLISHED_JOBS = select(Job).where(~Job.published, Job.state != JobState.RUNNING).order_by(Job.id)
 
 Row = TypeVar("Row", Calibration, Prior)
@@ -110,25 +110,25 @@ def _before_any_child(rows: Sequence[Row]) -> list[Row]:
 def _label(home: Home, writer: Writer) -> None:
     with home.session() as session:
         waiting = select(Calibration.resonator_id).where(*_AWAITS_VERSION)
-        standings = session.scalars(
-            _UNLABELLED.where(Standing.resonator_id.not_in(waiting)).limit(_BATCH)
+        deployments = session.scalars(
+            _UNLABELLED.where(Deployment.resonator_id.not_in(waiting)).limit(_BATCH)
         ).all()
-        if not standings:
+        if not deployments:
             return
-        models = expected_labels(session, {standing.resonator_id for standing in standings})
+        models = expected_labels(session, {deployment.resonator_id for deployment in deployments})
     for name in writer.write_labels(models):
         log.warning("%s lacks a version in MLflow. `venom-fleet doctor --repair` restores it.", name)
     sent = (
-        update(Standing)
+        update(Deployment)
         .filter_by(cooldown_id=bindparam("cooldown"), resonator_id=bindparam("resonator"))
-        .values(unpublished=Standing.unpublished - bindparam("sent"))
+        .values(unpublished=Deployment.unpublished - bindparam("sent"))
     )
     with home.session() as session:
         session.connection().execute(
             sent,
             [
                 {"cooldown": s.cooldown_id, "resonator": s.resonator_id, "sent": s.unpublished}
-                for s in standings
+                for s in deployments
             ],
         )
 

@@ -18,9 +18,9 @@ from urllib.request import url2pathname
 
 from ..catalog.base import now
 from ..home import Home
+from ..home.embedded_registry import embedded_artifacts, embedded_database, follow_move, unavailable
 from .aliases import ModelLabels, is_ours
 from .entries import UID_TAG, Experiment, RunEntry, VersionEntry, milliseconds
-from .location import embedded_artifacts, embedded_database, follow_move, unavailable
 
 KNOWN_SCHEMAS = {"f4a9b2c7d1e6"}  # MLflow 3.18
 

@@ -22,8 +22,8 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from sqlalchemy.exc import DBAPIError
 
 from ..home import Home, sqlite_url
+from ..home.embedded_registry import embedded_artifacts, embedded_database, follow_move, unavailable
 from .entries import Experiment
-from .location import embedded_artifacts, embedded_database, follow_move, unavailable
 
 # MLflow narrates every call, and logs with a traceback each failure that it also raises.
 logging.getLogger("mlflow").setLevel(logging.WARNING)

@@ -9,15 +9,15 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload
 
-from ...model.estimator import Estimator
+from ...model.calibration.estimator import Estimator
+from ...model.pulses import line_name
 from ..catalog.calibrations import Calibration, Prior
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Job
-from ..line_names import line_name
-from ..models import load_estimators
-from ..summary import summarise_job
+from ..catalog.models import load_estimators
+from ..catalog.summary import summarise_job
 from . import presentation
-from .location import backbone_name, model_name, model_uri
+from .names import backbone_name, model_name, model_uri
 from .pyfunc import model_files
 
 UID_TAG = "uid"
@@ -102,10 +102,10 @@ def _calibration_entry(
     start_version: int | None,
 ) -> VersionEntry:
     name = model_name(cooldown.array.name, resonator.name)
-    lineage = {"start": calibration.start.value, "inputs": calibration.key}
+    provenance = {"start": calibration.start.value, "inputs": calibration.key}
     if start_version:
         parent = name if calibration.start_calibration_id else backbone_name(cooldown.array.name)
-        lineage["start_model"] = model_uri(parent, start_version)
+        provenance["start_model"] = model_uri(parent, start_version)
     tags = {
         "cooldown": str(cooldown.number),
         "gate": calibration.decision.value,
@@ -116,7 +116,7 @@ def _calibration_entry(
     training = {
         f"training.{key}": str(value) for key, value in calibration.training.items() if key != "losses"
     }
-    metadata = {"recipe": job.recipe, "run_checksums": calibration.run_checksums, **lineage}
+    metadata = {"recipe": job.recipe, "run_checksums": calibration.run_checksums, **provenance}
     runs = {"runs": " ".join(checksum[:12] for checksum in calibration.run_checksums[-400:])}
     metrics = {key: getattr(calibration, key) for key in _LINE_METRICS}
     if calibration.r and calibration.filter_r:
@@ -135,7 +135,7 @@ def _calibration_entry(
             started_at=calibration.created_at,
             ended_at=calibration.created_at,
             tags=identity_tags(resonator) | tags,
-            parameters=_recipe_parameters(job) | lineage | training | runs,
+            parameters=_recipe_parameters(job) | provenance | training | runs,
             metrics=_known(metrics),
         ),
         model=name,

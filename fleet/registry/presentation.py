@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass
 
 from ..catalog.calibrations import Calibration
+from ..catalog.summary import JobTally
 from ..errors import some
-from ..summary import JobTally
 
 _LONGEST_TAG = 5000
 _MARKUP = re.compile(r"[\\`*\[\]<>&|~\r\n]|(?<![^\W_])_|_(?![^\W_])|(?<=:)/")

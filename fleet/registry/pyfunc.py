@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...model.estimator import Estimator
-from ..artifact import decode, encode
+from ...model.calibration.estimator import Estimator
+from ..catalog.artifact import decode, encode
 
 if TYPE_CHECKING:
     import pandas as pd

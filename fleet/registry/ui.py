@@ -15,8 +15,8 @@ import psutil
 
 from ..errors import FleetError, hide_passwords
 from ..home import Home
+from ..home.embedded_registry import embedded_artifacts
 from .backlog import open_writer
-from .location import embedded_artifacts
 from .publishing import publish
 
 HOST = "127.0.0.1"

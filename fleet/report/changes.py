@@ -8,11 +8,11 @@ from enum import StrEnum
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
-from ..catalog.calibrations import Calibration, Standing
+from ..catalog.calibrations import Calibration, Deployment
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Change, Job, Outcome
 from ..outcomes import Decision, State
-from ..status import ResonatorStatus
+from ..queries.status import ResonatorStatus
 
 # Held-out R scatters. With a lower bar, chance alone would list hundreds of a large array.
 SIGMAS = 3
@@ -129,10 +129,10 @@ def _states_before(session: Session, job: Job) -> dict[str, State]:
 def _final_standings(session: Session, cooldown: Cooldown) -> dict[str, _Earlier]:
     query = (
         select(Resonator.name, Outcome.state, Calibration.r, Calibration.r_error)
-        .select_from(Standing)
-        .join(Resonator, Resonator.id == Standing.resonator_id)
-        .join(Outcome, Outcome.id == Standing.outcome_id)
-        .outerjoin(Calibration, Calibration.id == Standing.calibration_id)
-        .where(Standing.cooldown_id == cooldown.id)
+        .select_from(Deployment)
+        .join(Resonator, Resonator.id == Deployment.resonator_id)
+        .join(Outcome, Outcome.id == Deployment.outcome_id)
+        .outerjoin(Calibration, Calibration.id == Deployment.calibration_id)
+        .where(Deployment.cooldown_id == cooldown.id)
     )
     return {row.name: _Earlier(row.state, row.r, row.r_error) for row in session.execute(query)}

@@ -7,24 +7,24 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from ...model.estimator import Estimator
+from ...model.calibration.estimator import Estimator
+from ...model.calibration.pulse_summary import PulseSummary
 from ...model.outcome import Flagged
-from ...model.portrait import Portrait
-from ..artifact import decode
-from ..catalog.calibrations import Calibration, Standing, StoredModel
+from ...model.pulses import line_name
+from ..catalog.artifact import decode
+from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Outcome
 from ..catalog.runs import Run
 from ..errors import FleetError
-from ..history import Event, histories
 from ..home import Home
-from ..line_names import line_name
 from ..outcomes import State
-from ..status import ResonatorStatus
+from ..queries.history import Event, histories
+from ..queries.status import ResonatorStatus
 from ..store import Kind, RunRef
 from ..store.loading import load_pulses
 from .page import Page
-from .pictures import from_portrait, from_records
+from .pictures import from_records, from_summary
 from .rounding import rounded
 
 _MOST_EVENTS = 40
@@ -72,9 +72,9 @@ def _data_at_fault(status: ResonatorStatus) -> bool:
 def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, tuple[Calibration, bytes]]:
     """The deployed model of each resonator or, where it has none, the one that its last job made."""
     query = (
-        select(Standing.resonator_id, Standing.calibration_id, Outcome.calibration_id)
-        .join(Outcome, Outcome.id == Standing.outcome_id)
-        .where(Standing.cooldown_id == cooldown.id, Standing.resonator_id.in_(ids))
+        select(Deployment.resonator_id, Deployment.calibration_id, Outcome.calibration_id)
+        .join(Outcome, Outcome.id == Deployment.outcome_id)
+        .where(Deployment.cooldown_id == cooldown.id, Deployment.resonator_id.in_(ids))
     )
     shown = [deployed or last for _, deployed, last in session.execute(query) if deployed or last]
     stored = select(Calibration, StoredModel.content).join(StoredModel).where(Calibration.id.in_(shown))
@@ -97,7 +97,7 @@ def _picture(home: Home, content: bytes | None, runs: list[RunRef] | None) -> di
             return {"picture": None if isinstance(pulses, Flagged) else from_records(pulses)}
         if content:
             geometry = decode(content, Estimator, "estimator").front_end.geometry
-            return {"picture": from_portrait(decode(content, Portrait, "portrait"), geometry)}
+            return {"picture": from_summary(decode(content, PulseSummary, "portrait"), geometry)}
     except FleetError as error:
         return {"picture": None, "problem": str(error)}
     return {"picture": None}

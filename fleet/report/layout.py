@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..boards import in_feedline_order
-from ..status import ResonatorStatus
+from ..queries.boards import in_feedline_order
+from ..queries.status import ResonatorStatus
 
 _ASPECT = 1.8  # columns per row
 _MOST_CELLS_EACH = 16  # an emptier grid would be unreadable

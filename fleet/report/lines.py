@@ -8,9 +8,9 @@ import numpy as np
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from ..catalog.calibrations import Calibration, Standing
+from ..catalog.calibrations import Calibration, Deployment
 from ..catalog.detectors import Cooldown
-from ..status import ResonatorStatus
+from ..queries.status import ResonatorStatus
 
 _MOST_LINES = 24
 
@@ -27,8 +27,8 @@ def array_lines(session: Session, cooldown: Cooldown, statuses: Sequence[Resonat
     places = {status.calibration_id: index for index, status in enumerate(statuses)}
     query = (
         select(Calibration.id, Calibration.lines)
-        .join(Standing, Standing.calibration_id == Calibration.id)
-        .where(Standing.cooldown_id == cooldown.id)
+        .join(Deployment, Deployment.calibration_id == Calibration.id)
+        .where(Deployment.cooldown_id == cooldown.id)
     )
     scores: dict[float, dict[int, tuple[float | None, float | None]]] = defaultdict(dict)
     for key, lines in session.execute(query.execution_options(yield_per=1000)):

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.nights import DRIFT_VERDICTS, Drift, DriftVerdict, Night
-from ..status import ResonatorStatus
+from ..queries.status import ResonatorStatus
 from .trends import Spread, spread
 
 _MOST_NIGHTS = 60

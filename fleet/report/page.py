@@ -9,16 +9,16 @@ from typing import Any, Self
 from sqlalchemy import func, select
 from sqlalchemy.orm import Session
 
+from ...model.pulses import line_name
 from ..catalog.base import now
 from ..catalog.detectors import Cooldown, Resonator, find_cooldown
 from ..catalog.exports import Export
 from ..catalog.jobs import Change, Job
+from ..catalog.summary import Tally
 from ..home import Home
 from ..jobs import RunningJob, running_job
-from ..line_names import line_name
 from ..outcomes import advice
-from ..status import ResonatorStatus, resonator_statuses
-from ..summary import Tally
+from ..queries.status import ResonatorStatus, resonator_statuses
 from .changes import SIGMAS, Changes, Shift, last_changes
 from .layout import layouts
 from .lines import Line, array_lines

@@ -5,26 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from ...model.geometry import Geometry, measure_timing
-from ...model.portrait import Portrait
-from ...model.pulses import Pulses
-from ..line_names import line_name
+from ...model.calibration.pulse_summary import PulseSummary
+from ...model.front_end.geometry import Geometry, measure_timing
+from ...model.pulses import Pulses, line_name
 
 _POINTS = 80
 _MOST_LINES = 12
 _LEVELS = 2**16 - 1
 
 
-def from_portrait(portrait: Portrait, geometry: Geometry) -> dict[str, Any]:
-    lines = _some_lines(len(portrait.lines_ev))
+def from_summary(pulse_summary: PulseSummary, geometry: Geometry) -> dict[str, Any]:
+    lines = _some_lines(len(pulse_summary.lines_ev))
     return {
         "lines": [
-            {"energy_ev": line, "label": line_name(line)} for line in portrait.lines_ev[lines].tolist()
+            {"energy_ev": line, "label": line_name(line)} for line in pulse_summary.lines_ev[lines].tolist()
         ],
-        "pulses": _mean_pulses(portrait.mean_records[lines], geometry.before, geometry.sample_rate_hz),
+        "pulses": _mean_pulses(pulse_summary.mean_records[lines], geometry.before, geometry.sample_rate_hz),
         "spectra": {
-            "range_ev": portrait.spectrum_edges_ev[lines][:, [0, -1]].astype(float).round(5).tolist(),
-            "counts": portrait.spectra[lines].tolist(),
+            "range_ev": pulse_summary.spectrum_edges_ev[lines][:, [0, -1]].astype(float).round(5).tolist(),
+            "counts": pulse_summary.spectra[lines].tolist(),
         },
     }
 

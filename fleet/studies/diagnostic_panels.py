@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from ...model.scoring import LineScore
+from ...model.calibration.scoring import LineScore
 from ...model.studies.diagnostics import Diagnostics, LineView
 from ...model.studies.trials import Trial
 

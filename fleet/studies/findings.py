@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,6 +13,8 @@ from ...model.studies import STUDIES
 from ...model.studies.tables import Row, by_line
 from ...model.studies.trials import Trials
 from ...model.studies.variants import Variant
+from ..errors import cooldown_name
+from ..staging import staged_file
 from .figures import draw
 
 
@@ -45,7 +46,7 @@ def write_files(findings: Findings, folder: Path, stem: str) -> list[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     title = (
         f"{STUDIES[findings.study].question}\n"
-        f"resonator {findings.resonator} of array {findings.array}, cooldown {findings.cooldown}"
+        f"resonator {findings.resonator} in {cooldown_name(findings.cooldown, findings.array)}"
     )
     return [
         _write(folder / f"{stem}.csv", _csv([row | findings.provenance(row) for row in findings.rows])),
@@ -63,9 +64,6 @@ def _csv(rows: Sequence[Row]) -> bytes:
 
 
 def _write(file: Path, content: bytes) -> Path:
-    staged = file.with_name(f".{file.name}.{os.getpid()}")
-    try:
+    with staged_file(file) as staged:
         staged.write_bytes(content)
-        return staged.replace(file)
-    finally:
-        staged.unlink(missing_ok=True)
+    return file

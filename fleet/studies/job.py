@@ -23,8 +23,8 @@ from ..cluster.task import Failure
 from ..errors import FleetError, UnavailableError
 from ..home import Home
 from ..recalibration.plan import training_runs
-from ..recipes import read_recipe
-from ..registry.location import model_name
+from ..registry.names import model_name
+from ..settings.recipes import read_recipe
 from .findings import Findings, write_files
 from .worker import TrialTask, run_trial
 
@@ -110,7 +110,7 @@ def study(
     finished = findings()
     files, run_id, registry_error = write_files(finished, folder, name), None, None
     try:
-        from .logbook import log_study
+        from .mlflow_runs import log_study
 
         run_id = log_study(home, finished, files)
     except UnavailableError as error:

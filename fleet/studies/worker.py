@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 
+from ...model.calibration.selection import Selection, select
 from ...model.outcome import Flagged
 from ...model.recipe import Recipe
-from ...model.selection import Selection, select
 from ...model.studies import STUDIES
 from ...model.studies.trials import Trial, try_classical, try_network
 from ...model.studies.variants import Variant

@@ -22,9 +22,9 @@ from ..readers.formats import naming
 from ..readers.lists import ListedTone, read_frequency_lists
 from ..readers.sheets import read_sheet, require_known_spelling
 from ..readers.tables import find_table
-from .filing import kept_tones, listed_id, write_tones
 from .history import load_histories
 from .report import TonesReport
+from .storing import kept_tones, listed_id, write_tones
 from .verdicts import NEW, Names, by_match, by_name, seems_renumbered
 
 # Matching weighs every pair of tones. A feedline has about 2,000.

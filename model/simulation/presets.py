@@ -28,8 +28,8 @@ class Physics:
     detuning_per_ev: float
     dissipation_ratio: float  # added loss per unit of detuning
     rise_s: float  # down-conversion of the photon into quasiparticles
-    lifetime_s: float  # of a small excess of quasiparticles
-    recombination_per_ev: float  # fractional rise in the decay rate per eV of excess
+    lifetime_s: float  # of a few added quasiparticles
+    recombination_per_ev: float  # fractional rise in the decay rate per eV in quasiparticles
 
     phonon_scatter_ev: float  # standard deviation of the energy kept from a 1 eV photon; grows as √E
     position_scatter: float  # of the early response, with the current density where the photon lands

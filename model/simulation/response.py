@@ -1,6 +1,6 @@
 """From absorbed photons to ADC counts: the equations of motion of one resonator.
 
-With p the energy still in phonons, n the excess quasiparticles (both in eV) and a the resonator's field,
+With p the energy still in phonons, n the added quasiparticles (both in eV) and a the resonator's field,
 
     dp/dt = -p / rise
     dn/dt =  p / rise - (n / lifetime) (1 + recombination n)
@@ -19,6 +19,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
+from ..jit import cached_jit
 from .presets import Physics
 
 # Records are cut from one stretch of noise at least this long, so that none of them is periodic.
@@ -97,7 +98,7 @@ def _tls_spectrum(physics: Physics, sample_rate_hz: float, samples: int) -> NDAr
     return (density * math.sqrt(sample_rate_hz * length) / 2).astype(np.float32)
 
 
-@numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@cached_jit(nogil=True, fastmath=True, error_model="numpy")
 def _integrate(
     events: NDArray[np.float64],  # (photons, 3): arrival, energy kept, position weight
     first_event: NDArray[np.intp],  # (records + 1,)
@@ -119,7 +120,7 @@ def _integrate(
     for record in range(out.shape[0]):
         event, last = first_event[record], first_event[record + 1]
         start = min(0, math.floor(events[event, 0])) if event < last else 0
-        phonons = excess = weight = 0.0
+        phonons = particles = weight = 0.0
         spread = 1.0  # of the latest photon's position weight, the share that diffusion has yet to remove
         field = 1 / complex(1, bias + tls[record, 0])
         for k in range(start, out.shape[1]):
@@ -134,9 +135,11 @@ def _integrate(
                 phonons += energy - converted
                 weight, spread = events[event, 2], 1.0
                 event += 1
-            excess = excess * survive / (1 + recombination * excess * (1 - survive)) + inflow
+            particles = particles * survive / (1 + recombination * particles * (1 - survive)) + inflow
 
-            shift = detuning_per_ev * excess * (1 + weight * (inhomogeneity + (1 - inhomogeneity) * spread))
+            shift = (
+                detuning_per_ev * particles * (1 + weight * (inhomogeneity + (1 - inhomogeneity) * spread))
+            )
             real = 1 + ring * (1 + dissipation_ratio * shift)
             imag = ring * (bias + shift + tls[record, max(k, 0)])
             field = (field + ring) * (complex(real, -imag) * (1 / (real * real + imag * imag)))

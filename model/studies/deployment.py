@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..scoring import Predictor, Score
+from ..calibration.scoring import Predictor, Score
 from .tables import Row, mean
 from .trials import Fitted, Trials
 
@@ -23,7 +23,7 @@ Forms = dict[str, Form]
 
 def examine(fitted: Fitted) -> Forms:
     """The FP32 forms share one energy correction. Rounding moves the scale, so INT8 forms get their own."""
-    from ..torch_backend import TorchBackend
+    from ..network.torch_backend import TorchBackend
 
     weights, estimator = fitted.calibrated.weights, fitted.calibrated.estimator
     scale, held_out = fitted.energy_scale(weights), fitted.selection.held_out

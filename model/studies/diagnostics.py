@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend import evaluate
+from ..network.backend import evaluate
+from ..network.weights import Weights
 from ..pulses import HC_EV_NM
 from ..robust import FWHM_PER_SIGMA
-from ..weights import Weights
 from .tables import Row, mean
 from .trials import Fitted, Trials
 
@@ -26,7 +26,7 @@ class LineView:
 
 
 @dataclass(frozen=True)
-class Curves:
+class DiagnosticCurves:
     """Through training, in the network's own energy scale. Nothing is decided on the held-out figures."""
 
     pulses: np.ndarray
@@ -41,7 +41,7 @@ class Diagnostics:
     time_us: np.ndarray  # of a window's samples, from the trigger
     signals: int
     lines: list[LineView]
-    curves: Curves
+    curves: DiagnosticCurves
 
 
 def examine(fitted: Fitted) -> Diagnostics:
@@ -51,7 +51,7 @@ def examine(fitted: Fitted) -> Diagnostics:
     lines = []
     for line_ev in np.unique(held_out.energy_ev):
         real = selection.windows[selection.train.energy_ev == line_ev][:_EXAMPLES]
-        synthetic = fitted.lesson.generator.at(np.full(len(real), line_ev), rng).windows
+        synthetic = fitted.training_set.generator.at(np.full(len(real), line_ev), rng).windows
         features = _features(estimator.weights.dequantise(), real[0])
         lines.append(
             LineView(line_ev, real, synthetic, predicted_ev[held_out.energy_ev == line_ev], features)
@@ -68,24 +68,24 @@ def _features(weights: Weights, window: np.ndarray) -> np.ndarray | None:
         return None
     import torch
 
-    from ..network import Network
+    from ..network.torch_network import Network
 
     return Network(weights).features(torch.tensor(window[None]))[0].detach().numpy()
 
 
-def _curves(fitted: Fitted) -> Curves:
-    held_out, unit = fitted.selection.held_out, fitted.lesson.unit
+def _curves(fitted: Fitted) -> DiagnosticCurves:
+    held_out, unit = fitted.selection.held_out, fitted.training_set.unit
     some = slice(None, None, len(held_out.traces) // _CURVE_PULSES + 1)
     windows = fitted.windows(held_out.traces[some])
     lines_ev, line, counts = np.unique(held_out.energy_ev[some], return_inverse=True, return_counts=True)
     points = []
-    for point in fitted.lesson.checkpoints:
+    for point in fitted.training_set.checkpoints:
         squares = (
             unit.centre_ev + unit.scale_ev * evaluate(point.weights, windows)[:, 0] - lines_ev[line]
         ) ** 2
         r = lines_ev / (FWHM_PER_SIGMA * np.sqrt(np.bincount(line, squares) / counts))
         points.append((point.pulses, point.rate, point.loss, squares.mean(), 1 / np.mean(1 / r)))
-    return Curves(*np.reshape(points, (-1, 5)).T)
+    return DiagnosticCurves(*np.reshape(points, (-1, 5)).T)
 
 
 def _synthetic_over_real(line: LineView) -> Row:

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import evaluate
-from ..calibration import Calibrated, train_and_finish
-from ..correction import fit_energy_scale
-from ..estimator import EnergyScale
-from ..optimal_filter import OptimalFilter
+from ..calibration.calibrate import Calibrated, calibrate
+from ..calibration.correction import fit_energy_scale
+from ..calibration.estimator import EnergyScale
+from ..calibration.scoring import Answers, Predictor, Score, resolving_powers
+from ..calibration.selection import Selection
+from ..network.backend import evaluate
+from ..network.weights import Weights
+from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged
 from ..recipe import Recipe
-from ..scoring import Answers, Predictor, Score, resolving_powers
-from ..selection import Selection
-from ..trainer import Lesson
-from ..weights import Weights
+from ..training.trainer import TrainingSet
 from .variants import Classical
 
 _RESAMPLES = 200
@@ -58,7 +58,7 @@ class Checkpoint:
     weights: Weights
 
 
-class _WatchedLesson(Lesson):
+class _WatchedTrainingSet(TrainingSet):
     def __init__(self, selection: Selection, recipe: Recipe) -> None:
         super().__init__(selection.fit_generator(recipe), recipe)
         self.checkpoints: list[Checkpoint] = []
@@ -84,7 +84,7 @@ class Fitted:
 
     selection: Selection
     recipe: Recipe
-    lesson: _WatchedLesson
+    training_set: _WatchedTrainingSet
     calibrated: Calibrated
 
     def windows(self, traces: np.ndarray) -> np.ndarray:
@@ -93,8 +93,8 @@ class Fitted:
     def energy_scale(self, weights: Weights) -> EnergyScale:
         """The correction that these weights would be deployed with."""
         outputs, train = evaluate(weights, self.selection.windows), self.selection.train
-        components = self.lesson.generator.components
-        return fit_energy_scale(outputs, train.energy_ev, self.lesson.unit, self.recipe, components)
+        components = self.training_set.generator.components
+        return fit_energy_scale(outputs, train.energy_ev, self.training_set.unit, self.recipe, components)
 
     def predictor(self, weights: Weights) -> Predictor:
         scale = self.energy_scale(weights)
@@ -105,19 +105,19 @@ def try_network(
     selection: Selection, recipe: Recipe, examine: Callable[[Fitted], object] | None = None
 ) -> Trial | Flagged:
     """From a cold start. `selection` was made with this recipe's front end."""
-    lesson = _WatchedLesson(selection, recipe)
-    calibrated = train_and_finish(selection, lesson, recipe, None)
+    training_set = _WatchedTrainingSet(selection, recipe)
+    calibrated = calibrate(selection, recipe, training_set=training_set)
     if isinstance(calibrated, Flagged):
         return calibrated
-    fitted, estimator = Fitted(selection, recipe, lesson, calibrated), calibrated.estimator
+    fitted, estimator = Fitted(selection, recipe, training_set, calibrated), calibrated.estimator
     sigma_ev = estimator.predict(selection.held_out.traces).sigma_ev
     floor_ev = float(estimator.scale.sigma(np.array([[0, -np.inf]]))[0])
     facts = NetworkFacts(
         parameters=recipe.architecture.parameters,
         pulses=calibrated.training.pulses,
         r_fp32=selection.held_out.score(fitted.predictor(calibrated.weights)).r,
-        components=lesson.generator.components,
-        explained=float(lesson.generator.explained.sum()),
+        components=training_set.generator.components,
+        explained=float(training_set.generator.explained.sum()),
         sigma_floor_ev=floor_ev,
         on_floor=float(np.mean(sigma_ev <= floor_ev * (1 + 1e-9))),
     )

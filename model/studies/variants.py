@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..recipe import PAPER, Recipe
-from ..trainer import EnergyUnit
+from ..training.trainer import EnergyUnit
 
 
 class Classical(StrEnum):

@@ -1,6 +1,6 @@
 from tiny_array import cli, statuses
 from venom_fleet import Home, verify
-from venom_fleet.fleet.listings import list_arrays
+from venom_fleet.fleet.queries.listings import list_arrays
 
 
 def test_the_demo_runs_twice_beside_a_real_home_without_touching_it(

@@ -10,7 +10,8 @@ from matplotlib.image import imread
 from tiny_array import DEAD, LIVE, cli
 from venom_fleet.cli.study import NAMES
 from venom_fleet.fleet.cluster.runner import Cluster
-from venom_fleet.fleet.cluster.task import Failure, Fault
+from venom_fleet.fleet.cluster.task import Failure
+from venom_fleet.fleet.outcomes import Fault
 from venom_fleet.fleet.registry.connection import open_registry
 from venom_fleet.model.studies import STUDIES
 

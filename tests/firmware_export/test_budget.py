@@ -13,7 +13,7 @@ from venom_fleet.firmware_export.errors import ImageError
 from venom_fleet.firmware_export.memory_map import TIERS, Layout, State
 from venom_fleet.firmware_export.records import record_words
 from venom_fleet.firmware_export.settings import FirmwareSettings, Resources
-from venom_fleet.model.weights import VENOM, Architecture, Weights
+from venom_fleet.model.network.weights import VENOM, Architecture, Weights
 
 GEN3 = FirmwareSettings()
 

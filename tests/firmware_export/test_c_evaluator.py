@@ -8,9 +8,9 @@ from venom_fleet.firmware_export.golden import Golden
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.verification import verify
+from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.network.weights import VENOM, Architecture, Weights
 from venom_fleet.model.pulses import Pulses
-from venom_fleet.model.screen import PhotonFlag
-from venom_fleet.model.weights import VENOM, Architecture, Weights
 
 TEN_MICRO_EV = 1e-5
 

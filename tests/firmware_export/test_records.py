@@ -7,11 +7,11 @@ from venom_fleet.firmware_export.memory_files import coe_text, mem_text, word_at
 from venom_fleet.firmware_export.memory_map import Entry, Layout, Region, State
 from venom_fleet.firmware_export.records import ChannelModel, RecordFormat, place_tensors, record_words
 from venom_fleet.firmware_export.trigger import Trigger
-from venom_fleet.model.estimator import EnergyScale, Estimator
-from venom_fleet.model.front_end import FrontEnd
-from venom_fleet.model.geometry import Geometry
-from venom_fleet.model.screen import Screen
-from venom_fleet.model.weights import VENOM, Architecture, QuantisedWeights
+from venom_fleet.model.calibration.estimator import EnergyScale, Estimator
+from venom_fleet.model.front_end.geometry import Geometry
+from venom_fleet.model.front_end.screen import Screen
+from venom_fleet.model.front_end.windows import FrontEnd
+from venom_fleet.model.network.weights import VENOM, Architecture, QuantisedWeights
 
 GEOMETRY = Geometry(1e6, decimation=4, window=100, lead=4, baseline_samples=50, baseline_gap=16)
 

@@ -9,7 +9,7 @@ from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.manifest import Checksum, Manifest
 from venom_fleet.firmware_export.memory_map import Region
 from venom_fleet.firmware_export.verification import verify
-from venom_fleet.model.weights import VENOM, Architecture
+from venom_fleet.model.network.weights import VENOM, Architecture
 
 
 def refusal(folder):

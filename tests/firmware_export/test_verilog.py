@@ -7,7 +7,7 @@ import numpy as np
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.memory_map import Region, State
 from venom_fleet.firmware_export.records import CONSTANTS
-from venom_fleet.model.weights import VENOM
+from venom_fleet.model.network.weights import VENOM
 
 BENCH = """
 module bench;

@@ -3,8 +3,8 @@ import socket
 import pytest
 from venom_fleet import FleetError, Home, UnavailableError, status
 from venom_fleet.fleet.errors import hide_passwords
-from venom_fleet.fleet.recipes import read_recipe, recipe_name
 from venom_fleet.fleet.settings import Settings
+from venom_fleet.fleet.settings.recipes import read_recipe, recipe_name
 
 
 def test_variables_win_over_the_file_key_by_key(tmp_path, monkeypatch):

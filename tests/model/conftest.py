@@ -1,5 +1,5 @@
 import pytest
-from venom_fleet.model.calibration import calibrate
+from venom_fleet.model.calibration.calibrate import calibrate
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 

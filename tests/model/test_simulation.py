@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.signal import welch
-from venom_fleet.model.geometry import Geometry, measure_timing
-from venom_fleet.model.optimal_filter import OptimalFilter
+from venom_fleet.model.front_end.geometry import Geometry, measure_timing
+from venom_fleet.model.optimal_filter.filter import OptimalFilter
 from venom_fleet.model.recipe import PAPER
 from venom_fleet.model.robust import FWHM_PER_SIGMA
 from venom_fleet.model.simulation import INHF, PTSI, Health, SimulatedArray, SimulatedResonator

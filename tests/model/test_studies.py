@@ -2,9 +2,9 @@ import tomllib
 
 import numpy as np
 import pytest
-from venom_fleet.model.calibration import calibrate
+from venom_fleet.model.calibration.calibrate import calibrate
+from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.recipe import FAST, PAPER
-from venom_fleet.model.selection import select
 from venom_fleet.model.simulation import INHF, PTSI, SimulatedArray
 from venom_fleet.model.studies import STUDIES, tables
 from venom_fleet.model.studies.trials import try_classical, try_network

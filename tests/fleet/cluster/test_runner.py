@@ -11,7 +11,8 @@ import pytest
 from venom_fleet import FleetError, UnavailableError
 from venom_fleet.fleet.cluster import guard, sweeper
 from venom_fleet.fleet.cluster.runner import Cluster
-from venom_fleet.fleet.cluster.task import Failure, Fault
+from venom_fleet.fleet.cluster.task import Failure
+from venom_fleet.fleet.outcomes import Fault
 from venom_fleet.fleet.settings import Settings
 
 

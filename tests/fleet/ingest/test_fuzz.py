@@ -11,7 +11,7 @@ import numpy as np
 import openpyxl
 import pytest
 from venom_fleet import InputError, ingest
-from venom_fleet.fleet.ingest.examination import examine_all
+from venom_fleet.fleet.ingest.checking import examine_all
 from venom_fleet.fleet.readers.lists import read_beam_maps, read_frequency_lists
 from venom_fleet.fleet.readers.manifest import Entry, read_manifest
 from venom_fleet.fleet.readers.recording import Request

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from lab_files import stored_pulses, stored_runs, write_manifest
 from venom_fleet import ingest
-from venom_fleet.model.calibration import Calibrated, calibrate
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
 from venom_fleet.model.outcome import Reason
 from venom_fleet.model.recipe import FAST
 

@@ -10,11 +10,11 @@ import lab_files as lab
 import numpy as np
 import pytest
 from venom_fleet import ingest
-from venom_fleet.model.calibration import calibrate
+from venom_fleet.model.calibration.calibrate import calibrate
+from venom_fleet.model.labelling.trigger import find_onsets, quiet_starts
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PTSI, SimulatedArray
-from venom_fleet.model.trigger import find_onsets, quiet_starts
 
 RESONATOR = SimulatedArray(PTSI).resonator(0, cooldown=1)
 RATE_HZ, LINES_EV, PER_LINE = PTSI.sample_rate_hz, [float(line) for line in PTSI.lines_ev[::2]], 100

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from lab_files import as_complex, pulses, snapshot, stored_pulses, stored_runs, write_manifest, write_plain
 from venom_fleet import FleetError, Home, InputError, ingest, status
-from venom_fleet.fleet.ingest.ledger import Ledger
+from venom_fleet.fleet.ingest.catalog_rows import CatalogRows
 from venom_fleet.fleet.readers import IncompleteFileError, limits
 from venom_fleet.fleet.store import writing
 
@@ -96,7 +96,7 @@ FAULTS = {
     "full disk": (writing._Pack, "close", OSError(errno.ENOSPC, "No space left on device"), FleetError),
     "failed sync": (writing, "_sync", OSError(errno.EIO, "Input/output error"), FleetError),
     "Ctrl-C while staging": (writing._Pack, "append", KeyboardInterrupt(), KeyboardInterrupt),
-    "Ctrl-C in the catalog": (Ledger, "superseded", KeyboardInterrupt(), KeyboardInterrupt),
+    "Ctrl-C in the catalog": (CatalogRows, "superseded", KeyboardInterrupt(), KeyboardInterrupt),
 }
 
 
@@ -155,9 +155,9 @@ def test_a_run_is_streamed_and_never_held_whole(home, lab, monkeypatch):
 def test_a_file_that_changes_between_checking_and_storing_is_refused(home, lab, monkeypatch):
     monkeypatch.setattr(limits, "BLOCK_BYTES", 2**14)
     write_plain(lab / "a.npz", pulses(400))
-    admit = Ledger.admit
+    admit = CatalogRows.admit
     monkeypatch.setattr(
-        Ledger,
+        CatalogRows,
         "admit",
         lambda *arguments: write_plain(lab / "a.npz", pulses(400, seed=9)) and admit(*arguments),
     )

@@ -8,7 +8,7 @@ import pytest
 from sqlalchemy import select, update
 from tiny_array import LIVE, cli, statuses, with_settings
 from venom_fleet import Home, ingest
-from venom_fleet.fleet.catalog.calibrations import Standing, StoredModel
+from venom_fleet.fleet.catalog.calibrations import Deployment, StoredModel
 from venom_fleet.fleet.catalog.jobs import Job, JobState
 from venom_fleet.fleet.maintenance.doctor import doctor
 from venom_fleet.fleet.registry.connection import open_registry
@@ -96,7 +96,7 @@ def test_a_lost_registry_is_made_again(home):
 
 def test_results_that_mlflow_was_not_sent_are_a_problem(home):
     with home.session() as session:
-        session.execute(update(Standing).values(unpublished=1))
+        session.execute(update(Deployment).values(unpublished=1))
     assert ["was not sent" in finding.message for finding in problems(home, quick=True)] == [True]
     assert doctor(home, repair=True, quick=True).healthy and problems(home, quick=True) == []
 

@@ -15,7 +15,7 @@ import tiny_array
 from pydantic import SecretStr
 from tiny_array import LIVE, cli, command_line, deployed_bytes, statuses, with_settings
 from venom_fleet import FleetError, UnavailableError, ingest, recalibrate, status
-from venom_fleet.fleet.listings import list_jobs
+from venom_fleet.fleet.queries.listings import list_jobs
 from venom_fleet.fleet.registry.connection import open_registry
 from venom_fleet.fleet.registry.ui import serve_ui
 

@@ -8,8 +8,8 @@ from tiny_array import DEAD, LIVE, cli, deployed_bytes, statuses, with_settings
 from venom_fleet import FleetError, history, ingest, recalibrate
 from venom_fleet.fleet.catalog.calibrations import Calibration, Prior, StoredModel
 from venom_fleet.fleet.catalog.detectors import Tone, ensure_resonators, find_cooldown
-from venom_fleet.fleet.recipes import read_recipe
-from venom_fleet.fleet.settings import GateSettings
+from venom_fleet.fleet.settings.recipes import read_recipe
+from venom_fleet.fleet.settings.sections import GateSettings
 
 
 def count(home, table):

@@ -8,10 +8,10 @@ from venom_fleet import export, history, predict, predict_from_image, recalibrat
 from venom_fleet.fleet.catalog.calibrations import Prior
 from venom_fleet.fleet.catalog.detectors import find_cooldown
 from venom_fleet.fleet.catalog.jobs import Job
-from venom_fleet.fleet.models import load_estimators
-from venom_fleet.fleet.recalibration import job, reserves, worker
+from venom_fleet.fleet.catalog.models import load_estimators
+from venom_fleet.fleet.recalibration import full_weights, job, worker
 from venom_fleet.fleet.registry.connection import open_registry
-from venom_fleet.model.weights import VENOM
+from venom_fleet.model.network.weights import VENOM
 
 LOSERS = ["10001", "10003", "10000"]  # worst first
 
@@ -28,7 +28,7 @@ def shared_home(calibrated_home, tiny_recipe, tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(job, "train_resonator", with_losses)
-        patch.setattr(reserves, "full_weight_capacity", lambda *_: 0)
+        patch.setattr(full_weights, "full_weight_capacity", lambda *_: 0)
         with copy_home(calibrated_home, tmp_path_factory.mktemp("shared") / "home") as home:
             result = recalibrate(home, 1, recipe=tiny_recipe, shared_backbone=True, replace=True)
     assert (result.job.changed, result.waiting_for_space) == (len(LIVE), 3)
@@ -69,11 +69,11 @@ def test_adapters_share_one_registered_backbone_and_export_in_its_layout(
 
 @pytest.mark.parametrize("room", [1, 2, 5])
 def test_the_worst_served_get_full_weights_while_space_lasts(home, room, monkeypatch):
-    monkeypatch.setattr(reserves, "full_weight_capacity", lambda *_: room)
+    monkeypatch.setattr(full_weights, "full_weight_capacity", lambda *_: room)
     with home.session() as session:
         cooldown, last_job = find_cooldown(session, 1), session.get_one(Job, 2)
     for _ in range(2):
-        assert reserves.deploy_reserves(home, cooldown, last_job, VENOM) == max(3 - room, 0)
+        assert full_weights.deploy_full_weights(home, cooldown, last_job, VENOM) == max(3 - room, 0)
     assert {name for name in LIVE if not statuses(home)[name].backbone_id} == set(LOSERS[:room])
     assert "would lose 8.0% of R" in history(home, "10001").events[-1].detail
 

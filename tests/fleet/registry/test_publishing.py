@@ -9,11 +9,11 @@ import tiny_array
 from sqlalchemy import update
 from tiny_array import LIVE, statuses
 from venom_fleet import ingest, predict, recalibrate, rollback
-from venom_fleet.fleet.catalog.calibrations import Calibration, Prior, Standing
+from venom_fleet.fleet.catalog.calibrations import Calibration, Deployment, Prior
 from venom_fleet.fleet.catalog.jobs import Job
 from venom_fleet.fleet.registry import bulk
 from venom_fleet.fleet.registry.connection import open_registry
-from venom_fleet.fleet.registry.location import backbone_name, model_name
+from venom_fleet.fleet.registry.names import backbone_name, model_name
 from venom_fleet.fleet.registry.publishing import publish
 
 WRITERS = {"bulk": bulk.KNOWN_SCHEMAS, "client": set()}
@@ -24,7 +24,7 @@ def forget_registration(home):
     with home.session() as session:
         for table in (Calibration, Prior):
             session.execute(update(table).values(version=None, mlflow_run_id=None))
-        session.execute(update(Standing).values(unpublished=1))
+        session.execute(update(Deployment).values(unpublished=1))
         session.execute(update(Job).values(published=False))
 
 

@@ -8,14 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tiny_array import DEAD, LIVE
 from venom_fleet import mask, rollback
-from venom_fleet.fleet.line_names import line_name
+from venom_fleet.fleet.queries.status import ResonatorStatus
 from venom_fleet.fleet.report.changes import Shift
 from venom_fleet.fleet.report.layout import layouts
 from venom_fleet.fleet.report.nights import Steadiness
 from venom_fleet.fleet.report.page import Page, mlflow_url
 from venom_fleet.fleet.report.pictures import from_records
-from venom_fleet.fleet.status import ResonatorStatus
-from venom_fleet.model.pulses import Pulses
+from venom_fleet.model.pulses import Pulses, line_name
 
 A, B, C, D = LIVE
 BLANK = ResonatorStatus(**dict.fromkeys(ResonatorStatus.__dataclass_fields__))

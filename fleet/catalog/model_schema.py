@@ -1,0 +1,64 @@
+"""The stored form of a model: which keys each of its parts has, and the attribute that each key fills.
+
+The keys are the format, and never change. To rename an attribute in the code, give its key that `attribute`.
+To store a new one, raise `FORMAT_VERSION` and add a key `since` that version. A model from before then is
+read with the attribute's default.
+"""
+
+from typing import NamedTuple
+
+from ...model.calibration.calibrate import Calibrated
+from ...model.calibration.estimator import EnergyScale, Estimator
+from ...model.calibration.pulse_summary import PulseSummary
+from ...model.calibration.scoring import LineScore, Score
+from ...model.front_end.geometry import Geometry
+from ...model.front_end.screen import Screen
+from ...model.front_end.windows import FrontEnd
+from ...model.network.weights import Architecture, QuantisedWeights, Weights
+from ...model.optimal_filter.filter import OptimalFilter, Span
+from ...model.optimal_filter.loop import Loop
+from ...model.optimal_filter.wiener import Taps
+from ...model.training.fitting import Training
+
+FORMAT_VERSION = 1
+
+
+class Key(NamedTuple):
+    name: str
+    attribute: str
+    since: int = 1
+
+
+def _keys(names: str, since: int = 1) -> list[Key]:
+    """Keys that are named as their attributes are."""
+    return [Key(name, name, since) for name in names.split()]
+
+
+SCHEMA: dict[type, list[Key]] = {
+    Calibrated: [
+        *_keys("estimator weights optimal_filter score filter_score training"),
+        Key("portrait", "pulse_summary"),
+    ],
+    Estimator: _keys("front_end weights scale screen"),
+    FrontEnd: _keys("geometry trigger_index signals gain offset"),
+    Geometry: _keys("sample_rate_hz decimation window lead baseline_samples baseline_gap"),
+    QuantisedWeights: _keys("architecture tensors scales"),
+    Weights: _keys("architecture flat"),
+    Architecture: _keys("backbone d_model d_state layers d_conv expand gate pooling"),
+    EnergyScale: [
+        *_keys("constant_ev linear_ev quadratic_ev sigma_ev"),
+        *_keys("log_variance_floor log_variance_ceiling energy_min_ev energy_max_ev"),
+    ],
+    Screen: [
+        *_keys("peak_index decay_ratio rise_limit lead_limit baseline_rms_limit"),
+        *_keys("empty_limit height_min height_max"),
+    ],
+    OptimalFilter: _keys("trigger_index span taps line_ev line_height line_width"),
+    Span: _keys("before after loop"),
+    Loop: _keys("centre middle"),
+    Taps: _keys("values reach noise self_match"),
+    Score: _keys("lines"),
+    LineScore: _keys("energy_ev pulses r r_error r_kde slope bias median_error_ev"),
+    Training: _keys("pulses rounds escalation quantisation_aware excess losses"),
+    PulseSummary: _keys("lines_ev mean_records noise_rms spectrum_edges_ev spectra"),
+}

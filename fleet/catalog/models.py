@@ -1,0 +1,57 @@
+"""Reading calibrations back from the catalog."""
+
+from collections.abc import Iterable, Iterator
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from ...model.calibration.calibrate import Calibrated
+from ...model.calibration.estimator import Estimator
+from ..errors import FleetError
+from ..outcomes import advice, shown_state
+from .artifact import decode
+from .calibrations import Deployment, StoredModel
+from .detectors import Cooldown, Resonator
+from .jobs import Outcome
+
+_BATCH = 200
+
+
+def load_calibrations(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, Calibrated]]:
+    """In the order asked for, a batch in memory at a time."""
+    return ((key, decode(content, Calibrated)) for key, content in stored_contents(session, ids))
+
+
+def load_estimators(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, Estimator]]:
+    """Like `load_calibrations`, but only the part that is deployed."""
+    return ((key, decode(content, Estimator, "estimator")) for key, content in stored_contents(session, ids))
+
+
+def deployed_calibration(session: Session, cooldown: Cooldown, resonator: Resonator) -> Calibrated:
+    """A resonator's deployed model, or a refusal that says why it has none."""
+    deployment = session.get(Deployment, (cooldown.id, resonator.id))
+    lack = f"Resonator {resonator.name!r} has no model in cooldown {cooldown.number}"
+    if deployment is None:
+        raise FleetError(f"{lack} yet. Run `venom-fleet recalibrate --cooldown {cooldown.number}`.")
+    if deployment.calibration_id is None:
+        outcome = session.get_one(Outcome, deployment.outcome_id)
+        state, reason = shown_state(outcome.state, outcome.reason, resonator.masked, deployed=False)
+        raise FleetError(f"{lack} ({state}: {reason}). {advice(reason)}")
+    [(_, calibrated)] = load_calibrations(session, [deployment.calibration_id])
+    return calibrated
+
+
+def stored_contents(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, bytes]]:
+    """Like `load_calibrations`, but still encoded."""
+    ids = list(ids)
+    for start in range(0, len(ids), _BATCH):
+        batch = ids[start : start + _BATCH]
+        query = select(StoredModel.calibration_id, StoredModel.content)
+        contents = {
+            key: content
+            for key, content in session.execute(query.where(StoredModel.calibration_id.in_(batch)))
+        }
+        for key in batch:
+            if key not in contents:
+                raise FleetError(f"The model of calibration {key} has been pruned from the catalog.")
+            yield key, contents[key]

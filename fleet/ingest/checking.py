@@ -1,0 +1,148 @@
+"""Reading, checking and labelling the files of a manifest, before anything is stored."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...model.labelling.heights import HeightFilters
+from ..readers.errors import IncompleteFileError, InputError
+from ..readers.formats import naming, read_file
+from ..readers.manifest import Entry
+from ..readers.recording import Recording, first_wild_sample
+from ..store import Kind, Labels
+from ..store.runs import TracesChecksum, run_checksum
+
+_MOST_THREADS = 4
+_TEMPLATE_SAMPLES = 2**21
+
+
+@dataclass(frozen=True)
+class Examined:
+    """A run that is fit to be stored."""
+
+    entry: Entry
+    recording: Recording
+    sample_rate_hz: float
+    energy_ev: np.ndarray
+    mask: np.ndarray
+    lines_ev: tuple[float, ...]
+    labels: Labels
+    labels_detail: str
+    traces_checksum: str
+    checksum: str
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """The samples that were examined. A run too large to keep is read again, and checked again."""
+        if self.recording.fits_in_memory:
+            yield from self.recording.blocks()
+            return
+        checksum = TracesChecksum()
+        with naming(place_of(self.entry)):
+            for block in self.recording.blocks():
+                checksum.add(block)
+                yield block
+            if checksum.hexdigest() != self.traces_checksum:
+                raise IncompleteFileError("it changed while it was being read. Try again later.")
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What one entry's file turned out to hold."""
+
+    runs: list[Examined]
+    frequency_hz: float | None
+    notes: tuple[str, ...]  # why there is no run
+
+
+def place_of(entry: Entry) -> str:
+    return f"{entry.place}: {entry.file}" if entry.place else entry.file
+
+
+def examine_all(entries: Sequence[Entry]) -> Generator[Findings | InputError]:
+    """Each entry's runs or its problem, in order. Threads read a few files ahead."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    ahead: deque[Future[Findings | InputError]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for entry in entries:
+            ahead.append(pool.submit(_examine_entry, entry))
+            if len(ahead) > 2 * threads:
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
+
+
+def _examine_entry(entry: Entry) -> Findings | InputError:
+    try:
+        with naming(place_of(entry)):
+            recordings = read_file(entry.path, entry.request)
+            # A run without pulses says something about its resonator. One without noise does not.
+            runs = [_examine(entry, r.in_memory()) for r in recordings if r.records or r.kind is Kind.PULSES]
+    except InputError as error:
+        return error.with_traceback(None)
+    notes = () if runs else recordings[0].notes or ("it holds no records",)
+    return Findings(runs, recordings[0].frequency_hz, notes)
+
+
+def _examine(entry: Entry, recording: Recording) -> Examined:
+    if (rate_hz := recording.sample_rate_hz) is None:
+        raise InputError("it has no sample_rate_hz. Add that to the file, or as a column of the manifest.")
+    checksum, records = TracesChecksum(), 0
+    for block in recording.blocks():
+        if wild := first_wild_sample(block):
+            value = "NaN" if np.isnan(block[wild]) else f"{block[wild]:g}"
+            raise InputError(
+                f"sample {wild[1]} of record {records + wild[0]} is {value}. Remove such records."
+            )
+        checksum.add(block)
+        records += len(block)
+    if records != recording.records:
+        raise IncompleteFileError("it changed while it was being read. Try again later.")
+
+    traces = checksum.hexdigest()
+    mask = np.ones(records, bool) if recording.mask is None else recording.mask
+    energy_ev, labels, detail = _label(recording, mask)
+    lines_ev = recording.lines_ev or tuple(np.unique(energy_ev[np.isfinite(energy_ev)]).tolist())
+    whole = run_checksum(traces, recording.kind, rate_hz, recording.trigger_index, energy_ev, mask)
+    return Examined(entry, recording, rate_hz, energy_ev, mask, lines_ev, labels, detail, traces, whole)
+
+
+def _label(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, str]:
+    unknown = np.full(recording.records, np.nan)
+    if recording.kind is Kind.NOISE:
+        return unknown, Labels.NONE, ""
+    if len(recording.lines_ev) == 1:
+        return np.full(recording.records, recording.lines_ev[0]), Labels.GIVEN, ""
+    if recording.lines_ev and recording.records:
+        return _label_mixed(recording, mask)
+    if recording.energy_ev is not None and np.isfinite(recording.energy_ev).any():
+        return recording.energy_ev, Labels.GIVEN, ""
+    advice = "its energies are not known, so it cannot be calibrated on; give its wavelength_nm in a manifest"
+    return unknown, Labels.NONE, advice if recording.records else ""
+
+
+def _label_mixed(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, str]:
+    from ...model.labelling.assignment import Unresolved, label_heights  # SciPy is slow to import.
+
+    energy_ev = np.full(recording.records, np.nan)
+    sample = np.zeros_like(mask)
+    sample[np.flatnonzero(mask)[:: math.ceil(recording.records * recording.samples / _TEMPLATE_SAMPLES)]] = (
+        True
+    )
+    traces = list(recording.select(sample).blocks())
+    height_filter = HeightFilters.fit(np.concatenate(traces), recording.trigger_index) if traces else None
+    if height_filter is None:
+        return energy_ev, Labels.UNRESOLVED, "the records show no pulse"
+    heights = np.concatenate([height_filter.heights(block) for block in recording.select(mask).blocks()])
+    result = label_heights(heights, recording.lines_ev)
+    if isinstance(result, Unresolved):
+        return energy_ev, Labels.UNRESOLVED, result.reason
+    energy_ev[mask] = result.energy_ev
+    detail = f"labels inferred for {np.isfinite(energy_ev).sum():,} of {recording.records:,} records"
+    if result.other_peaks:
+        detail += f"; peaks that are not on the list: {result.other_peaks}"
+    return energy_ev, Labels.INFERRED, detail

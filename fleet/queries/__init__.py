@@ -1,0 +1,1 @@
+"""Reading the catalog for people: status, history, listings, and which board reads which resonator."""

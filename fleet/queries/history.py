@@ -1,0 +1,113 @@
+"""All that has happened to one resonator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Any
+
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from ..catalog.calibrations import Calibration, Deployment
+from ..catalog.detectors import Array, Cooldown, Resonator, find_array, find_cooldown, find_resonator
+from ..catalog.jobs import Change, Job, JobKind, Outcome
+from ..home import Home
+from ..outcomes import Decision, Start
+from ..registry.names import model_name
+
+
+@dataclass(frozen=True)
+class Model:
+    version: int | None  # None until MLflow has it, and for full weights that wait for space
+    deployed: bool  # now, in its cooldown
+    pruned: bool
+    adapter: bool
+    recipe: str | None
+    start: Start
+    r: float | None
+    r_error: float | None
+    filter_r: float | None
+    bias: float | None
+    lines: list[dict[str, Any]]
+    training: dict[str, Any]
+    decision: Decision
+    decision_reason: str
+
+
+@dataclass(frozen=True)
+class Event:
+    at: datetime
+    cooldown: int
+    job_id: int
+    what: str  # trained, flagged, error or rollback
+    reason: str | None
+    detail: str
+    traceback: str
+    model: Model | None  # the one trained, or restored
+
+
+@dataclass(frozen=True)
+class History:
+    array: str
+    id: str
+    model_name: str
+    masked: bool
+    pinned_in: list[int]
+    events: list[Event]  # oldest first
+
+
+def history(home: Home, resonator: str, cooldown: int | None = None, array: str | None = None) -> History:
+    """Every model, gate decision, flag, error and rollback, in all cooldowns or in one."""
+    with home.session() as session:
+        owner = find_array(session, array)
+        row = find_resonator(session, owner, resonator)
+        if cooldown is not None:
+            find_cooldown(session, cooldown, array)
+        [whole] = histories(session, owner, [row])
+    return replace(whole, events=[event for event in whole.events if cooldown in (None, event.cooldown)])
+
+
+def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -> list[History]:
+    """In the order asked for, and in a fixed number of queries."""
+    ids = [resonator.id for resonator in resonators]
+    query = select(Cooldown.number, Deployment).join(Deployment).where(Deployment.resonator_id.in_(ids))
+    deployments = session.execute(query.order_by(Cooldown.number)).all()
+    calibrations = session.scalars(select(Calibration).where(Calibration.resonator_id.in_(ids))).all()
+    untrained = select(Outcome).where(Outcome.resonator_id.in_(ids), Outcome.calibration_id.is_(None))
+    undoing = select(Change).join(Job).where(Change.resonator_id.in_(ids), Job.kind == JobKind.ROLLBACK)
+    outcomes, rollbacks = session.scalars(untrained).all(), session.scalars(undoing).all()
+    # Read last, so that it holds a job that began meanwhile.
+    query = select(Job.id, Job.recipe_name, Cooldown.number).join(Cooldown)
+    jobs = {job.id: job for job in session.execute(query.where(Cooldown.array_id == array.id))}
+
+    deployed = {deployment.calibration_id for _, deployment in deployments}
+    models: dict[int | None, Model] = {
+        each.id: _model(each, each.id in deployed, jobs[each.job_id].recipe_name) for each in calibrations
+    }
+    found = {
+        row.id: History(array.name, row.name, model_name(array.name, row.name), row.masked, [], [])
+        for row in resonators
+    }
+
+    def add(source: Calibration | Outcome | Change, what: str, *rest: Any) -> None:
+        event = Event(source.created_at, jobs[source.job_id].number, source.job_id, what, *rest)
+        found[source.resonator_id].events.append(event)
+
+    for each in calibrations:
+        add(each, "trained", each.decision, each.decision_reason, "", models[each.id])
+    for outcome in outcomes:
+        add(outcome, outcome.state, outcome.reason, outcome.detail, outcome.traceback, None)
+    for change in rollbacks:
+        add(change, "rollback", None, "", "", models.get(change.after_id))
+    for number, deployment in deployments:
+        if deployment.pinned:
+            found[deployment.resonator_id].pinned_in.append(number)
+    for past in found.values():
+        past.events.sort(key=lambda event: event.at)
+    return list(found.values())
+
+
+def _model(calibration: Calibration, deployed: bool, recipe: str | None) -> Model:
+    own = {"deployed": deployed, "adapter": calibration.backbone_id is not None, "recipe": recipe}
+    copied = {name: getattr(calibration, name) for name in Model.__dataclass_fields__ if name not in own}
+    return Model(**own, **copied)

@@ -1,0 +1,61 @@
+"""The `[gate]` and `[nightly]` tables of the settings."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from ..errors import FleetError
+
+
+class Section(BaseModel):
+    """A table of the settings file; `[gate] max_bias` is also `VENOM_FLEET_GATE__MAX_BIAS`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class GateSettings(Section):
+    # A cooldown's first model, against the optimal filter.
+    min_filter_ratio: float = Field(default=0.8, ge=0)
+    max_bias: float = Field(default=0.03, ge=0)
+    # A later one, against the deployed model.
+    r_tolerance: float = Field(default=0.01, ge=0, le=1)
+    max_r_loss: float = Field(default=0.05, ge=0, le=1)
+    bias_tolerance: float = Field(default=0.002, ge=0)
+
+
+class NightlySettings(Section):
+    """Relative paths are taken from the home folder."""
+
+    inbox: Path = Path("inbox")
+    # A file that was changed more recently than this may still be growing.
+    settle_s: float = Field(default=5.0, ge=0, le=3600)
+    # After this long without a change, a delivery that is still incomplete needs a person.
+    stalled_hours: float = Field(default=48.0, ge=0)
+
+    recipe: str | None = None
+    budget_s: float | None = Field(default=None, ge=0)
+
+    out: Path = Path("nightly")
+    export: bool = True
+    report: bool = True
+    notify: str | None = None
+    notify_timeout_s: float = Field(default=120.0, gt=0)
+
+    cron: str = "0 2 * * *"
+    time_zone: str | None = None
+
+    # A drift is a change beyond one of these limits, and beyond `drift_sigmas` of its own error.
+    max_gain_shift: float = Field(default=0.005, gt=0)
+    max_r_loss: float = Field(default=0.1, gt=0, lt=1)
+    max_operating_point_shift: float = Field(default=0.1, gt=0)
+    drift_sigmas: float = Field(default=4.0, ge=0)
+
+    def overridden(self, **given: Any) -> Self:
+        """With those that are not None. Their paths are taken from the working directory."""
+        given = {name: value for name, value in given.items() if value is not None}
+        given |= {name: Path(given[name]).expanduser().resolve() for name in given.keys() & {"inbox", "out"}}
+        try:
+            return self.model_validate(self.model_dump() | given)
+        except ValidationError as error:
+            raise FleetError(f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}.") from None

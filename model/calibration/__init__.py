@@ -1,0 +1,1 @@
+"""From a resonator's records to a scored model, and how it fares later. Start at `calibrate`."""

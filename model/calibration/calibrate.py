@@ -1,0 +1,100 @@
+"""One resonator's calibration, from its records to a scored INT8 model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..front_end.geometry import Geometry
+from ..network.backend import evaluate
+from ..network.weights import Weights
+from ..optimal_filter.filter import OptimalFilter
+from ..outcome import Flagged, Reason
+from ..pulses import Pulses
+from ..recipe import Recipe
+from ..training.fitting import Training, fit_adapter, fit_network, round_weights
+from ..training.trainer import TrainingSet
+from .correction import fit_energy_scale
+from .estimator import Estimator
+from .pulse_summary import PulseSummary
+from .scoring import Score
+from .selection import Selection, select
+
+_FILTER_TOLERANCE = 0.99
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    estimator: Estimator
+    weights: Weights  # before rounding: where a later calibration starts
+    optimal_filter: OptimalFilter
+    score: Score  # of the estimator, on held-out pulses
+    filter_score: Score  # on the same pulses
+    training: Training
+    pulse_summary: PulseSummary
+
+
+def calibrate(
+    pulses: Pulses | Selection,
+    recipe: Recipe,
+    geometry: Geometry | None = None,
+    start: Weights | None = None,
+    *,
+    training_set: TrainingSet | None = None,
+    adapter_only: bool = False,
+) -> Calibrated | Flagged:
+    """Equal arguments give equal results. Without a `geometry`, the resonator's own pulses set one.
+
+    A caller that needs the selection or the training set itself may make them and pass them in. With
+    `adapter_only`, `start` is a shared backbone and stays as it is.
+    """
+    # 1. Split the pulses, fit the front end and the optimal filter, and keep the clean ones.
+    selection = pulses if isinstance(pulses, Selection) else select(pulses, recipe, geometry)
+    if isinstance(selection, Flagged):
+        return selection
+
+    # 2. Fit the generator, which supplies synthetic pulses at every energy.
+    training_set = training_set or TrainingSet(selection.fit_generator(recipe), recipe)
+
+    # 3. Train on those, and round the weights to INT8.
+    if adapter_only and start:
+        trained = [tensor.name for tensor in start.architecture.tensors if tensor.adapter]
+        fit = fit_adapter(training_set, recipe, start, trained)
+    else:
+        trained = None
+        fit = fit_network(training_set, recipe, start, lambda weights: _trails_filter(weights, selection))
+    rounded = round_weights(fit, training_set, recipe, trained)
+    quantised = rounded.weights.quantise()
+
+    # 4. Fit the energy scale to what the INT8 network makes of the measured training pulses.
+    outputs = evaluate(quantised.dequantise(), selection.windows)
+    if not (np.isfinite(outputs).all() and np.isfinite(rounded.training.excess)):
+        return Flagged(Reason.POOR_MODEL, "training diverged")
+    components = training_set.generator.components
+    scale = fit_energy_scale(outputs, selection.train.energy_ev, training_set.unit, recipe, components)
+    estimator = Estimator(selection.front_end, quantised, scale, selection.screen)
+
+    # 5. Score it as it will be deployed, beside the optimal filter, on the held-out pulses.
+    held_out, optimal_filter = selection.held_out, selection.optimal_filter
+    answers = held_out.answers(estimator.energies)
+    return Calibrated(
+        estimator,
+        fit.weights,
+        optimal_filter,
+        held_out.score_answers(answers),
+        held_out.score(lambda traces: optimal_filter.predict(traces)[0]),
+        rounded.training,
+        PulseSummary.of(selection, answers),
+    )
+
+
+def _trails_filter(weights: Weights, selection: Selection) -> bool:
+    """Whether the optimal filter tells the lines apart better, on the training pulses."""
+    energy_ev, lines_ev = selection.train.energy_ev, selection.train.lines_ev
+
+    def sharpness(values: np.ndarray) -> float:
+        lines = [values[energy_ev == line] for line in lines_ev]
+        slope = np.polyfit(lines_ev, [line.mean() for line in lines], 1)[0]
+        return float(slope * np.mean(lines_ev / np.maximum([line.std() for line in lines], 1e-12)))
+
+    network = evaluate(weights, selection.windows)[:, 0].astype(np.float64)
+    return sharpness(network) < _FILTER_TOLERANCE * sharpness(selection.filter_ev)

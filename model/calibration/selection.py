@@ -1,0 +1,223 @@
+"""From all of a resonator's records to the clean ones that train and score, or the reason why none can.
+
+Everything here is fitted on training pulses, and then applied to the held-out ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import robust
+from ..front_end.alignment import Aligner
+from ..front_end.geometry import Geometry, measure_timing
+from ..front_end.screen import CONTAMINATED, FLAT_TOP_SAMPLES, Screen
+from ..front_end.windows import FrontEnd, Windows
+from ..generator.synthesis import PulseGenerator
+from ..optimal_filter.filter import OptimalFilter
+from ..outcome import Flagged, Reason
+from ..pulses import Pulses
+from ..recipe import Recipe
+from .scoring import Probes, ScoredPulses
+
+FEWEST_PULSES = 50
+
+_FEWEST_ON_A_LINE = 3
+_FEWEST_CLEAN = 25
+_SHORTEST_RECORD = 16
+_CONTAMINATION_SIGMAS = 5.0
+_PAPER_SIGMAS = 2.0
+_LEAST_SEPARATION = 1.5  # of the lowest line from the highest, in σ of one pulse
+_REVERSAL_ERRORS = 4.0
+_LOPSIDED = 2.2  # ratio of the upper to the lower tail; noise alone gives 1
+
+
+@dataclass(frozen=True)
+class Selection:
+    front_end: FrontEnd
+    screen: Screen
+    optimal_filter: OptimalFilter
+    train: Pulses  # after the cuts
+    windows: np.ndarray  # of those pulses
+    filter_ev: np.ndarray  # the optimal filter's energies for them
+    held_out: ScoredPulses
+
+    def fit_generator(self, recipe: Recipe) -> PulseGenerator:
+        front_end, windows = self.front_end, self.windows
+        if recipe.front_end.align:
+            aligner = Aligner.fit(self.train.traces, front_end)
+            windows = front_end.apply(aligner.apply(self.train.traces)).samples
+        return PulseGenerator.fit(
+            windows,
+            self.train.energy_ev,
+            recipe.generator,
+            front_end.signals,
+            front_end.offset,
+            self._noise(),
+        )
+
+    def _noise(self) -> np.ndarray | None:
+        """Windows of the noise run, without those that caught a stray photon."""
+        noise, front_end = self.train.noise, self.front_end
+        if (
+            noise is None
+            or not len(noise)
+            or noise.shape[1] < front_end.trigger_index + front_end.geometry.after
+        ):
+            return None
+        windows = front_end.apply(noise)
+        power = np.linalg.norm(windows.samples.view(np.complex64)[..., 0] - front_end.offset, axis=1)
+        quiet = (power <= 3 * np.median(power)) & (windows.baseline_rms <= self.screen.baseline_rms_limit)
+        return windows.samples[quiet] if quiet.any() else None
+
+
+def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> Selection | Flagged:
+    train, held_out = pulses.split(recipe.validation_fraction)
+    if flagged := _too_little(pulses, train, len(train) + len(held_out)):
+        return flagged
+    train = train.select(_on_usable_lines(train.energy_ev))
+    front_end = _fit_front_end(train, recipe, geometry)
+    if isinstance(front_end, Flagged):
+        return _hot(train) or front_end
+
+    windows = front_end.apply(train.traces)
+    if flagged := _clipped(windows, train):
+        return flagged
+    screen = Screen.fit(windows, train.energy_ev, front_end)
+    single = screen.flags(windows, front_end) & CONTAMINATED == 0
+    single[single] = _on_usable_lines(train.energy_ev[single])
+    if single.mean() < 0.5 or len(np.unique(train.energy_ev[single])) < 2:
+        return Flagged(Reason.PILE_UP, f"only {single.mean():.0%} of the records hold one whole pulse")
+
+    screened = train.select(single)
+    optimal_filter = OptimalFilter.fit(screened, front_end.trigger_index)
+    heights = optimal_filter.heights(screened.traces)
+    cut = _HeightCut(screened.lines_ev, *robust.by_line(heights, screened.energy_ev, screened.lines_ev))
+    if flagged := _unresolved(cut, screened.energy_ev):
+        return _hot(train) or flagged
+    kept = cut.distance(heights, screened.energy_ev) <= recipe.front_end.height_cut_sigma
+    kept[kept] = _on_usable_lines(screened.energy_ev[kept])
+    clean = screened.select(kept)
+    if len(clean) < _FEWEST_CLEAN or len(clean.lines_ev) < 2:
+        return Flagged(Reason.TOO_FEW_PULSES, f"only {len(clean)} training pulses pass the cuts")
+
+    held_out = held_out.select(np.isin(held_out.energy_ev, clean.lines_ev))
+    distance = cut.distance(optimal_filter.heights(held_out.traces), held_out.energy_ev)
+    scored = screen.flags(front_end.apply(held_out.traces), front_end) & CONTAMINATED == 0
+    scored &= distance <= _CONTAMINATION_SIGMAS
+    if scored.sum() < 2:
+        return Flagged(Reason.TOO_FEW_PULSES, f"only {scored.sum()} held-out pulses pass the cuts")
+    centres = cut.medians[np.isin(cut.lines_ev, clean.lines_ev)]
+    step_ev = np.minimum(optimal_filter.energies(centres)[1], 0.1 * clean.lines_ev)
+    probes = Probes.fit(clean.traces, clean.energy_ev, front_end.baseline, step_ev)
+    return Selection(
+        front_end,
+        screen,
+        optimal_filter,
+        clean,
+        windows.samples[single][kept],
+        optimal_filter.energies(heights[kept])[0],
+        ScoredPulses(
+            held_out.traces[scored], held_out.energy_ev[scored], distance[scored] <= _PAPER_SIGMAS, probes
+        ),
+    )
+
+
+@dataclass(frozen=True)
+class _HeightCut:
+    """The paper's step 2: each line's median optimal-filter height, and σ from the median deviation."""
+
+    lines_ev: np.ndarray
+    medians: np.ndarray
+    sigmas: np.ndarray
+
+    def distance(self, heights: np.ndarray, energy_ev: np.ndarray) -> np.ndarray:
+        line = np.searchsorted(self.lines_ev, energy_ev)
+        return np.abs(heights - self.medians[line]) / np.maximum(self.sigmas[line], 1e-12)
+
+
+def _on_usable_lines(energy_ev: np.ndarray) -> np.ndarray:
+    _, line, counts = np.unique(energy_ev, return_inverse=True, return_counts=True)
+    return counts[line] >= _FEWEST_ON_A_LINE
+
+
+def _too_little(pulses: Pulses, train: Pulses, labelled: int) -> Flagged | None:
+    lines_ev = pulses.lines_ev
+    if not len(pulses):
+        return Flagged(Reason.NO_PULSES, "there are no pulse records")
+    if not len(lines_ev):
+        return Flagged(Reason.NO_LABELS, f"none of the {len(pulses)} records has a known energy")
+    if len(lines_ev) == 1:
+        return Flagged(Reason.ONE_LINE, f"every labelled pulse is of {lines_ev[0]:.4g} eV")
+    if labelled < FEWEST_PULSES:
+        return Flagged(Reason.TOO_FEW_PULSES, f"{labelled} labelled pulses, of the {FEWEST_PULSES} needed")
+    usable = train.energy_ev[_on_usable_lines(train.energy_ev)]
+    if len(np.unique(usable)) < 2:
+        reason = Reason.ONE_LINE if len(usable) else Reason.TOO_FEW_PULSES
+        return Flagged(reason, f"fewer than two lines have {_FEWEST_ON_A_LINE} training pulses")
+    return None
+
+
+def _fit_front_end(train: Pulses, recipe: Recipe, geometry: Geometry | None) -> FrontEnd | Flagged:
+    samples = train.traces.shape[1]
+    if samples < _SHORTEST_RECORD:
+        return Flagged(Reason.UNUSABLE_RECORDS, f"the records have only {samples} samples")
+    timing = measure_timing(train)
+    if timing is None:
+        return Flagged(Reason.NO_PULSES, "the mean record shows no pulse rising from a baseline")
+    geometry = geometry or Geometry.for_timings([timing], recipe.front_end)
+    if not np.isclose(geometry.sample_rate_hz, train.sample_rate_hz, rtol=1e-6):
+        return Flagged(
+            Reason.UNUSABLE_RECORDS,
+            f"it was sampled at {train.sample_rate_hz:g} Hz, and its board at {geometry.sample_rate_hz:g} Hz",
+        )
+    trigger = min(max(timing.trigger_index, geometry.before), samples - geometry.after)
+    if (
+        trigger < geometry.before
+        or abs(trigger - timing.trigger_index) > geometry.lead * geometry.decimation / 2
+    ):
+        return Flagged(
+            Reason.UNUSABLE_RECORDS,
+            f"its pulses start at sample {timing.trigger_index} of {samples}, but its board's front end "
+            f"reads {geometry.before} samples before that and {geometry.after} after",
+        )
+    return FrontEnd.fit(train.traces, geometry, trigger, recipe.front_end.coordinates)
+
+
+def _clipped(windows: Windows, train: Pulses) -> Flagged | None:
+    for line in train.lines_ev:
+        share = np.mean(windows.flat_top[train.energy_ev == line] >= FLAT_TOP_SAMPLES)
+        if share > 0.5:
+            return Flagged(Reason.SATURATED, f"{share:.0%} of the {line:.4g} eV pulses have a flat top")
+    return None
+
+
+def _hot(train: Pulses) -> Flagged | None:
+    """Whether pulses sit on the tails of other events, which push one way only, as noise does not.
+
+    That spoils both the timing and the lines, and is then the cause to name.
+    """
+    timing = measure_timing(train)
+    if timing is None:
+        return None
+    level = train.traces[:, : timing.trigger_index * 3 // 4][:, -8:].mean(axis=1, dtype=np.float64)
+    for run in np.unique(train.run):
+        level[train.run == run] -= np.median(level[train.run == run], axis=0)
+    widest = np.linalg.eigh(level.T @ level)[1][:, -1]
+    tails = np.diff(np.percentile(level @ widest, [10, 50, 90]))
+    if tails.min() > 0 and tails.max() > _LOPSIDED * tails.min():
+        return Flagged(Reason.PILE_UP, "many records have other events before their trigger")
+    return None
+
+
+def _unresolved(cut: _HeightCut, energy_ev: np.ndarray) -> Flagged | None:
+    separation = np.ptp(cut.medians) / max(float(cut.sigmas.mean()), 1e-12)
+    if separation < _LEAST_SEPARATION:
+        return Flagged(Reason.LINES_NOT_SEPARATED, f"all lines lie within {separation:.1f}σ of one another")
+    errors = 1.25 * cut.sigmas / np.sqrt(np.unique(energy_ev, return_counts=True)[1])
+    fall = -np.diff(cut.medians) / np.maximum(np.hypot(errors[1:], errors[:-1]), 1e-12)
+    if fall.max() > _REVERSAL_ERRORS or cut.medians[-1] <= cut.medians[0]:
+        low, high = cut.lines_ev[fall.argmax() :][:2]
+        return Flagged(
+            Reason.NON_MONOTONIC, f"pulses of {high:.4g} eV are smaller than those of {low:.4g} eV"
+        )
+    return None

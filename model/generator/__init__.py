@@ -1,0 +1,1 @@
+"""Synthetic pulses at any energy, from the statistics of the measured lines."""

@@ -1,0 +1,132 @@
+"""Synthetic pulses at any energy, and the reference that their statistics imply.
+
+The reference is the generalised least-squares energy of a pulse with coefficients c, about its own energy E:
+
+    Ê = E + μ′ᵀΣ⁻¹(c - μ) / μ′ᵀΣ⁻¹μ′,    with variance 1 / μ′ᵀΣ⁻¹μ′
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..recipe import GeneratorRecipe
+from . import pulse_statistics
+
+_GRID = 256
+_REFERENCE_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Synthetic:
+    windows: np.ndarray  # (pulses, window, 2) float32
+    energy_ev: np.ndarray  # as drawn
+    reference_ev: np.ndarray  # what the reference makes of the pulse
+    reference_variance: np.ndarray  # in eV²
+
+
+@dataclass(frozen=True)
+class PulseGenerator:
+    """pulse = origin + (μ(E) + L(E)·z) @ synthesis + residual noise, with μ and L on a grid of energies."""
+
+    lines_ev: np.ndarray
+    grid_ev: np.ndarray  # the centres of equal cells
+    signals: int
+    origin: np.ndarray
+    analysis: np.ndarray
+    colouring: np.ndarray  # (components + size, size): the synthesis vectors, then the residual's
+    explained: np.ndarray  # (components,) share of the pulses' variance in each
+    mean: np.ndarray  # (grid, components)
+    slope: np.ndarray  # (grid, components), per eV
+    cholesky: np.ndarray  # (grid, components, components)
+    gain: np.ndarray  # (grid, components): Σ⁻¹μ′ / μ′ᵀΣ⁻¹μ′, in eV
+    variance: np.ndarray  # (grid,): 1 / μ′ᵀΣ⁻¹μ′, in eV²
+
+    @classmethod
+    def fit(
+        cls,
+        windows: np.ndarray,
+        energy_ev: np.ndarray,
+        recipe: GeneratorRecipe,
+        signals: int = 2,
+        rest: complex = 0,
+        noise: np.ndarray | None = None,
+    ) -> Self:
+        """From (pulses, window, 2) windows that lie at `rest` without a photon, and any of noise alone."""
+
+        def flattened(some: np.ndarray) -> np.ndarray:
+            return some[..., :signals].reshape(len(some), -1)
+
+        lines_ev = np.unique(energy_ev)
+        low, high = lines_ev[0] * (1 - recipe.energy_margin), lines_ev[-1] * (1 + recipe.energy_margin)
+        grid_ev = low + (high - low) * (np.arange(_GRID) + 0.5) / _GRID
+        lines = [flattened(windows[energy_ev == line]) for line in lines_ev]
+        if recipe.denoise:
+            origin = np.tile([rest.real, rest.imag][:signals], windows.shape[1])
+            quiet = None if noise is None else flattened(noise)
+            found = pulse_statistics.denoised(
+                lines, lines_ev, grid_ev, recipe.components, signals, origin, quiet
+            )
+        else:
+            found = pulse_statistics.interpolated(lines, lines_ev, grid_ev, recipe.components, signals)
+
+        matched = np.linalg.solve(found.covariance, found.slope[..., None])[..., 0]
+        # Where the response goes flat, the reference knows no more than the range does.
+        variance = 1 / np.maximum((matched * found.slope).sum(axis=1), 1 / high**2)
+        return cls(
+            lines_ev=lines_ev,
+            grid_ev=grid_ev,
+            signals=signals,
+            origin=found.origin.astype(np.float32),
+            analysis=found.analysis,
+            colouring=np.concatenate([found.synthesis, found.residual], dtype=np.float32),
+            explained=found.explained,
+            mean=found.mean,
+            slope=found.slope,
+            cholesky=np.linalg.cholesky(found.covariance).astype(np.float32),
+            gain=matched * variance[:, None],
+            variance=variance,
+        )
+
+    @property
+    def window(self) -> int:
+        return len(self.origin) // self.signals
+
+    @property
+    def components(self) -> int:
+        return self.mean.shape[1]
+
+    def sample(self, count: int, rng: np.random.Generator) -> Synthetic:
+        """Pulses spread evenly over the energy range, in random order."""
+        half_cell = (self.grid_ev[1] - self.grid_ev[0]) / 2
+        return self.at(rng.uniform(self.grid_ev[0] - half_cell, self.grid_ev[-1] + half_cell, count), rng)
+
+    def at(self, energy_ev: np.ndarray, rng: np.random.Generator) -> Synthetic:
+        cell, components = self._cell(energy_ev), self.components
+        draws = rng.standard_normal((len(energy_ev), len(self.colouring)), np.float32)
+        scatter = np.einsum("nij,nj->ni", self.cholesky[cell], draws[:, :components])
+        beyond = (energy_ev - self.grid_ev[cell])[:, None]
+        draws[:, :components] = self.mean[cell] + self.slope[cell] * beyond + scatter
+        windows = draws @ self.colouring
+        windows += self.origin
+        windows = windows.reshape(len(energy_ev), self.window, self.signals)
+        if self.signals == 1:
+            windows = np.concatenate([windows, np.zeros_like(windows)], axis=2)
+        reference_ev = energy_ev + (self.gain[cell] * scatter).sum(axis=1)
+        return Synthetic(windows, energy_ev, reference_ev, self.variance[cell])
+
+    def reference(self, windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Energy and σ in eV by generalised least squares, linear about each pulse's own energy."""
+        coefficients = (windows[..., : self.signals].reshape(len(windows), -1) - self.origin) @ self.analysis
+        to_unit = np.linalg.inv(self.cholesky[_GRID // 2]).T
+        curve = self.mean @ to_unit
+        cell = np.argmax(coefficients @ to_unit @ curve.T - (curve**2).sum(axis=1) / 2, axis=1)
+        energy_ev = self.grid_ev[cell]
+        for _ in range(_REFERENCE_STEPS):
+            cell = self._cell(energy_ev)
+            energy_ev = self.grid_ev[cell] + (self.gain[cell] * (coefficients - self.mean[cell])).sum(axis=1)
+        return energy_ev, np.sqrt(self.variance[cell])
+
+    def _cell(self, energy_ev: np.ndarray) -> np.ndarray:
+        place = (energy_ev - self.grid_ev[0]) / (self.grid_ev[1] - self.grid_ev[0])
+        return np.rint(place).clip(0, _GRID - 1).astype(np.intp)

@@ -1,0 +1,1 @@
+"""From unlabelled data to labelled pulses: a stream's trigger, and the lines of a mixed run."""

@@ -1,0 +1,132 @@
+"""The peaks of a pulse-height spectrum, with no bin width or bandwidth to choose.
+
+Gaussians are added to a flat background one at a time, each where the data most exceed the fit, for as long
+as they pay for their parameters. Gaussians without a valley between them make up one peak.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr
+
+_MOST_POINTS = 1000
+_VALLEY = 0.7  # of the lower summit
+
+
+@dataclass(frozen=True)
+class Peak:
+    """One or more Gaussians."""
+
+    counts: np.ndarray
+    centres: np.ndarray
+    sigmas: np.ndarray
+
+    @property
+    def count(self) -> float:
+        return float(self.counts.sum())
+
+    @property
+    def centre(self) -> float:
+        return float(np.average(self.centres, weights=self.counts))
+
+    @property
+    def sigma(self) -> float:
+        variances = self.sigmas**2 + (self.centres - self.centre) ** 2
+        return float(np.sqrt(np.average(variances, weights=self.counts)))
+
+    def density(self, heights: np.ndarray) -> np.ndarray:
+        """Pulses per unit of height."""
+        return self.counts @ _gaussians(heights, self.centres, self.sigmas)
+
+
+@dataclass(frozen=True)
+class _Mixture:
+    """Over heights scaled to 0..1. The background has the share that the Gaussians leave."""
+
+    shares: np.ndarray
+    centres: np.ndarray
+    sigmas: np.ndarray
+    log_likelihood: float = 0.0  # per point
+
+    def refined(self, points: np.ndarray, steps: int) -> Self:
+        """After some steps of expectation-maximisation."""
+        shares, centres, sigmas, total = self.shares, self.centres, self.sigmas, np.ones(1)
+        for _ in range(steps):
+            parts = shares[:, np.newaxis] * _gaussians(points, centres, sigmas)
+            total = parts.sum(axis=0) + max(1 - shares.sum(), 1e-4)
+            parts /= total
+            counts = parts.sum(axis=1) + 1e-12
+            shares, centres = counts / len(points), parts @ points / counts
+            squares = (parts * (points - centres[:, np.newaxis]) ** 2).sum(axis=1)
+            # One detector's peaks have like widths. Without this, one could shrink onto a few points.
+            typical = np.exp(np.average(np.log(squares / counts + 1e-12), weights=counts))
+            sigmas = np.sqrt((squares + typical) / (counts + 1))
+        return type(self)(shares, centres, sigmas, float(np.log(total).mean()))
+
+    def grown(self, points: np.ndarray) -> list[Self]:
+        """With one more Gaussian, at each of the runs of sorted points that the fit explains worst."""
+        cumulative = self.shares @ ndtr((points - self.centres[:, np.newaxis]) / self.sigmas[:, np.newaxis])
+        expected = len(points) * (cumulative + (1 - self.shares.sum()) * points)
+        candidates = []
+        for size in np.unique(np.geomspace(4, max(4, len(points) * 0.7), 9).astype(int)):
+            within = np.maximum(expected[size:] - expected[:-size], 1e-3)
+            first = int(np.argmin(within))
+            surprise = size * np.log(size / within[first]) - size + within[first]
+            candidates.append((surprise * (size > within[first]), points[first : first + size + 1]))
+        grown = []
+        for _, members in sorted(candidates, key=lambda candidate: -candidate[0])[:3]:
+            share = len(members) / len(points)
+            shares = np.append(self.shares * (1 - share), share * 0.9)
+            sigmas = np.append(self.sigmas, 1.5 * members.std() + 1e-6)
+            grown.append(type(self)(shares, np.append(self.centres, members.mean()), sigmas))
+        return grown
+
+
+def find_peaks(heights: np.ndarray, most: int) -> list[Peak]:
+    """The peaks in ascending order, made of at most `most` Gaussians."""
+    low, high = np.quantile(heights, [0.02, 0.98])
+    heights = np.sort(heights[(heights >= 2 * low - high) & (heights <= 2 * high - low)])
+    if len(heights) < 6 or heights[0] == heights[-1]:
+        return []
+    # Quantiles stand for a long run, and cap its weight: no real line is Gaussian to a part in a thousand.
+    count = min(len(heights), _MOST_POINTS)
+    start, span = heights[0], heights[-1] - heights[0]
+    points = (heights[(2 * np.arange(count) + 1) * len(heights) // (2 * count)] - start) / span
+    evidence = min(len(heights), 4 * _MOST_POINTS)
+    price = 1.25 * np.log(evidence) / evidence
+
+    best = mixture = _Mixture(np.empty(0), np.empty(0), np.empty(0))
+    # Two Gaussians may pay where one did not, so the search looks that far ahead.
+    while len(mixture.shares) < min(most, len(best.shares) + 2):
+        tried = [candidate.refined(points, 8) for candidate in mixture.grown(points)]
+        mixture = max(tried, key=lambda candidate: candidate.log_likelihood).refined(points, 25)
+        if mixture.log_likelihood - best.log_likelihood > price * (len(mixture.shares) - len(best.shares)):
+            best = mixture
+    order = np.argsort(best.centres)
+    return _grouped(
+        best.shares[order] * len(heights), start + span * best.centres[order], span * best.sigmas[order]
+    )
+
+
+def _grouped(counts: np.ndarray, centres: np.ndarray, sigmas: np.ndarray) -> list[Peak]:
+    if not len(counts):
+        return []
+    # A low hump under several peaks is continuum, and must not be taken for the skirt of one of them.
+    typical = np.exp(np.average(np.log(sigmas), weights=counts))
+    narrow = (sigmas < 4 * typical) & (counts >= 1)
+    whole = Peak(counts, centres, sigmas)
+    counts, centres, sigmas = counts[narrow], centres[narrow], sigmas[narrow]
+    breaks = []
+    for index in range(1, len(counts)):
+        between = whole.density(np.linspace(centres[index - 1], centres[index], 33))
+        if between.min() < _VALLEY * min(between[0], between[-1]):
+            breaks.append(index)
+    groups = np.split(np.arange(len(counts)), breaks)
+    return [Peak(counts[group], centres[group], sigmas[group]) for group in groups if len(group)]
+
+
+def _gaussians(points: np.ndarray, centres: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
+    """(Gaussians, points) of unit area."""
+    distance = (points - centres[:, np.newaxis]) / sigmas[:, np.newaxis]
+    return np.exp(-0.5 * np.minimum(distance**2, 1000)) / (np.sqrt(2 * np.pi) * sigmas[:, np.newaxis])

@@ -1,0 +1,1 @@
+"""The optimal filter, which every network is measured against."""

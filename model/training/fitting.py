@@ -1,0 +1,119 @@
+"""How long to train: until the network matches the reference or stops gaining; afresh after a poor start.
+
+The reference is the generator's least-squares estimate of a pulse's energy. A network's excess is the
+variance that it adds to the reference's, as a share of that, and costs half as much of R.
+
+Every decision rests on synthetic or training pulses, so the held-out ones stay untouched.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from ..network.weights import Weights
+from ..recipe import Recipe
+from .trainer import TrainingSet, train
+
+GOOD_EXCESS = 0.025
+_POOR_EXCESS = 0.10
+_LEAST_EXCESS = 0.01  # below this the network is the reference, and training cannot catch the filter up
+_QUANTISATION_EXCESS = 0.02  # 1% of R
+
+GROWTH = 3  # of each round over the last
+_PLATEAU = 0.95  # a round that leaves more than this share of the excess was the last worth running
+_LEAST_GAIN = 0.006  # and so was one that takes away less than this: the next would gain about half as much
+
+
+@dataclass(frozen=True)
+class Training:
+    pulses: int  # synthetic pulses in all
+    rounds: int
+    escalation: Literal["none", "longer", "cold"]
+    quantisation_aware: bool
+    excess: float  # of the INT8 network
+    losses: tuple[float, ...]  # the first round's loss curve
+
+
+@dataclass(frozen=True)
+class Fit:
+    weights: Weights
+    training: Training
+
+
+def fit_network(
+    training_set: TrainingSet, recipe: Recipe, start: Weights | None, trails_filter: Callable[[Weights], bool]
+) -> Fit:
+    settings = recipe.training
+    if start is None or not settings.warm_start or start.architecture != recipe.architecture:
+        return _converge(training_set, recipe, None, trails_filter)
+    warm = _converge(training_set, recipe, start, trails_filter)
+    if not settings.escalate or warm.training.excess <= _POOR_EXCESS:
+        return warm
+    cold = _converge(training_set, recipe, None, trails_filter)
+    best = min(warm, cold, key=lambda fit: fit.training.excess)
+    pulses, rounds = warm.training.pulses + cold.training.pulses, warm.training.rounds + cold.training.rounds
+    return Fit(best.weights, replace(best.training, pulses=pulses, rounds=rounds, escalation="cold"))
+
+
+def fit_adapter(
+    training_set: TrainingSet, recipe: Recipe, backbone: Weights, adapter: Collection[str]
+) -> Fit:
+    return _converge(training_set, recipe, backbone, lambda _: False, adapter)
+
+
+def _converge(
+    training_set: TrainingSet,
+    recipe: Recipe,
+    start: Weights | None,
+    trails_filter: Callable[[Weights], bool],
+    trained: Collection[str] | None = None,
+) -> Fit:
+    """A first round, then ever longer ones while the network trails and still gains."""
+    settings = recipe.training
+    pulses, rate = settings.warm_pulses, settings.warm_learning_rate
+    if start is None:
+        start = Weights.initial(recipe.architecture, np.random.default_rng(recipe.seed))
+        pulses, rate = settings.pulses, settings.learning_rate
+    weights, losses = train(start, training_set, settings, pulses, rate, trained)
+    excess, total, rounds = training_set.excess(weights), pulses, 1
+    while settings.escalate and (pulses := GROWTH * pulses) <= GROWTH * settings.pulses:
+        if excess <= _LEAST_EXCESS or (excess <= GOOD_EXCESS and not trails_filter(weights)):
+            break
+        longer, _ = train(weights, training_set, settings, pulses, settings.warm_learning_rate, trained)
+        before, after, total, rounds = excess, training_set.excess(longer), total + pulses, rounds + 1
+        if after < before:
+            weights, excess = longer, after
+        stalled = not after < min(_PLATEAU * before, before - _LEAST_GAIN)
+        # A short round may stall on a slope that a longer one would still descend.
+        if stalled and (excess <= GOOD_EXCESS or 2 * pulses >= settings.pulses or not trails_filter(weights)):
+            break
+    return Fit(weights, Training(total, rounds, "longer" if rounds > 1 else "none", False, excess, losses))
+
+
+def round_weights(
+    fit: Fit, training_set: TrainingSet, recipe: Recipe, trained: Collection[str] | None = None
+) -> Fit:
+    """Weights that INT8 holds exactly. Where plain rounding costs over 1% of R, it is done in the loop.
+
+    The tensors that rounding hurts most are rounded and frozen first, while the most others in `trained` are
+    still free to make up for it.
+    """
+    settings, rounded = recipe.training, fit.weights.rounded()
+    plain = Fit(rounded, replace(fit.training, excess=training_set.excess(rounded)))
+    cost = (1 + plain.training.excess) / (1 + fit.training.excess) - 1
+    if not (settings.escalate and cost > _QUANTISATION_EXCESS):
+        return plain
+    weights, pulses, rate = fit.weights, fit.training.pulses, settings.warm_learning_rate
+    each = GROWTH * settings.warm_pulses
+    free = [tensor for tensor in weights.architecture.tensors if trained is None or tensor.name in trained]
+    ranked = sorted((t for t in free if t.int8), key=lambda t: -training_set.excess(weights.rounded([t])))
+    for stage in filter(None, (ranked[:1], ranked[1:3], ranked[3:6], ranked[6:])):
+        weights, free = weights.rounded(stage), [tensor for tensor in free if tensor not in stage]
+        weights, _ = train(weights, training_set, settings, each, rate, [tensor.name for tensor in free])
+        rate, pulses = rate / 3, pulses + each
+    excess = training_set.excess(weights)
+    if excess < plain.training.excess:
+        return Fit(weights, replace(fit.training, pulses=pulses, quantisation_aware=True, excess=excess))
+    return Fit(rounded, replace(plain.training, pulses=pulses))

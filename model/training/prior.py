@@ -1,0 +1,67 @@
+"""Weights for a whole array: the prior that resonators start from, which is also the backbone they share."""
+
+from collections.abc import Sequence
+from itertools import cycle
+
+import numpy as np
+
+from ..generator.synthesis import PulseGenerator
+from ..network.backend import backend_for
+from ..network.weights import Weights
+from ..recipe import Recipe, TrainingRecipe
+from .fitting import GOOD_EXCESS, GROWTH
+from .optimiser import Optimiser
+from .trainer import TrainingSet, batches, learning_rates, loss_for, train
+
+_COLD_STARTS = 4  # the prior's first round has the pulses of this many
+
+
+def train_prior(generators: Sequence[PulseGenerator], recipe: Recipe) -> Weights:
+    """One backbone under an adapter for each member, so that it learns what no adapter could supply.
+
+    Rounds grow while the members trail their references, up to the cost of a cold start for each of them.
+    """
+    settings, architecture = recipe.training, recipe.architecture
+    training_sets = [TrainingSet(generator, recipe, member) for member, generator in enumerate(generators)]
+    start = Weights.initial(architecture, np.random.default_rng(recipe.seed))
+    start, _ = train(start, training_sets[0], settings, settings.pulses // 4 + 1, settings.learning_rate)
+    pulses = _COLD_STARTS * settings.pulses
+    members = _train_together(
+        [start] * len(training_sets), training_sets, settings, pulses, settings.learning_rate
+    )
+    while settings.escalate and (pulses := GROWTH * pulses) <= len(training_sets) * settings.pulses:
+        if np.median(list(map(TrainingSet.excess, training_sets, members))) <= GOOD_EXCESS:
+            break
+        members = _train_together(members, training_sets, settings, pulses, settings.warm_learning_rate)
+    return Weights(architecture, np.median([member.flat for member in members], axis=0))
+
+
+def _train_together(
+    members: list[Weights],
+    training_sets: list[TrainingSet],
+    settings: TrainingRecipe,
+    pulses: int,
+    peak_rate: float,
+) -> list[Weights]:
+    """One round in which the members, who differ only in their adapters, take turns."""
+    architecture = members[0].architecture
+    own = [tensor.name for tensor in architecture.tensors if tensor.adapter]
+    common = [tensor.name for tensor in architecture.tensors if not tensor.adapter]
+    is_own = np.concatenate([np.full(tensor.size, tensor.adapter) for tensor in architecture.tensors])
+    backend, loss = backend_for(architecture, training_sets[0].window, settings.device), loss_for(settings)
+    backbone_optimiser = Optimiser(architecture, common, settings)
+    turns = [
+        (member.flat[is_own], batches(training_set, settings.batch), Optimiser(architecture, own, settings))
+        for member, training_set in zip(members, training_sets, strict=True)
+    ]
+    flat = members[0].flat.copy()
+    for rate, (adapter, supply, optimiser) in zip(learning_rates(pulses, peak_rate, settings), cycle(turns)):
+        flat[is_own] = adapter
+        _, gradient = backend.gradient(flat, *next(supply), loss)
+        if np.isfinite(gradient.sum()):
+            backbone_optimiser.step(flat, gradient, rate)
+            optimiser.step(flat, gradient, rate)
+            adapter[:] = flat[is_own]
+    flats = np.tile(flat, (len(members), 1))
+    flats[:, is_own] = [adapter for adapter, *_ in turns]
+    return [Weights(architecture, each) for each in flats]

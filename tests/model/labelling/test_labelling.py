@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from venom_fleet.model.labelling.assignment import Unresolved, label_heights
+from venom_fleet.model.labelling.peaks import find_peaks
+
+LINES_EV = [0.95, 1.27, 1.53, 3.05]
+
+
+def spectrum(energies_ev, counts=120, width=0.01):
+    """Each pulse's energy, and its height on a response that saturates by a third."""
+    energy_ev = np.repeat(energies_ev, counts)
+    absorbed_ev = energy_ev * (1 + np.random.default_rng(0).normal(0, width, len(energy_ev)))
+    return energy_ev, (absorbed_ev / (1 + 0.15 * absorbed_ev))[:, np.newaxis]
+
+
+def test_peaks_are_found_on_a_background():
+    rng = np.random.default_rng(0)
+    heights = np.concatenate([rng.normal(2, 0.05, 400), rng.normal(3, 0.08, 100), rng.uniform(1, 4, 60)])
+    found = [(peak.centre, peak.sigma, peak.count) for peak in find_peaks(heights, 6)]
+    np.testing.assert_allclose(found, [(2, 0.05, 400), (3, 0.08, 100)], rtol=0.15)
+
+
+@pytest.mark.parametrize("unit", [1, 1e3])
+def test_lines_are_labelled_on_a_nonlinear_response_at_any_scale(unit):
+    energy_ev, heights = spectrum(LINES_EV)
+    labels = label_heights(heights / unit, [unit * line for line in LINES_EV[::-1]]).energy_ev
+    assert np.mean(labels == unit * energy_ev) > 0.99
+
+
+@pytest.mark.parametrize("stray_ev", [0.6, 2.1, 5.5])
+def test_a_peak_that_is_not_listed_gets_no_label(stray_ev):
+    energy_ev, heights = spectrum([*LINES_EV, stray_ev], [120] * 4 + [60])
+    result = label_heights(heights, LINES_EV)
+    assert result.other_peaks == 1
+    assert np.isnan(result.energy_ev[energy_ev == stray_ev]).all()
+    assert np.mean(result.energy_ev[:480] == energy_ev[:480]) > 0.99
+
+
+@pytest.mark.parametrize(
+    ("present_ev", "listed_ev", "options"),
+    [
+        (LINES_EV, LINES_EV, {"width": 0.08}),
+        ([1.0, 1.01, 2.0], [1.0, 1.01, 2.0], {}),
+        (LINES_EV[1:], LINES_EV, {}),
+        ([1.0, 2.0, 4.0], [1.0, 2.0], {}),
+        ([1.0, 1.1, 3.0], [1.0, 2.7, 3.0], {}),
+        (LINES_EV, LINES_EV, {"counts": 3}),
+        ([1.0], [1.0, 2.0], {"width": 0}),
+    ],
+    ids=["overlap", "doublet", "dark line", "two fits", "wrong list", "too few", "constant"],
+)
+def test_doubt_gives_no_labels(present_ev, listed_ev, options):
+    assert isinstance(label_heights(spectrum(present_ev, **options)[1], listed_ev), Unresolved)
