@@ -17,7 +17,7 @@ COMMANDS = {
     "Try it": {"demo": "demo", "simulate": "simulate"},
     "Bring data in": {"ingest": "inputs", "import-beammap": "inputs", "import-tones": "inputs"},
     "Calibrate": {"recalibrate": "calibrate", "predict": "calibrate", "study": "study"},
-    "Look": {"status": "status", "history": "status", "list": "listings", "report": "report", "ui": "status"},
+    "Look": {"status": "status", "history": "status", "list": "listings", "report": "report", "ui": "ui"},
     "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},
     "Leave it alone": {"nightly": "nightly", "schedule": "nightly", "node": "node"},

@@ -1,0 +1,37 @@
+"""`ui`."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import click
+
+from ..fleet.errors import hide_passwords
+from .options import pass_home
+
+if TYPE_CHECKING:
+    from ..fleet.home import Home
+
+
+@click.command()
+@click.option("--port", type=click.IntRange(0, 65535), default=5000, metavar="N", help="[default: 5000]")
+@pass_home
+def ui(home: Home, port: int) -> None:
+    """Browse the models in MLflow, served to this machine only.
+
+    \b
+    Example:
+      venom-fleet ui --port 5001
+    """
+    if home.mlflow_uri.startswith(("http://", "https://")):
+        return click.echo(f"The registry has a server of its own: {hide_passwords(home.mlflow_uri)}")
+    from ..fleet.registry.ui import serve_ui
+
+    click.echo("Starting MLflow.", err=True)
+    with suppress(KeyboardInterrupt), serve_ui(home, port) as server:
+        click.echo(
+            f"Open {server.url}/#/models?workflowType=machine_learning in a browser. Ctrl-C stops the server."
+        )
+        if (code := server.process.wait()) > 0:
+            raise click.ClickException(f"MLflow's server stopped with exit code {code}.")
