@@ -17,6 +17,10 @@ class Reason(StrEnum):
     PILE_UP = "pile_up"
     UNUSABLE_RECORDS = "unusable_records"
     POOR_MODEL = "poor_model"
+    DARK_RUN = "dark_run"
+    WRONG_LINE = "wrong_line"
+    RUNS_DIFFER = "runs_differ"
+    MIXED_LINE = "mixed_line"
 
     @property
     def advice(self) -> str:
@@ -34,6 +38,11 @@ _ADVICE = {
     Reason.PILE_UP: "Dim the source. If the rate stays high in the dark, the pixel is hot: mask it.",
     Reason.UNUSABLE_RECORDS: "Record every run with one length and trigger, with samples either side.",
     Reason.POOR_MODEL: "Look at this resonator's pulses, then try more of them or a longer recipe.",
+    Reason.DARK_RUN: "Check that the laser was on and the trigger above the noise, and take that run again.",
+    Reason.WRONG_LINE: "Check that run's wavelength in the manifest, and which laser was on. Then correct it "
+    "with `ingest --replace`, or take the run again.",
+    Reason.RUNS_DIFFER: "Take every run with the same attenuation, tone, cables and sample rate.",
+    Reason.MIXED_LINE: "Look for a second laser, stray light or a gain that jumped, and take that run again.",
 }
 
 
@@ -41,3 +50,4 @@ _ADVICE = {
 class Flagged:
     reason: Reason
     detail: str
+    run: str | None = None  # the one that is suspected, by a name that all resonators share: "1310 nm"

@@ -20,7 +20,7 @@ from ...model.optimal_filter.loop import Loop
 from ...model.optimal_filter.wiener import Taps
 from ...model.training.fitting import Training
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Key(NamedTuple):
@@ -38,6 +38,7 @@ SCHEMA: dict[type, list[Key]] = {
     Calibrated: [
         *_keys("estimator weights optimal_filter score filter_score training"),
         Key("portrait", "pulse_summary"),
+        *_keys("notes", since=2),
     ],
     Estimator: _keys("front_end weights scale screen"),
     FrontEnd: _keys("geometry trigger_index signals gain offset"),

@@ -31,6 +31,7 @@ class Calibrated:
     filter_score: Score  # on the same pulses
     training: Training
     pulse_summary: PulseSummary
+    notes: tuple[str, ...] = ()  # what was mended, and what to beware of
 
 
 def calibrate(
@@ -84,6 +85,7 @@ def calibrate(
         held_out.score(lambda traces: optimal_filter.predict(traces)[0]),
         rounded.training,
         PulseSummary.of(selection, answers),
+        selection.notes,
     )
 
 

@@ -1,13 +1,17 @@
 """What is deployed for one resonator: raw records in, energies out."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from ..front_end.onset import measure_onset
 from ..front_end.screen import PhotonFlag, Screen
 from ..front_end.windows import FrontEnd
 from ..network.backend import evaluate
 from ..network.weights import QuantisedWeights
+from ..pulses import Pulses
 
 _RECORDS_AT_ONCE = 4096
 
@@ -69,6 +73,20 @@ class Estimator:
         outside = (energy_ev < self.scale.energy_min_ev) | (energy_ev > self.scale.energy_max_ev)
         flag[outside] |= np.uint8(PhotonFlag.OUT_OF_RANGE)
         return Prediction(energy_ev, self.scale.sigma(outputs), flag)
+
+    def following(self, pulses: Pulses) -> Self:
+        """For records whose pulses begin at another sample. Raises ValueError if it cannot read them."""
+        front_end, geometry = self.front_end, self.front_end.geometry
+        if not math.isclose(pulses.sample_rate_hz, geometry.sample_rate_hz, rel_tol=1e-6):
+            raise ValueError(f"they are sampled at {pulses.sample_rate_hz:,.0f} Hz")
+        onset = measure_onset(pulses.traces, pulses.trigger_index)
+        shift = 0 if onset is None else round(onset.sample + 0.5 - front_end.trigger_index)
+        trigger_index = front_end.trigger_index + (shift if abs(shift) > 1 else 0)
+        if trigger_index < geometry.before:
+            raise ValueError(f"they have only {trigger_index} samples before the trigger")
+        moved = replace(front_end, trigger_index=trigger_index)
+        moved.span(pulses.traces[:1])
+        return replace(self, front_end=moved)
 
     def energies(self, traces: np.ndarray) -> np.ndarray:
         """The energies of `predict`, without the work of flagging them."""

@@ -40,6 +40,7 @@ class Selection:
     windows: np.ndarray  # of those pulses
     filter_ev: np.ndarray  # the optimal filter's energies for them
     held_out: ScoredPulses
+    notes: tuple[str, ...] = ()  # what was mended
 
     def fit_generator(self, recipe: Recipe) -> PulseGenerator:
         front_end, windows = self.front_end, self.windows
