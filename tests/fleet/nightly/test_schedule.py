@@ -1,8 +1,10 @@
 import json
+import re
 import shutil
 import subprocess
 import time
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 from tiny_array import cli, command_line
@@ -102,21 +104,72 @@ def test_the_crontab_line_works_from_any_folder_with_no_environment(empty_home, 
     assert (empty_home.path / "nightly" / "summary.json").exists()
 
 
+@pytest.mark.parametrize(
+    ("cron", "written"),
+    [
+        ("5/10 2 * * *", "5-59/10 2 * * *"),
+        ("0 1,20/2 2/10 feb/3 TUE/2", "0 1,20-23/2 2-31/10 feb-12/3 TUE-7/2"),
+        ("*/20 10-20/5 * * MON-FRI", "*/20 10-20/5 * * MON-FRI"),
+    ],
+)
+def test_the_crontab_has_only_steps_that_debians_cron_takes(cron, written, tmp_path):
+    line, start = Timetable.parse(cron, None).crontab(["true"], {}), datetime(2030, 1, 1, tzinfo=UTC)
+    assert line == f"{written} true"
+    assert times(Timetable.parse(written, "UTC"), start, 200) == times(
+        Timetable.parse(cron, "UTC"), start, 200
+    )
+    if Path("/usr/share/doc/cron").exists():  # Debian's, in which -n only checks the file
+        (tmp_path / "crontab").write_text(line + "\n")
+        subprocess.run(["crontab", "-n", tmp_path / "crontab"], check=True)
+
+
+def test_a_command_too_long_for_cron_is_refused():
+    with pytest.raises(FleetError, match="too long for cron"):
+        Timetable.parse("@daily", None).crontab(["x" * 999], {})
+
+
+def times_by_systemd(timetable, start, count):
+    """The first times of the printed timer, in UTC."""
+    calendars = re.findall(r"^OnCalendar=(.*)", timetable.systemd(["true"], {}), re.MULTILINE)
+    command = [shutil.which("systemd-analyze"), "calendar", f"--iterations={count}"]
+    command += [f"--base-time={start:%Y-%m-%d %H:%M:%S} UTC", *calendars]
+    output = subprocess.check_output(command, text=True, env={"TZ": "UTC"})
+    stamps = set(re.findall(r"(?:elapse|#\d+): \w+ (\S+ \S+) UTC", output))
+    return [datetime.fromisoformat(stamp).replace(tzinfo=UTC) for stamp in sorted(stamps)[:count]]
+
+
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
 @pytest.mark.parametrize("cron", ["30 2 * * *", "*/20 3-4 * * 6,7", "0 22 1,15 * MON", "0 6 */2 1,7 0"])
 def test_systemd_reads_the_timer_as_the_same_times(cron):
     timetable, start = Timetable.parse(cron, "Asia/Tokyo"), datetime(2030, 1, 1, tzinfo=UTC)
-    command = [
-        shutil.which("systemd-analyze"),
-        "calendar",
-        "--iterations=8",
-        "--base-time=2030-01-01 00:00:00 UTC",
+    assert times_by_systemd(timetable, start, 8) == times(timetable, start, 8)
+
+
+@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
+@pytest.mark.parametrize(
+    ("cron", "zone"),
+    [
+        ("0 2 * * *", "America/Los_Angeles"),
+        ("30 1 * * *", "America/Los_Angeles"),
+        ("15,45 2 * * SUN", "Europe/Amsterdam"),
+        ("0 2 * * MON", "Europe/Amsterdam"),
+        ("30 0 * * *", "America/Santiago"),
+        ("10 2 * * *", "Australia/Lord_Howe"),
+    ],
+)
+def test_the_timer_runs_on_the_nights_of_clock_changes_too(cron, zone):
+    timetable, start = Timetable.parse(cron, zone), datetime.now(UTC).replace(microsecond=0)
+    assert times_by_systemd(timetable, start, 400) == times(timetable, start, 400)
+
+
+def test_only_a_time_in_the_gap_of_a_clock_change_gets_dates_of_its_own():
+    def skipped(cron):
+        return Timetable.parse(cron, "America/Los_Angeles").skipped_times(datetime(2020, 1, 1, tzinfo=UTC))
+
+    assert skipped("0 2 * * *")[:2] == [
+        f"{day} 03:00:00 America/Los_Angeles" for day in ("2020-03-08", "2021-03-14")
     ]
-    output = subprocess.check_output([*command, *timetable.calendars()], text=True, env={"TZ": "UTC"})
-    stamps = {
-        line.split()[-3] + "T" + line.split()[-2] for line in output.splitlines() if line.endswith(" UTC")
-    }
-    assert sorted(stamps)[:8] == [f"{moment:%Y-%m-%dT%H:%M:%S}" for moment in times(timetable, start, 8)]
+    assert skipped("0 3 * * *") == skipped("59 1 * * *") == skipped("0 2 * * MON") == []
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
