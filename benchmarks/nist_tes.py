@@ -15,6 +15,7 @@ import numpy as np
 import venom_fleet
 
 TARGET_EV = 3.0
+RESAMPLES = 10_000
 
 
 def errors_ev(data: Path, folder: Path) -> dict[str, np.ndarray]:
@@ -43,9 +44,18 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder with chan1_pulses.npz and chan1_noise.npz")
     with tempfile.TemporaryDirectory() as folder:
         errors = errors_ev(parser.parse_args().data, Path(folder))
+    # Both estimators are resampled on the same pulses, so that the error of their difference is paired.
+    pulses = len(errors["VENOM"])
+    draws = np.random.default_rng(0).integers(pulses, size=(RESAMPLES, pulses))
+    medians = {name: np.median(error[draws], axis=1) for name, error in errors.items()}
     for name, error in errors.items():
-        spread = np.median(np.random.default_rng(0).choice(error, (1000, len(error))), axis=1).std()
-        print(f"{name:15} median error {np.median(error):.2f} ± {spread:.2f} eV on {len(error)} pulses")
+        print(
+            f"{name:15} median error {np.median(error):.2f} ± {medians[name].std():.2f} eV on {pulses} pulses"
+        )
+    lead = np.median(errors["optimal filter"]) - np.median(errors["VENOM"])
+    leads = medians["optimal filter"] - medians["VENOM"]
+    low, high = np.percentile(leads, [2.5, 97.5])
+    print(f"VENOM leads by {lead:.2f} ± {leads.std():.2f} eV; 95% interval {low:.2f} to {high:.2f}")
     sys.exit(0 if np.median(errors["VENOM"]) <= TARGET_EV else 1)
 
 
