@@ -4,23 +4,26 @@ The pulse heights are fitted as peaks on a flat background. Then every way of gi
 is weighed: by how smooth a response it implies, by how strong the peaks are that it leaves out, and against
 the chance that a line is missing or shares a peak. Labels are given only if one way wins outright.
 
-With u = ln E - mean(ln E), a line's peak lies at ln h = u + φ(u)·c, where φ = (1, u, u², u³) and c has a
-Gaussian prior. Taking the lines in order, a Kalman filter (R. E. Kalman, "A new approach to linear filtering
-and prediction problems") carries the mean and covariance P of c. Giving the next line a peak adds
+With u = ln E - mean(ln E) and x = E / max(E), a line's peak lies at ln h = u + φ·c, where φ = (1, u, u², u³,
+x, x²) and c has a Gaussian prior. The powers of x are a saturation that sets in at the upper lines. Taking
+the lines in order, a Kalman filter (R. E. Kalman, "A new approach to linear filtering and prediction
+problems") carries the mean and covariance P of c. Giving the next line a peak adds
 
     ln N(ln h - u - φ·c; 0, φᵀPφ + noise) + ln(odds · strength²)
 
 to the assignment's score, and calling the line absent adds the logarithm of that chance. The probability of
-an assignment is its exp(score) over the sum of all.
+an assignment is its exp(score) over the sum of all. A line is taken to be stronger than its satellites, such
+as the Lβ just above an Lα, so assignments that only put a satellite in its place are no rivals.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
 from .peaks import Peak, find_peaks
+from .spectrum import Spectrum
 
 _PULSES_PER_LINE = 5
 _SEPARATION_SIGMAS = 3.5  # closer than this, over 4% of two equal lines' pulses lie on the wrong side
@@ -30,15 +33,18 @@ _DECISIVE = 0.98  # the least probability of the winning assignment
 _DISAGREEMENT = 0.05  # share of the pulses that two measures of height may label differently
 _STRONG = 0.3
 _WORST_MISFIT = 4.0  # σ
+_SATELLITE_REACH = 0.04  # in ln(height)
+_SATELLITE_STRENGTH = 0.7  # of its line
+_GAUSSIANS = 24
 
-# The prior on the response: ln(height / E) is a cubic in u = ln(E / middle line). These are the means and
-# σ of its coefficients; the slope's lets a detector range from linear to saturating as √E.
-_RESPONSE_MEAN = np.array([0.0, -0.15, 0.0, 0.0])
-_RESPONSE_SIGMA = np.array([3.0, 0.18, 0.08, 0.03])
-_RESPONSE_ROUGHNESS = 0.004
+# The means and σ of the response's coefficients c. The slope's let it range from linear to √E.
+_RESPONSE_MEAN = np.array([0.0, -0.15, 0.0, 0.0, 0.0, 0.0])
+_RESPONSE_SIGMA = np.array([3.0, 0.18, 0.05, 0.015, 0.15, 0.15])
+# A line's scatter about that curve: where the energies are exact, and where they are a laser's nominal ones.
+_ROUGHNESSES = np.array([0.0007, 0.004])
 _LISTED_ODDS = 40.0  # that a strong peak is on the list, times the span of ln(height) where others may lie
 _ABSENT_CHANCE = 0.02
-_BEAM = 500
+_BEAM = 1000
 _ABSENT = -1
 
 
@@ -47,59 +53,128 @@ class Labelled:
     energy_ev: np.ndarray  # NaN for a pulse that is in no listed peak, or between two
     other_peaks: int  # that are not on the list
     separation: float  # of the two closest lines, in σ
+    spectrum: Spectrum
 
 
 @dataclass(frozen=True)
 class Unresolved:
     reason: str
+    spectrum: Spectrum | None = None  # with the likeliest lines
 
 
-def label_heights(heights: np.ndarray, lines_ev: Sequence[float]) -> Labelled | Unresolved:
-    """By the measure of height that separates the lines best. `heights` is (pulses, measures)."""
+def label_heights(
+    heights: np.ndarray, lines_ev: Sequence[float], peak_numbers: Sequence[int] = ()
+) -> Labelled | Unresolved:
+    """By the measure of height that separates the lines best. `heights` is (pulses, measures).
+
+    `peak_numbers` says which peaks of an earlier result's spectrum are the lines, counting from 1.
+    """
     lines = np.sort(np.asarray(lines_ev, np.float64))
     if len(heights) < _PULSES_PER_LINE * len(lines):
         return Unresolved(f"{len(heights)} pulses are too few to find {len(lines)} lines in")
-    spectra = [(measure, find_peaks(measure, most=len(lines) + 8)) for measure in heights.T]
+    spectra = [(measure, find_peaks(measure, max(_GAUSSIANS, 2 * len(lines)))) for measure in heights.T]
+    # Peaks keep their numbers when a line is taken off the list.
+    shown = max(reversed(spectra), key=lambda spectrum: len(_signal(spectrum[1])))
+    if peak_numbers:
+        return _label_as_told(*shown, lines, np.sort(peak_numbers) - 1)
     # A measure that saturates runs two peaks into one, and would give both the same line.
     strong = [np.sum(_strengths(_signal(peaks), len(lines)) > _STRONG) for _, peaks in spectra]
-    sharpest = [spectrum for spectrum, count in zip(spectra, strong, strict=True) if count == max(strong)]
-    results = [_label(measure, peaks, lines) for measure, peaks in sharpest]
-    labelled = [result for result in results if isinstance(result, Labelled)]
+    results = [_label(*spectrum, lines) for spectrum in spectra]
+    of_shown = next(result for result, spectrum in zip(results, spectra, strict=True) if spectrum is shown)
+    sharpest = [result for result, count in zip(results, strong, strict=True) if count == max(strong)]
+    labelled = [result for result in sharpest if isinstance(result, Labelled)]
     if not labelled:
-        return results[-1]
-    best = max(labelled, key=lambda result: result.separation)
+        return replace(
+            of_shown if isinstance(of_shown, Unresolved) else sharpest[-1], spectrum=of_shown.spectrum
+        )
+    best = max(labelled, key=lambda result: (result.other_peaks, result.separation))
     if any(np.mean(np.abs(other.energy_ev - best.energy_ev) > 0) > _DISAGREEMENT for other in labelled):
-        return Unresolved("the lines fit the peaks in more than one way")
-    return best
+        return Unresolved("the lines fit the peaks in more than one way", of_shown.spectrum)
+    return replace(
+        best, spectrum=Spectrum.of(shown[0], _signal(shown[1])).with_labels(shown[0], best.energy_ev)
+    )
 
 
 def _signal(peaks: Sequence[Peak]) -> list[Peak]:
     """Without the peak at zero that triggers on noise make, and without chance clumps."""
-    return [peak for peak in peaks if peak.centre > 2 * peak.sigma and peak.count >= _PULSES_PER_LINE - 1]
+    return [
+        peak
+        for peak in peaks
+        if min(peak.centre, peak.summit) > 2 * peak.sigma and peak.count >= _PULSES_PER_LINE - 1
+    ]
+
+
+def _families(peaks: Sequence[Peak]) -> tuple[np.ndarray, np.ndarray]:
+    """Which peak each is a satellite of, or _ABSENT, and each one's count with its satellites'."""
+    position, counts = np.log([peak.summit for peak in peaks]), np.array([peak.count for peak in peaks])
+    parents, totals = np.full(len(peaks), _ABSENT), counts.copy()
+    for index in np.argsort(counts):
+        distance = np.where(counts > counts[index], np.abs(position - position[index]), np.inf)
+        nearest = np.argmin(distance)
+        clearly_weaker = totals[index] < _SATELLITE_STRENGTH * totals[nearest] - np.sqrt(totals[nearest])
+        if distance[nearest] < _SATELLITE_REACH and clearly_weaker:
+            parents[index] = nearest
+            totals[nearest] += totals[index]
+    return parents, totals
 
 
 def _strengths(peaks: Sequence[Peak], lines: int) -> np.ndarray:
-    """Each peak's count over that of a typical line, at most 1."""
-    counts = np.array([peak.count for peak in peaks])
-    return np.minimum(counts / np.median(np.sort(counts)[-lines:]), 1) if peaks else counts
+    """Each peak's count over that of a typical line, at most 1. A satellite's is less again by its share."""
+    if not peaks:
+        return np.empty(0)
+    parents, totals = _families(peaks)
+    share = np.where(parents == _ABSENT, 1, totals / totals[parents])
+    return np.minimum(totals / np.median(np.sort(totals)[-lines:]), 1) * share
 
 
 def _label(heights: np.ndarray, everything: Sequence[Peak], lines: np.ndarray) -> Labelled | Unresolved:
     peaks = _signal(everything)
     if not peaks:
-        return Unresolved("the pulse heights show no peak")
+        return Unresolved("the pulse heights show no peak", Spectrum.of(heights, peaks))
     choice, probability, misfit = _assign(peaks, lines)
     if reason := _objection(peaks, lines, choice, probability, misfit):
-        return Unresolved(reason)
+        return Unresolved(reason, Spectrum.of(heights, peaks, dict(zip(choice, lines, strict=True))))
+    return _labelled(heights, everything, lines, choice)
 
-    densities = np.array([peak.density(heights) for peak in everything])
-    energy_ev = np.full(len(heights), np.nan)
+
+def _label_as_told(
+    heights: np.ndarray, everything: Sequence[Peak], lines: np.ndarray, choice: np.ndarray
+) -> Labelled | Unresolved:
+    peaks = _signal(everything)
+    if choice[-1] >= len(peaks):
+        reason = f"peaks names peak {choice[-1] + 1}, but the spectrum has {len(peaks)}"
+        return Unresolved(reason, Spectrum.of(heights, peaks))
+    return _labelled(heights, everything, lines, choice)
+
+
+def _labelled(
+    heights: np.ndarray, everything: Sequence[Peak], lines: np.ndarray, choice: np.ndarray
+) -> Labelled:
+    peaks = _signal(everything)
+    energy_ev, (parents, _) = np.full(len(heights), np.nan), _families(peaks)
+    parents[choice] = _ABSENT
     for line, index in zip(lines, choice, strict=True):
-        peak = peaks[index]
-        certain = peak.density(heights) > _CERTAINTY * densities.sum(axis=0)
-        energy_ev[certain & (np.abs(heights - peak.centre) < _REACH_SIGMAS * peak.sigma)] = line
-    separation = min(_separation(peaks[low], peaks[high]) for low, high in pairwise(choice))
-    return Labelled(energy_ev, len(peaks) - len(lines), separation)
+        own = [peaks[other] for other in np.flatnonzero(parents == index)]
+        low, high = _extent(peaks[index], own, everything)
+        energy_ev[(heights >= low) & (heights <= high)] = line
+    separation = min((_separation(peaks[low], peaks[high]) for low, high in pairwise(choice)), default=np.inf)
+    spectrum = Spectrum.of(heights, peaks, dict(zip(choice, lines, strict=True)))
+    return Labelled(energy_ev, len(peaks) - len(lines), separation, spectrum)
+
+
+def _extent(peak: Peak, satellites: Sequence[Peak], everything: Sequence[Peak]) -> tuple[float, float]:
+    """The unbroken range of heights round the summit that belongs to a peak.
+
+    It ends where a satellite becomes the likelier. The line then gains about as many pulses as it loses, and
+    its median stays put.
+    """
+    grid = peak.centre + peak.sigma * np.linspace(-_REACH_SIGMAS, _REACH_SIGMAS, 801)
+    own, total = peak.density(grid), sum(other.density(grid) for other in everything)
+    beside = sum(satellite.density(grid) for satellite in satellites)
+    doubtful = np.flatnonzero((own <= _CERTAINTY * (total - beside)) | (own <= beside))
+    summit = np.argmax(own)
+    first, last = doubtful[doubtful <= summit].max(initial=0), doubtful[doubtful >= summit].min(initial=800)
+    return grid[first], grid[last]
 
 
 def _separation(low: Peak, high: Peak) -> float:
@@ -128,21 +203,26 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
 
     A beam search over the lines in order. Each hypothesis carries a Kalman filter for the response.
     """
-    position = np.log([peak.centre for peak in peaks])
+    position = np.log([peak.summit for peak in peaks])
     width = np.array([peak.sigma / peak.centre for peak in peaks])
     counts = np.array([peak.count for peak in peaks])
-    strength = _strengths(peaks, len(lines))
+    strength, (hosts, _) = _strengths(peaks, len(lines)), _families(peaks)
     u = np.log(lines) - np.log(lines).mean()
     # Over a wide span of energies the higher terms must not run away.
     basis = np.vander(u / max(1.0, u[-1]), 4, increasing=True) * max(1.0, u[-1])
+    basis = np.column_stack([basis, lines / lines[-1], (lines / lines[-1]) ** 2])
 
-    choices, score, misfit = np.empty((1, 0), int), np.zeros(1), np.zeros(1)
-    mean, covariance = _RESPONSE_MEAN[np.newaxis], np.diag(_RESPONSE_SIGMA**2)[np.newaxis]
+    roughness, count = _ROUGHNESSES, len(_ROUGHNESSES)
+    choices, score, misfit = np.empty((count, 0), int), np.zeros(count), np.zeros(count)
+    mean, covariance = (
+        np.tile(_RESPONSE_MEAN, (count, 1)),
+        np.tile(np.diag(_RESPONSE_SIGMA**2), (count, 1, 1)),
+    )
     for u_line, terms in zip(u, basis, strict=True):
         previous = choices.max(axis=1, initial=_ABSENT)
         parent, peak = np.nonzero(np.arange(len(peaks)) >= previous[:, np.newaxis])
         shared = peak == previous[parent]
-        noise = _RESPONSE_ROUGHNESS**2 + width[peak] ** 2 * np.where(shared, 2, 0.02 + 1 / counts[peak])
+        noise = roughness[parent] ** 2 + width[peak] ** 2 * np.where(shared, 2, 0.02 + 1 / counts[peak])
         spread = covariance[parent] @ terms
         variance = spread @ terms + noise
         residual = position[peak] - u_line - mean[parent] @ terms
@@ -157,8 +237,13 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
         mean = np.concatenate([mean[parent] + kalman * residual[:, np.newaxis], mean])
         shrunk = covariance[parent] - kalman[:, :, np.newaxis] * spread[:, np.newaxis]
         covariance = np.concatenate([shrunk, covariance])
-        best = np.argsort(-score, kind="stable")[:_BEAM]
-        choices, score, misfit, mean, covariance = (
-            a[best] for a in (choices, score, misfit, mean, covariance)
+        roughness = np.concatenate([roughness[parent], roughness])
+        kept = np.argsort(-score, kind="stable")[:_BEAM]
+        choices, score, misfit, mean, covariance, roughness = (
+            a[kept] for a in (choices, score, misfit, mean, covariance, roughness)
         )
-    return choices[0], float(1 / np.exp(score - score[0]).sum()), float(misfit[0])
+    best = choices[0]
+    stand_in = (hosts[choices] == best) & (choices != _ABSENT) & (best != _ABSENT)
+    alike = ((choices == best) | (stand_in & ~np.isin(choices, best))).all(axis=1)
+    odds = np.exp(score - score[0])
+    return best, float(odds[alike].sum() / odds.sum()), float(misfit[0])

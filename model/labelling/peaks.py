@@ -1,7 +1,8 @@
 """The peaks of a pulse-height spectrum, with no bin width or bandwidth to choose.
 
 Gaussians are added to a flat background one at a time, each where the data most exceed the fit, for as long
-as they pay for their parameters. Gaussians without a valley between them make up one peak.
+as they pay for their parameters. Gaussians without a valley between them make up one peak. A
+satellite too close for a valley is then split off, so that it does not pull its line.
 """
 
 from dataclasses import dataclass
@@ -12,6 +13,9 @@ from scipy.special import ndtr
 
 _MOST_POINTS = 1000
 _VALLEY = 0.7  # of the lower summit
+_SATELLITE_SIGMAS = 2.5  # any closer, and it cannot be told from a skewed line
+_SATELLITE_SHARES = (0.08, 0.4)  # of the two together
+_SATELLITE_PRICE = 4.0  # in log likelihood, for its two parameters
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,12 @@ class Peak:
     def sigma(self) -> float:
         variances = self.sigmas**2 + (self.centres - self.centre) ** 2
         return float(np.sqrt(np.average(variances, weights=self.counts)))
+
+    @property
+    def summit(self) -> float:
+        """Unlike the centre, it is not pulled by a skirt or a tail."""
+        grid = np.linspace(self.centres.min(), self.centres.max(), 65)
+        return float(grid[np.argmax(self.density(grid))])
 
     def density(self, heights: np.ndarray) -> np.ndarray:
         """Pulses per unit of height."""
@@ -104,9 +114,11 @@ def find_peaks(heights: np.ndarray, most: int) -> list[Peak]:
         if mixture.log_likelihood - best.log_likelihood > price * (len(mixture.shares) - len(best.shares)):
             best = mixture
     order = np.argsort(best.centres)
-    return _grouped(
+    peaks = _grouped(
         best.shares[order] * len(heights), start + span * best.centres[order], span * best.sigmas[order]
     )
+    step = -(-len(heights) // (8 * _MOST_POINTS))
+    return [part for peak in peaks for part in _without_satellite(peak, peaks, heights[::step], step)]
 
 
 def _grouped(counts: np.ndarray, centres: np.ndarray, sigmas: np.ndarray) -> list[Peak]:
@@ -124,6 +136,50 @@ def _grouped(counts: np.ndarray, centres: np.ndarray, sigmas: np.ndarray) -> lis
             breaks.append(index)
     groups = np.split(np.arange(len(counts)), breaks)
     return [Peak(counts[group], centres[group], sigmas[group]) for group in groups if len(group)]
+
+
+def _without_satellite(peak: Peak, peaks: list[Peak], heights: np.ndarray, weight: int) -> list[Peak]:
+    """The peak, or else a line and an equally wide satellite above it. Each height stands for `weight`.
+
+    A detector that loses energy gives its lines tails below them, and those belong to the line.
+    """
+    near = heights[np.abs(heights - peak.centre) < 4 * peak.sigma]
+    if len(near) < 12:
+        return [peak]
+    known = sum((other.density(near) / weight for other in peaks if other is not peak), np.zeros(len(near)))
+    flat = np.full(len(near), 1 / (8 * peak.sigma))
+
+    def fitted(centres: np.ndarray, sigma: float) -> tuple[float, Peak]:
+        counts = np.append(np.full(len(centres), 0.9 / len(centres)), 0.1) * peak.count / weight
+        total = known
+        for _ in range(40):
+            sigmas = np.full(len(centres), sigma)
+            parts = counts[:, np.newaxis] * np.vstack([_gaussians(near, centres, sigmas), flat])
+            total = known + parts.sum(axis=0)
+            parts /= total
+            counts = parts.sum(axis=1) + 1e-12
+            centres = parts[:-1] @ near / counts[:-1]
+            squares = (parts[:-1] * (near - centres[:, np.newaxis]) ** 2).sum()
+            sigma = max(np.sqrt(squares / counts[:-1].sum()), peak.sigma / 20)
+        found = Peak(weight * counts[:-1], centres, np.full(len(centres), sigma))
+        return float(np.log(total).sum() - counts.sum()), found
+
+    alone, _ = fitted(np.array([peak.centre]), peak.sigma)
+    together, pair = max(
+        (
+            fitted(peak.summit + peak.sigma * np.array(start), peak.sigma / 2)
+            for start in ((-0.5, 1.3), (0, 1))
+        ),
+        key=lambda fit: fit[0],
+    )
+    apart = pair.centres[1] - pair.centres[0] > _SATELLITE_SIGMAS * pair.sigmas[0]
+    weaker = _SATELLITE_SHARES[0] < pair.counts[1] / pair.count < _SATELLITE_SHARES[1]
+    # Chance splits one line in a hundred, into halves narrower than any other peak.
+    widths = [other.sigma for other in peaks if other is not peak and other.count > peak.count / 5]
+    price = _SATELLITE_PRICE * (1 if pair.sigmas[0] > 0.7 * min(widths, default=np.inf) else 2)
+    if not (apart and weaker and together - alone > price):
+        return [peak]
+    return [Peak(pair.counts[[part]], pair.centres[[part]], pair.sigmas[[part]]) for part in (0, 1)]
 
 
 def _gaussians(points: np.ndarray, centres: np.ndarray, sigmas: np.ndarray) -> np.ndarray:

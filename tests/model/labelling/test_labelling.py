@@ -51,3 +51,31 @@ def test_a_peak_that_is_not_listed_gets_no_label(stray_ev):
 )
 def test_doubt_gives_no_labels(present_ev, listed_ev, options):
     assert isinstance(label_heights(spectrum(present_ev, **options)[1], listed_ev), Unresolved)
+
+
+@pytest.mark.parametrize("counts", [150, 3000])
+@pytest.mark.parametrize("width", [0.002, 0.006], ids=["apart", "a shoulder"])
+def test_satellites_neither_confuse_nor_pull_their_lines(counts, width):
+    satellites_ev = [1.02 * line for line in LINES_EV[1:]]
+    energy_ev, heights = spectrum(LINES_EV + satellites_ev, [counts] * 4 + [counts * 2 // 5] * 3, width)
+    labels = label_heights(heights, LINES_EV).energy_ev
+    for line in LINES_EV:
+        true, labelled = heights[energy_ev == line], heights[labels == line]
+        assert len(labelled) == pytest.approx(counts, rel=0.08)
+        assert np.median(labelled) == pytest.approx(np.median(true), abs=0.15 * true.std())
+
+
+def test_a_tail_below_a_line_belongs_to_it():
+    energy_ev, heights = spectrum(LINES_EV, 1000)
+    heights *= 1 - np.random.default_rng(1).exponential(0.012, heights.shape)
+    assert np.mean(label_heights(heights, LINES_EV).energy_ev == energy_ev) > 0.97
+
+
+def test_the_numbers_of_the_peaks_settle_a_doubt():
+    energy_ev, heights = spectrum([1.0, 2.0, 4.0])
+    shown = label_heights(heights, [1.0, 2.0]).spectrum.peaks
+    np.testing.assert_allclose([peak.height for peak in shown], [1 / 1.15, 2 / 1.3, 4 / 1.6], rtol=0.01)
+    labels = label_heights(heights, [1.0, 2.0], peak_numbers=[3, 2]).energy_ev
+    assert np.mean(labels[120:] == energy_ev[120:] / 2) > 0.99
+    assert np.isnan(labels[:120]).all()
+    assert "the spectrum has 3" in label_heights(heights, [1.0, 2.0], peak_numbers=[1, 4]).reason
