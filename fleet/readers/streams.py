@@ -7,6 +7,7 @@ import numpy as np
 
 from ...model.front_end.geometry import measure_timing
 from ...model.labelling import trigger
+from ...model.labelling.fitted_trigger import Found, find_pulses
 from ...model.pulses import Pulses
 from ..store import Kind
 from . import limits
@@ -18,6 +19,7 @@ _RECORD_DECAYS = 8
 _DARK_RECORD_SAMPLES = 4096  # long, as noise records can be cut down to any pulse record but not joined
 _MOST_NOISE_SAMPLES = 2**21
 _SURVEYED_PULSES = 64
+_MOST_MISSING = 0.01  # of the samples
 
 
 def read_stream(
@@ -31,12 +33,11 @@ def read_stream(
     if length * signals * dtype.itemsize <= 4 * limits.BLOCK_BYTES:
         held = list(stream())
         stream = lambda: iter(held)  # noqa: E731
-    onsets = trigger.find_onsets(_checked(stream()), rate_hz)
-    samples = (
-        _record_samples(stream, onsets, length, rate_hz)
-        if request.record_samples is None
-        else request.record_samples
-    )
+    mended = lambda: _mended(stream(), length)  # noqa: E731
+    pulses = find_pulses(mended, length, rate_hz)
+    onsets, samples = pulses.onsets, request.record_samples
+    if samples is None:
+        samples = _record_samples(mended, pulses, length, rate_hz)
     if not 16 <= samples <= 2**16:
         raise InputError(f"record_samples is {samples}, but must be from 16 to {2**16:,}.")
     found = f"{len(onsets):,} pulses found in {length / rate_hz:.3g} s"
@@ -64,23 +65,31 @@ def read_stream(
     ]
 
 
-def _checked(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    start = 0
+def _mended(blocks: Iterator[np.ndarray], length: int) -> Iterator[np.ndarray]:
+    """For the trigger, with a few NaN samples filled in. The records keep theirs, and are left out later."""
+    start = missing = 0
     for block in blocks:
         if wild := first_wild_sample(block):
-            raise InputError(f"sample {start + wild[0]:,} is {block[wild]}. The stream is damaged.")
+            void = ~np.isfinite(block).all(axis=1)
+            missing += int(void.sum())
+            if missing > _MOST_MISSING * length or first_wild_sample(block[~void]):
+                raise InputError(f"sample {start + wild[0]:,} is {block[wild]}. The stream is damaged.")
+            block = np.where(void[:, np.newaxis], 0 if void.all() else np.median(block[~void], axis=0), block)
         start += len(block)
         yield block
 
 
-def _record_samples(stream: Blocks, onsets: np.ndarray, length: int, rate_hz: float) -> int:
+def _record_samples(stream: Blocks, pulses: Found, length: int, rate_hz: float) -> int:
     """A power of two that holds the mean pulse."""
     shortest, longest = _RECORD_SAMPLES
-    before, samples = shortest // 4, min(longest // 4, length // 4)
+    before, samples, onsets = shortest // 4, min(longest // 4, length // 4), pulses.onsets
     starts = onsets[(onsets >= before) & (onsets - before + samples <= length)][:_SURVEYED_PULSES] - before
-    if len(starts) < 2 or samples < shortest:
+    if pulses.faint:  # Noise would cut their mean short.
+        decay = pulses.faint.decay_samples
+    elif len(starts) < 2 or samples < shortest:
         return shortest
-    traces = np.concatenate(list(trigger.cut_records(stream(), starts, samples)))
-    timing = measure_timing(Pulses(traces, np.zeros(len(traces)), np.zeros(len(traces)), rate_hz, before))
-    wanted = _RECORD_DECAYS * timing.decay_samples if timing else shortest
-    return int(np.clip(2 ** np.ceil(np.log2(wanted)), shortest, longest))
+    else:
+        traces = np.concatenate(list(trigger.cut_records(stream(), starts, samples)))
+        timing = measure_timing(Pulses(traces, np.zeros(len(traces)), np.zeros(len(traces)), rate_hz, before))
+        decay = timing.decay_samples if timing else 1
+    return int(np.clip(2 ** np.ceil(np.log2(_RECORD_DECAYS * decay)), shortest, longest))

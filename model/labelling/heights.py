@@ -46,7 +46,7 @@ class HeightFilters:
         # A filter is what remains of the mean pulse once an offset in either signal is fitted out.
         offsets = np.tile(np.eye(signals), (bins, 1))
         columns = np.column_stack([mean.ravel(), offsets])
-        whiten = _whitening(records[:, :quiet], bins)
+        whiten = quiet_whitening(records[:, :quiet], bins)
         weights = [np.linalg.pinv(columns)[0], np.linalg.pinv(whiten @ columns)[0] @ whiten]
         return cls(start, width, np.stack(weights, axis=-1).reshape(bins, signals, 2))
 
@@ -60,7 +60,7 @@ def _binned(traces: np.ndarray, start: int, width: int, bins: int) -> np.ndarray
     return np.add.reduceat(span, np.arange(bins) * width, axis=1, dtype=np.float64)
 
 
-def _whitening(quiet: np.ndarray, bins: int) -> np.ndarray:
+def quiet_whitening(quiet: np.ndarray, bins: int) -> np.ndarray:
     """The matrix that turns a flattened record into the innovations of a vector autoregression on `quiet`."""
     signals, order = quiet.shape[2], min(_NOISE_ORDER, (quiet.shape[1] - 1) // 3)
     # The noisiest baselines hold other pulses.

@@ -26,11 +26,15 @@ def step_width(sample_rate_hz: float) -> int:
 
 def find_onsets(blocks: Iterable[np.ndarray], sample_rate_hz: float) -> np.ndarray:
     """The sample at which each pulse rises fastest. `blocks` are (samples, signals), cut anywhere."""
-    width = step_width(sample_rate_hz)
+    return find_steps(blocks, step_width(sample_rate_hz))[0]
+
+
+def find_steps(blocks: Iterable[np.ndarray], width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The onsets, and each one's step in σ."""
     hold_off = HOLD_OFF_WIDTHS * width
     margin = 4 * _WIDER * width + hold_off
-    onsets, armed_at = [], 0
-    for start, segment, last in _segments(blocks, overlap=2 * margin):
+    onsets, sigmas, armed_at = [], [], 0
+    for start, segment, last in segments(blocks, overlap=2 * margin):
         if len(segment) <= 2 * margin:
             continue
         narrow, wide = (_rise(segment[np.newaxis], w)[0] for w in (width, _WIDER * width))
@@ -39,9 +43,11 @@ def find_onsets(blocks: Iterable[np.ndarray], sample_rate_hz: float) -> np.ndarr
         while (index := np.searchsorted(over, armed_at - start)) < len(over):
             # The wide step sees a pulse coming. Timing by the narrow one's peak does not depend on height.
             first = int(over[index])
-            onsets.append(start + first + int(np.argmax(narrow[first : first + (_WIDER + 2) * width])))
+            rising = slice(first, first + (_WIDER + 2) * width)
+            onsets.append(start + first + int(np.argmax(narrow[rising])))
+            sigmas.append(max(narrow[rising].max(), wide[rising].max()))
             armed_at = onsets[-1] + hold_off
-    return np.array(onsets, np.int64)
+    return np.array(onsets, np.int64), np.array(sigmas)
 
 
 def quiet_starts(onsets: np.ndarray, length: int, samples: int, recovery: int, most: int) -> np.ndarray:
@@ -62,7 +68,7 @@ def quiet_starts(onsets: np.ndarray, length: int, samples: int, recovery: int, m
 def cut_records(blocks: Iterable[np.ndarray], starts: np.ndarray, samples: int) -> Iterator[np.ndarray]:
     """Blocks of the records that begin at the ascending `starts`, which may overlap."""
     done, at_once = 0, max(1, 8 * _SEGMENT // samples)
-    for start, segment, _ in _segments(blocks, overlap=samples):
+    for start, segment, _ in segments(blocks, overlap=samples):
         within = int(np.searchsorted(starts, start + len(segment) - samples, side="right"))
         for first in range(done, within, at_once):
             offsets = starts[first : min(first + at_once, within)] - start
@@ -114,10 +120,12 @@ def _whitening(steps: np.ndarray, floor: float) -> np.ndarray:
     return np.array([axis / max(median_and_sigma(axis @ steps)[1], floor) for axis in axes])
 
 
-def _segments(blocks: Iterable[np.ndarray], overlap: int) -> Iterator[tuple[int, np.ndarray, bool]]:
+def segments(
+    blocks: Iterable[np.ndarray], overlap: int, stride: int = _SEGMENT
+) -> Iterator[tuple[int, np.ndarray, bool]]:
     """Each segment's first sample, its samples and whether it is the last, however the blocks are cut."""
     start, held, count = 0, [], 0
-    stride = max(_SEGMENT, overlap)
+    stride = max(stride, overlap)
     for block in blocks:
         held.append(block)
         count += len(block)

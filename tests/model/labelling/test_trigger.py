@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from lab_files import stream
 from scipy.signal import lfilter
+from venom_fleet.model.labelling.fitted_trigger import find_pulses
 from venom_fleet.model.labelling.trigger import cut_records, find_onsets, quiet_starts
 
 ONSETS = np.arange(1000, 200_000, 5003)
@@ -50,3 +51,33 @@ def test_noise_records_keep_clear_of_pulses_and_of_each_other(onsets, samples, m
     assert (np.diff(starts) >= samples).all()
     assert all(0 <= start <= 5000 - samples for start in starts)
     assert not any(onset - samples < start < onset + 200 for onset in onsets for start in starts)
+
+
+def slow_stream(onsets, height, decay, rise):
+    impulses = np.zeros(300_000)
+    impulses[onsets] = height
+    fall, climb = (lfilter([1], [1, -np.exp(-1 / time)], impulses) for time in (decay, rise))
+    return np.random.default_rng(0).normal(size=(len(impulses), 2)) + np.outer(fall - climb, [0.6, -0.8])
+
+
+@pytest.mark.parametrize(
+    ("height", "decay", "rise"),
+    [(3.6, 20, 1), (1, 200, 2), (0.5, 1000, 10), (100, 500, 100)],
+    ids=["faint", "faint and slow", "slower", "bright with a slow rise"],
+)
+def test_the_fitted_trigger_finds_each_pulse_once_where_the_step_does_not(height, decay, rise):
+    onsets = np.arange(15_000, 290_000, 20_003)
+    samples = slow_stream(onsets, height, decay, rise)
+    assert len(find_onsets([samples], 1e6)) != len(onsets)
+    for pieces in (1, 7):
+        found = find_pulses(lambda pieces=pieces: np.array_split(samples, pieces), len(samples), 1e6)
+        np.testing.assert_allclose(found.onsets, onsets, atol=decay / 5)
+
+
+def test_the_fitted_trigger_finds_nothing_in_the_dark_and_leaves_bright_pulses_alone():
+    assert len(find_pulses(lambda: [slow_stream([], 0, 20, 1)], 300_000, 1e6).onsets) == 0
+    assert find_pulses(lambda: [stream([1000, 3000, 3100])], 20_000, 1e6).onsets.tolist() == [
+        1000,
+        3000,
+        3100,
+    ]
