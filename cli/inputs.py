@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,11 +14,12 @@ from .printing import print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
     from ..fleet.home import Home
-    from ..fleet.ingest import IngestReport
+    from ..fleet.ingest import IngestedRun, IngestReport
     from ..fleet.tracking import TonesReport
 
 _FILE = click.Path(path_type=Path)
 _MOST_NOTES = 20
+_MOST_SPECTRA = 3
 
 dry_run_option = click.option("--dry-run", is_flag=True, help="Show what was understood, and change nothing.")
 
@@ -31,9 +33,15 @@ dry_run_option = click.option("--dry-run", is_flag=True, help="Show what was und
     "--replace", is_flag=True, help="Stop using the listed resonators' other runs of this cooldown."
 )
 @click.option("--encoding", metavar="NAME", help="The manifest's code page, such as cp1250, if asked for.")
+@click.option(
+    "--spectra",
+    type=click.Path(path_type=Path, file_okay=False),
+    metavar="DIR",
+    help="Draw each mixed run's spectrum there, with its peaks numbered.",
+)
 @json_option
 @pass_home
-def ingest(home: Home, as_json: bool, **options: Any) -> None:
+def ingest(home: Home, as_json: bool, spectra: Path | None, **options: Any) -> None:
     """Store the pulse files that a manifest lists.
 
     MANIFEST is a CSV file or an .xlsx workbook with the columns resonator, file and wavelength_nm, or a
@@ -45,13 +53,52 @@ def ingest(home: Home, as_json: bool, **options: Any) -> None:
       venom-fleet ingest runs/manifest.csv --cooldown 12
     """
     from ..fleet.ingest import ingest
+    from ..fleet.ingest.spectra import write_pictures
 
     with progress_bar("Reading") as progress:
         report = ingest(home, progress=progress, **options)
     if as_json:
-        print_json(report)
+        print_json(replace(report, runs=[_without_histogram(run) for run in report.runs]))
     else:
         _print_ingest(report)
+    if spectra:
+        count = write_pictures(report.runs, spectra.expanduser())
+        click.echo(f"Drew {_counted(count, 'mixed run')} in {spectra}.", err=as_json)
+
+
+def _without_histogram(run: IngestedRun) -> dict[str, Any]:
+    shown = {field.name: getattr(run, field.name) for field in fields(run) if field.name != "spectrum"}
+    return shown | {"peaks": run.spectrum.peaks if run.spectrum else []}
+
+
+def _print_spectra(report: IngestReport) -> None:
+    """Of the runs that could not be labelled and, in a dry run, of the first few that could."""
+    from ..fleet.ingest.spectra import as_text
+    from ..model.pulses import line_name
+
+    mixed = [(run, run.spectrum) for run in report.runs if run.spectrum]
+    unlabelled = [item for item in mixed if not item[0].labelled]
+    shown = unlabelled[:_MOST_SPECTRA]
+    if report.dry_run:
+        shown = unlabelled + [item for item in mixed if item[0].labelled][:_MOST_SPECTRA]
+    for run, spectrum in shown:
+        click.echo(f"\nPulse heights of {run.file} ({run.resonator}):")
+        click.echo("\n".join(as_text(spectrum)))
+        print_table(
+            ("peak", "height", "sigma", "pulses", "line" if run.labelled else "likeliest line"),
+            (
+                (peak.number, peak.height, peak.sigma, peak.pulses, peak.line_ev and line_name(peak.line_ev))
+                for peak in spectrum.peaks
+            ),
+            "{:.4f}".format,
+        )
+        guess = [str(peak.number) for peak in spectrum.peaks if peak.line_ev]
+        if not run.labelled and len(guess) == len(run.lines_ev):
+            click.echo(
+                f"If those are its lines, write {' '.join(guess)} in a column `peaks` and ingest again."
+            )
+    if shown:
+        click.echo("--spectra DIR draws every mixed run as a picture.\n")
 
 
 def _print_ingest(report: IngestReport) -> None:
@@ -89,6 +136,7 @@ def _print_ingest(report: IngestReport) -> None:
         click.echo(note)
     if len(shown) < len(notes):
         click.echo(f"... and {len(notes) - len(shown):,} more notes, which --dry-run shows.")
+    _print_spectra(report)
     place = cooldown_name(report.cooldown, report.array)
     if report.added:
         click.echo(

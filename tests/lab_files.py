@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+import struct
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -132,9 +133,16 @@ def write_sron(path, samples, step_s=1e-6):
 
 
 def write_ljh(
-    path, traces, version="2.2.1", newline="\n", software="DASTARD 0.3", presamples=32, step_s=1e-6
+    path,
+    traces,
+    version="2.2.1",
+    newline="\n",
+    software="DASTARD 0.3",
+    presamples=32,
+    step_s=1e-6,
+    times_us=None,
 ):
-    """`traces` is (records, samples). Every byte of a time stamp is a line feed, to mislead a reader."""
+    """`traces` is (records, samples). Without times, their bytes are line feeds, to mislead a reader."""
     lines = [
         "#LJH Memorial File Format",
         f"Save File Format Version: {version}",
@@ -145,11 +153,17 @@ def write_ljh(
         f"Presamples: {presamples}",
         f"Total Samples: {traces.shape[1]}",
         f"Timebase: {step_s:e}",
+        "Timestamp offset (s): 1700000000.5",
         "#End of Header",
         "",
     ]
-    stamp = b"\n" * (16 if version.startswith("2.2") else 6)
-    records = (stamp + record.astype("<u2").tobytes() for record in traces)
+    new = version.startswith("2.2")
+    stamps = [b"\n" * (16 if new else 6)] * len(traces)
+    if times_us is not None and new:
+        stamps = [struct.pack("<qq", 0, 1_700_000_000_500_000 + us) for us in times_us]
+    elif times_us is not None:
+        stamps = [struct.pack("<BBI", us % 1000 // 4, 0, us // 1000 % 2**32) for us in times_us]
+    records = (stamp + record.astype("<u2").tobytes() for stamp, record in zip(stamps, traces, strict=True))
     path.write_bytes(newline.join(lines).encode() + b"".join(records))
     return path
 

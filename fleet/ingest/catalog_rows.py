@@ -16,6 +16,7 @@ from ..readers.manifest import Entry
 from ..store import Kind, RunRef
 from ..store.runs import TracesChecksum
 from .checking import Examined, place_of
+from .repeats import Listed, Repeats
 
 _RATE_TOLERANCE = 1e-6
 _IDS_AT_ONCE = 10_000
@@ -40,10 +41,13 @@ class CatalogRows:
         self._rows: list[tuple[str, dict[str, Any]]] = []
         self._moves: list[dict[str, Any]] = []
         self._obsolete: list[int] = []
+        self._repeats = Repeats()
 
     def load(self, session: Session, cooldown: Cooldown, names: set[str]) -> None:
         query = select(Run, Resonator.name).join(Resonator).where(Run.cooldown_id == cooldown.id)
         for run, name in session.execute(query.execution_options(yield_per=2000)):
+            if run.kind is Kind.PULSES and run.records and not run.superseded:
+                self._repeats.add(run.traces_checksum, Listed(name, run.source, tuple(run.lines_ev), run.id))
             if name in names:
                 self._runs[name].append(_Known(run.ref, run.traces_checksum, run.id, run.superseded))
 
@@ -122,6 +126,12 @@ class CatalogRows:
             "listed_as": run.entry.resonator,
         }
         self._rows.append((name, shared | row))
+        pulses = recording.kind is Kind.PULSES and recording.records
+        if pulses and not (self._repeats.has(run.traces_checksum) and _is_flat(run)):
+            self._repeats.add(run.traces_checksum, Listed(name, run.entry.file, tuple(row["lines_ev"])))
+
+    def notes(self) -> list[str]:
+        return list(self._repeats.notes(set(self.superseded())))
 
     def superseded(self) -> list[int]:
         """Earlier runs that came again longer or with other labels or, when replacing, were not listed."""

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.labelling.heights import HeightFilters
+from ...model.labelling.spectrum import Spectrum
 from ..readers.errors import IncompleteFileError, InputError
 from ..readers.formats import naming, read_file
 from ..readers.manifest import Entry
@@ -19,6 +20,10 @@ from ..store.runs import TracesChecksum, run_checksum
 
 _MOST_THREADS = 4
 _TEMPLATE_SAMPLES = 2**21
+_HOW_TO_TELL = (
+    "; `ingest --dry-run` shows the spectrum with its peaks numbered, and a manifest column `peaks` says "
+    "which of them are the lines"
+)
 
 
 @dataclass(frozen=True)
@@ -35,6 +40,7 @@ class Examined:
     labels_detail: str
     traces_checksum: str
     checksum: str
+    spectrum: Spectrum | None  # of a mixed run
 
     def blocks(self) -> Iterator[np.ndarray]:
         """The samples that were examined. A run too large to keep is read again, and checked again."""
@@ -88,16 +94,15 @@ def _examine_entry(entry: Entry) -> Findings | InputError:
     return Findings(runs, recordings[0].frequency_hz, notes)
 
 
-def _examine(entry: Entry, recording: Recording) -> Examined:
+def _examine(entry: Entry, recording: Recording, mended: bool = False) -> Examined:
     if (rate_hz := recording.sample_rate_hz) is None:
         raise InputError("it has no sample_rate_hz. Add that to the file, or as a column of the manifest.")
     checksum, records = TracesChecksum(), 0
     for block in recording.blocks():
-        if wild := first_wild_sample(block):
-            value = "NaN" if np.isnan(block[wild]) else f"{block[wild]:g}"
-            raise InputError(
-                f"sample {wild[1]} of record {records + wild[0]} is {value}. Remove such records."
-            )
+        if first_wild_sample(block):
+            if mended:
+                raise IncompleteFileError("it changed while it was being read. Try again later.")
+            return _examine(entry, recording.without_void_records().in_memory(), mended=True)
         checksum.add(block)
         records += len(block)
     if records != recording.records:
@@ -105,29 +110,40 @@ def _examine(entry: Entry, recording: Recording) -> Examined:
 
     traces = checksum.hexdigest()
     mask = np.ones(records, bool) if recording.mask is None else recording.mask
-    energy_ev, labels, detail = _label(recording, mask)
+    peaks, spectrum = entry.request.peaks, None
+    if recording.kind is Kind.PULSES and records and (len(recording.lines_ev) > 1 or peaks):
+        energy_ev, labels, detail, spectrum = _label_mixed(recording, mask, peaks)
+    else:
+        energy_ev, labels, detail = _label(recording)
     lines_ev = recording.lines_ev or tuple(np.unique(energy_ev[np.isfinite(energy_ev)]).tolist())
     whole = run_checksum(traces, recording.kind, rate_hz, recording.trigger_index, energy_ev, mask)
-    return Examined(entry, recording, rate_hz, energy_ev, mask, lines_ev, labels, detail, traces, whole)
+    return Examined(
+        entry, recording, rate_hz, energy_ev, mask, lines_ev, labels, detail, traces, whole, spectrum
+    )
 
 
-def _label(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, str]:
+def _label(recording: Recording) -> tuple[np.ndarray, Labels, str]:
     unknown = np.full(recording.records, np.nan)
     if recording.kind is Kind.NOISE:
         return unknown, Labels.NONE, ""
     if len(recording.lines_ev) == 1:
         return np.full(recording.records, recording.lines_ev[0]), Labels.GIVEN, ""
-    if recording.lines_ev and recording.records:
-        return _label_mixed(recording, mask)
     if recording.energy_ev is not None and np.isfinite(recording.energy_ev).any():
         return recording.energy_ev, Labels.GIVEN, ""
     advice = "its energies are not known, so it cannot be calibrated on; give its wavelength_nm in a manifest"
     return unknown, Labels.NONE, advice if recording.records else ""
 
 
-def _label_mixed(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, Labels, str]:
+def _label_mixed(
+    recording: Recording, mask: np.ndarray, peaks: tuple[int, ...]
+) -> tuple[np.ndarray, Labels, str, Spectrum | None]:
     from ...model.labelling.assignment import Unresolved, label_heights  # SciPy is slow to import.
 
+    lines = len(recording.lines_ev)
+    if peaks and len(peaks) != lines:
+        raise InputError(
+            f"peaks names {len(peaks)} peaks for {lines} lines. Give one for each, and list no dark line."
+        )
     energy_ev = np.full(recording.records, np.nan)
     sample = np.zeros_like(mask)
     sample[np.flatnonzero(mask)[:: math.ceil(recording.records * recording.samples / _TEMPLATE_SAMPLES)]] = (
@@ -136,13 +152,22 @@ def _label_mixed(recording: Recording, mask: np.ndarray) -> tuple[np.ndarray, La
     traces = list(recording.select(sample).blocks())
     height_filter = HeightFilters.fit(np.concatenate(traces), recording.trigger_index) if traces else None
     if height_filter is None:
-        return energy_ev, Labels.UNRESOLVED, "the records show no pulse"
+        return energy_ev, Labels.UNRESOLVED, "the records show no pulse", None
     heights = np.concatenate([height_filter.heights(block) for block in recording.select(mask).blocks()])
-    result = label_heights(heights, recording.lines_ev)
+    result = label_heights(heights, recording.lines_ev, peaks)
     if isinstance(result, Unresolved):
-        return energy_ev, Labels.UNRESOLVED, result.reason
+        if peaks:
+            raise InputError(f"{result.reason}. To see it, empty that cell and ingest with --dry-run.")
+        could_tell = result.spectrum and len(result.spectrum.peaks) > 1
+        return (
+            energy_ev,
+            Labels.UNRESOLVED,
+            result.reason + (_HOW_TO_TELL if could_tell else ""),
+            result.spectrum,
+        )
     energy_ev[mask] = result.energy_ev
-    detail = f"labels inferred for {np.isfinite(energy_ev).sum():,} of {recording.records:,} records"
+    how = "taken from the peaks named" if peaks else "inferred"
+    detail = f"labels {how} for {np.isfinite(energy_ev).sum():,} of {recording.records:,} records"
     if result.other_peaks:
         detail += f"; peaks that are not on the list: {result.other_peaks}"
-    return energy_ev, Labels.INFERRED, detail
+    return energy_ev, Labels.INFERRED, detail, result.spectrum

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ...model.labelling.spectrum import Spectrum
 from ..store import Kind, Labels
 
 
@@ -22,6 +23,7 @@ class IngestedRun:
     new: bool  # false if the store held it already
     notes: tuple[str, ...]
     repaired: bool = False  # its stored copy was damaged, and has been replaced
+    spectrum: Spectrum | None = None  # of a mixed run
 
 
 @dataclass(frozen=True)

@@ -109,4 +109,5 @@ def _describe(name: str, run: Examined, new: bool, retired: bool) -> IngestedRun
         labelled=int(np.isfinite(run.energy_ev).sum()),
         new=new,
         notes=tuple(filter(None, notes)),
+        spectrum=run.spectrum,
     )

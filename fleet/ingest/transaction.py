@@ -76,7 +76,8 @@ def ingest(
                         # A failure of the commit itself may hide a success, so then the files stay.
                         batch.withdraw()
                         raise
-    return IngestReport(array, cooldown, dry_run, runs, len(catalog_rows.superseded()), listing.notes + notes)
+    notes = catalog_rows.notes() + listing.notes + notes
+    return IngestReport(array, cooldown, dry_run, runs, len(catalog_rows.superseded()), notes)
 
 
 def _list(home: Home, source: Path, cooldown: int, array: str | None, encoding: str | None) -> Listing:

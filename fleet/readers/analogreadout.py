@@ -16,7 +16,7 @@ from . import limits
 from .arrays import StoredArray, open_npy
 from .errors import IncompleteFileError, InputError, quoted
 from .pickles import load_object
-from .recording import Recording, Request, Source, choose_channel, first_wild_sample
+from .recording import Recording, Request, Source, choose_channel
 
 NAME = "analogreadout"
 
@@ -227,8 +227,9 @@ def _without_blanks(recording: Recording) -> Recording:
 def _sorted_out(recording: Recording, request: Request) -> list[Recording]:
     """Either channel's photon stores a record of both, so this channel's are told from its noise."""
     rate_hz = request.sample_rate_hz or recording.sample_rate_hz
-    if rate_hz is None or any(map(first_wild_sample, recording.blocks())):
+    if rate_hz is None:
         return [recording]  # Ingest refuses it, and says why.
+    recording = recording.without_void_records()
     trigger_index = min(request.trigger_index or recording.samples // 2, recording.samples - 1)
     found = [find_pulses_in(block, trigger_index, rate_hz) for block in recording.blocks()]
     at_trigger, anywhere = (np.concatenate(parts) for parts in zip(*found, strict=True))

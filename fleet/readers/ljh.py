@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,12 @@ from .recording import Recording, Request, Source
 NAME = "ljh"
 
 _MAGIC = b"#ljh memorial file format"
-_STAMP_BYTES = {"2.0": 6, "2.1": 6, "2.2": 16}
+_OLD_STAMP = np.dtype([("ticks", "u1"), ("unused", "u1"), ("ms", "<u4")])
+_STAMPS = {"2.0": _OLD_STAMP, "2.1": _OLD_STAMP, "2.2": np.dtype([("subframe", "<i8"), ("us", "<i8")])}
+_TICK_US = 4
+_LONGEST_PAUSE_US = 20 * 86_400 * 10**6
+_NEARBY_STEPS, _MOST_WILD_STEPS = 16, 2  # a clock that is set back makes one
+_REPLACEMENT = "\ufffd".encode()
 # Before DASTARD, the pulse began this many samples later than the header says.
 _OLD_PRESAMPLE_OFFSET = 3
 
@@ -27,10 +33,8 @@ def read(source: Source, request: Request) -> list[Recording]:
     with source.path.open("rb") as file:
         header, offset = _parse_header(file.read(limits.METADATA_BYTES))
     version = header.get("save file format version", "")
-    if version[:3] not in _STAMP_BYTES:
-        raise InputError(
-            f"its LJH version is {quoted(version)}. Versions {', '.join(_STAMP_BYTES)} are read."
-        )
+    if version[:3] not in _STAMPS:
+        raise InputError(f"its LJH version is {quoted(version)}. Versions {', '.join(_STAMPS)} are read.")
     if header.get("digitized word size in bytes", "2") != "2":
         raise InputError("its samples are not 2 bytes wide, and no other LJH word size is read.")
     samples, presamples = int(_number(header, "Total Samples", 2)), int(_number(header, "Presamples", 0))
@@ -39,17 +43,24 @@ def read(source: Source, request: Request) -> list[Recording]:
         presamples += _OLD_PRESAMPLE_OFFSET
     rate_hz = request.sample_rate_hz or 1 / _number(header, "Timebase", 1e-12)
 
-    stamp_words = _STAMP_BYTES[version[:3]] // 2
-    records, rest = divmod(source.path.stat().st_size - offset, 2 * (stamp_words + samples))
+    layout = np.dtype([("stamp", _STAMPS[version[:3]]), ("samples", "<u2", (samples, 1))])
+    records, rest = divmod(source.path.stat().st_size - offset, layout.itemsize)
+    limits.check(records, limits.RECORDS, "records")
     if rest and not records:
         raise IncompleteFileError("it ends within its first record. If it is being copied, try again later.")
 
-    def unsigned() -> Iterator[np.ndarray]:
+    def stored() -> Iterator[np.ndarray]:
         with source.path.open("rb") as file:
             file.seek(offset)
-            for block in read_rows(file, (records, stamp_words + samples), np.dtype("<u2")):
-                yield block[:, stamp_words:, np.newaxis].astype(np.uint16)
+            yield from read_rows(file, (records,), layout)
 
+    def unsigned() -> Iterator[np.ndarray]:
+        return (block["samples"].astype(np.uint16) for block in stored())
+
+    stamps = np.concatenate([np.empty(0, layout["stamp"]), *(block["stamp"].copy() for block in stored())])
+    clock_us = _clock_us(stamps, version)
+    if records:
+        _check_credible(clock_us, next(stored()).tobytes())
     dtype = np.dtype(np.int16 if records and _is_signed(next(unsigned())) else np.uint16)
     blocks = lambda: (block.view(dtype) for block in unsigned())  # noqa: E731
     trigger_index = presamples if 0 < presamples < samples else None
@@ -63,7 +74,44 @@ def read(source: Source, request: Request) -> list[Recording]:
         sample_rate_hz=rate_hz,
         trigger_index=trigger_index,
     )
+    if records and (clock_us[-1] != clock_us[0] or (records == 1 and clock_us[0])):
+        zero_s = 0.0 if version.startswith("2.2") else _clock_offset_s(header)
+        start_unix_s = None if zero_s is None else zero_s + int(clock_us.min()) / 1e6
+        recording = replace(recording, time_s=(clock_us - clock_us.min()) / 1e6, start_unix_s=start_unix_s)
     return [recording.noting("its last record is incomplete, and was left out") if rest else recording]
+
+
+def _clock_us(stamps: np.ndarray, version: str) -> np.ndarray:
+    if version.startswith("2.2"):
+        return stamps["us"]
+    ms = stamps["ms"].astype(np.int64)
+    ms[1:] += 2**32 * np.cumsum((ms[:-1] > 0.99 * 2**32) & (ms[1:] < 0.01 * 2**32))  # It wraps in 50 days.
+    return 1000 * ms + (_TICK_US * stamps["ticks"].astype(np.int64) if version.startswith("2.1") else 0)
+
+
+def _clock_offset_s(header: dict[str, str]) -> float | None:
+    try:
+        return _number(header, "Timestamp offset (s)", 1)
+    except InputError:
+        return None
+
+
+def _check_credible(clock_us: np.ndarray, start: bytes) -> None:
+    """Once a byte is added or lost, what is read as a time stamp is part of a record, and is random."""
+    steps = np.diff(clock_us.astype(np.float64))
+    wild = np.flatnonzero((steps < -1000) | (steps > _LONGEST_PAUSE_US))
+    crowded = wild[:-_MOST_WILD_STEPS][wild[_MOST_WILD_STEPS:] - wild[:-_MOST_WILD_STEPS] < _NEARBY_STEPS]
+    replaced = start.count(_REPLACEMENT)
+    if replaced > len(start) / 50 or (replaced > len(start) / 10_000 and wild.size):
+        raise InputError(
+            "it is damaged: it has been read as text and saved again, which turned its bytes over 127 into "
+            "EF BF BD. Copy it again from the original, in binary mode."
+        )
+    if crowded.size:
+        raise InputError(
+            f"it is damaged: from record {crowded[0] + 1:,} on, its time stamps leap back and forth. Bytes "
+            "have been added or lost, as by a transfer in text mode, or Total Samples is wrong."
+        )
 
 
 def _parse_header(start: bytes) -> tuple[dict[str, str], int]:

@@ -28,7 +28,7 @@ _QUANTITIES = {
 _COUNTS = ("channel", "trigger_index", "record_samples")
 _NEEDED = ("resonator", "file")
 _NAMES = (*_NEEDED, "feedline")
-_OTHERS = (*_NAMES, *_COUNTS, "kind", "format", "dataset", "monitor_channels")
+_OTHERS = (*_NAMES, *_COUNTS, "kind", "format", "dataset", "monitor_channels", "peaks")
 
 # A heading's letters and digits -> its column, and the power of ten of its unit. A bare energy has none.
 _HEADINGS: dict[str, tuple[str, int | None]] = {
@@ -141,6 +141,9 @@ def _entry(
     if (format := cells.get("format", "").casefold()) and format not in READERS:
         raise InputError(f"format is {quoted(cells['format'])}, but must be one of {', '.join(READERS)}.")
     monitors = re.findall(r"[^\s,;]+", cells.get("monitor_channels", ""))
+    peaks = [notation.count(word, "peaks", 1) for word in re.findall(r"[^\s,;]+", cells.get("peaks", ""))]
+    if len(set(peaks)) < len(peaks):
+        raise InputError(f"peaks is {quoted(cells['peaks'])}. Each line needs a peak of its own.")
     request = Request(
         format=format or None,
         dataset=cells.get("dataset"),
@@ -151,6 +154,7 @@ def _entry(
         trigger_index=counts.get("trigger_index"),
         record_samples=counts.get("record_samples"),
         lines_ev=_lines(wavelengths_nm, energies_ev),
+        peaks=tuple(peaks),
     )
     feedline = identifier(cells["feedline"], "feedline") if "feedline" in cells else None
     path = locator.find(cells["file"])

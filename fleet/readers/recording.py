@@ -11,11 +11,12 @@ from ..store import Kind
 from . import limits
 from .arrays import StoredArray
 from .cells import SAMPLE_RATE, out_of_range
-from .errors import InputError
+from .errors import IncompleteFileError, InputError
 
 Blocks = Callable[[], Iterator[np.ndarray]]
 
 _LARGEST_SAMPLE = 1e18  # its square must fit a float32
+_FEW_RECORDS, _MOST_VOID = 3, 0.1  # records with NaN that may be left out unasked: a count, or a share
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Request:
     trigger_index: int | None = None
     record_samples: int | None = None  # of the records that are cut from a stream
     lines_ev: tuple[float, ...] = ()
+    peaks: tuple[int, ...] = ()  # the numbers of a mixed run's peaks that are its lines
     every_record: bool = False  # keep the empty and the repeated ones, so that records keep their numbers
 
 
@@ -61,6 +63,8 @@ class Recording:
     energy_ev: np.ndarray | None = None  # (records,)
     mask: np.ndarray | None = None  # (records,), true = keep
     frequency_hz: float | None = None
+    time_s: np.ndarray | None = None  # (records,), of each trigger, from the start
+    start_unix_s: float | None = None
     notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -109,7 +113,39 @@ class Recording:
             records=int(keep.sum()),
             energy_ev=None if self.energy_ev is None else self.energy_ev[keep],
             mask=None if self.mask is None else self.mask[keep],
+            time_s=None if self.time_s is None else self.time_s[keep],
         )
+
+    def without_void_records(self) -> Self:
+        """Without those that hold NaN or the like, which must be masked or few."""
+        void, problem = [np.zeros(0, bool)], ""
+        mask = np.ones(self.records, bool) if self.mask is None else self.mask
+        for block in self.blocks():
+            start, flags = sum(map(len, void)), ~_tame(block).all(axis=(1, 2))
+            void.append(flags)
+            if start + len(block) > self.records:
+                break
+            if not problem and (unmasked := np.flatnonzero(flags & mask[start : start + len(block)])).size:
+                record = block[unmasked[0]]
+                wild = first_wild_sample(record) or ()
+                value = "NaN" if np.isnan(record[wild]) else f"{record[wild]:g}"
+                problem = f"sample {wild[0]} of record {start + unmasked[0]} is {value}"
+        if len(voids := np.concatenate(void)) != self.records:
+            raise IncompleteFileError("it changed while it was being read. Try again later.")
+        count, usable = int(np.sum(voids & mask)), int(mask.sum())
+        if count and (count > max(_FEW_RECORDS, _MOST_VOID * usable) or 4 * count >= usable):
+            raise InputError(
+                f"{problem}, and {count:,} of its {usable:,} records hold such samples. If the others are "
+                "sound, give these a false `mask`."
+            )
+        kept = self.select(~voids) if voids.any() else self
+        if masked := int(np.sum(voids & ~mask)):
+            kept = kept.noting(f"{masked:,} masked records hold NaN or infinite samples, and were left out")
+        if count:
+            kept = kept.noting(
+                f"{count:,} records hold NaN or infinite samples, and were left out ({problem})"
+            )
+        return kept
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
@@ -131,13 +167,15 @@ def as_signals(records: np.ndarray) -> np.ndarray:
 
 def first_wild_sample(block: np.ndarray) -> tuple[int, ...] | None:
     """The index of a NaN, an infinity, or a number that only damage could have made so large."""
-    if block.dtype.kind != "f" or not block.size:
+    if block.dtype.kind != "f" or (tame := _tame(block)).all():
         return None
-    if block.dtype.itemsize == 2:
-        tame = (block.view(np.uint16) & 0x7C00) != 0x7C00  # NumPy compares half floats slowly.
-    else:
-        tame = np.abs(block) < _LARGEST_SAMPLE
-    return None if tame.all() else tuple(np.argwhere(~tame)[0].tolist())
+    return tuple(map(int, np.unravel_index(np.argmin(tame), tame.shape)))
+
+
+def _tame(block: np.ndarray) -> np.ndarray:
+    if block.dtype == np.float16:
+        return (block.view(np.uint16) & 0x7C00) != 0x7C00  # NumPy compares half floats slowly.
+    return np.abs(block) < _LARGEST_SAMPLE
 
 
 def check_sample_rate(rate_hz: float) -> float:

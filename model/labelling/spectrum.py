@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 if TYPE_CHECKING:
     from .peaks import Peak
 
-BINS = 480
+_BINS = 480
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +27,7 @@ class NumberedPeak:
 class Spectrum:
     low: float
     high: float
-    counts: tuple[int, ...]  # in equal bins of height from low to high
+    counts: np.ndarray = field(compare=False)  # in equal bins of height from low to high
     peaks: tuple[NumberedPeak, ...]
 
     @classmethod
@@ -44,7 +44,7 @@ class Spectrum:
             NumberedPeak(index + 1, peak.summit, peak.sigma, round(peak.count), lines.get(index))
             for index, peak in enumerate(peaks)
         )
-        return cls(low, high, tuple(np.histogram(heights, BINS, (low, high))[0].tolist()), tuple(numbered))
+        return cls(low, high, np.histogram(heights, _BINS, (low, high))[0].astype(np.uint32), tuple(numbered))
 
     def with_labels(self, heights: np.ndarray, energy_ev: np.ndarray) -> Self:
         """With each line at the peak that is nearest to its pulses."""

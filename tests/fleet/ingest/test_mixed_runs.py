@@ -1,6 +1,12 @@
+import json
+import re
+
 import numpy as np
+import pytest
+from click.testing import CliRunner
 from lab_files import pulses, stored_pulses, write_analogreadout, write_manifest, write_plain
-from venom_fleet import ingest
+from venom_fleet import InputError, ingest
+from venom_fleet.cli.main import main
 from venom_fleet.model.simulation import INHF, SimulatedArray
 
 
@@ -34,3 +40,27 @@ def test_lines_that_cannot_be_told_apart_flag_the_resonator(home, lab):
     verdict = stored_pulses(home, "r1")
     assert verdict.reason == "lines_not_separated"
     assert verdict.detail.startswith("a.npz: ")
+
+
+def test_an_ambiguous_run_shows_its_peaks_and_takes_the_answer(home, lab):
+    height = np.tile([400, 800, 1600], 60)
+    write_plain(lab / "a.npz", pulses(180, 200, seed=1, height=height))
+    manifest = write_manifest(lab, "r1,a.npz,1300 650")
+    words = ["--home", str(home.path), "ingest", str(manifest), "--cooldown", "1"]
+    output = CliRunner().invoke(main, [*words, "--spectra", str(lab / "pictures")]).output
+    assert re.search(r"\n-+\n +1 +2 +3\n", output)
+    assert re.search(r"\n +3 +1\.71\d+ +0\.00\d+ +60 ", output)
+    assert "in a column `peaks`" in output
+    assert (lab / "pictures" / "1-r1-a.png").read_bytes().startswith(b"\x89PNG")
+    assert "column `peaks`" in stored_pulses(home, "r1").detail
+    [run] = json.loads(CliRunner().invoke(main, [*words, "--json"]).stdout)["runs"]
+    assert [peak["pulses"] for peak in run["peaks"]] == [60, 60, 60]
+
+    header = "resonator,file,wavelength_nm,peaks"
+    for peaks, why in ("2", "1 peaks for 2 lines"), ("2 4", "the spectrum has 3"), ("2 2", "of its own"):
+        with pytest.raises(InputError, match=why):
+            ingest(home, write_manifest(lab, f"r1,a.npz,1300 650,{peaks}", header=header), 1)
+    ingest(home, write_manifest(lab, "r1,a.npz,1300 650,2 3", header=header), 1)
+    np.testing.assert_allclose(
+        1239.842 / stored_pulses(home, "r1").energy_ev, np.tile([np.nan, 1300, 650], 60)
+    )

@@ -5,6 +5,8 @@ import pytest
 from lab_files import stored_pulses, stored_runs, write_manifest
 from venom_fleet import ingest
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
+from venom_fleet.model.labelling.assignment import label_heights
+from venom_fleet.model.labelling.heights import HeightFilters
 from venom_fleet.model.outcome import Reason
 from venom_fleet.model.recipe import FAST
 
@@ -60,7 +62,25 @@ def test_sron_streams_give_their_pulses_and_are_flagged_for_one_line(home, real_
     report = ingest(home, write_manifest(tmp_path, f"on,{on},1545", f"off,{off},1545"), 1)
     found = {run.resonator: run.records for run in report.runs if run.kind == "pulses"}
     assert 15 <= found["on"] <= 22
-    assert found["off"] <= 5
+    assert found["off"] == 2
     verdict = calibrate(stored_pulses(home, "on"), FAST)
     assert verdict.reason is Reason.ONE_LINE
     assert "second line" in verdict.reason.advice
+
+
+def test_faint_infrared_pulses_are_found(home, real_data, tmp_path):
+    [file] = (real_data / "sron-mkid" / "infrared").glob("*.bin")
+    run = ingest(home, write_manifest(tmp_path, f"ir,{file},18500"), 1).runs[0]
+    assert (run.records, run.samples) == (9, 2048)
+
+
+def test_a_late_spectrum_with_satellites_and_a_seventh_line_is_labelled(real_data):
+    """Records rebuilt from five measured coefficients each, and real noise."""
+    events = np.load(real_data / "nist-events" / "events.npz")
+    traces = (events["late"] @ events["basis"].T).astype(np.float32)
+    traces += events["noise"][np.arange(len(traces)) % len(events["noise"])]
+    heights = HeightFilters.fit(traces[::4, :, np.newaxis], None).heights(traces[..., np.newaxis])
+    lines_ev = [float(line) for line in NIST_LINES.split()]
+    labels = label_heights(heights, lines_ev).energy_ev
+    medians = [np.median(heights[labels == line, 0]) for line in lines_ev]
+    np.testing.assert_allclose(medians, [0.509, 0.695, 0.889, 1.1112, 1.2468, 1.3042], atol=0.002)

@@ -50,3 +50,38 @@ def test_a_bad_header_is_explained(tmp_path, old, new, why):
     file.write_bytes(file.read_bytes().replace(old, new))
     with pytest.raises(InputError, match=why):
         lab.read(file)
+
+
+@pytest.mark.parametrize(("version", "tick_us"), [("2.0.0", 1000), ("2.1.0", 4), ("2.2.1", 1)])
+def test_time_stamps_are_kept(tmp_path, version, tick_us):
+    times_us = 1000 * 2**32 + np.array([-9000, -2001, 13, 5555, 70_000, 900_007])  # over the old clock's end
+    recording, _ = lab.read(lab.write_ljh(tmp_path / "x", TRACES, version, times_us=times_us.tolist()))
+    np.testing.assert_allclose(
+        recording.time_s, (times_us // tick_us * tick_us - times_us[0]) / 1e6, atol=1e-9
+    )
+    assert recording.start_unix_s == pytest.approx(1_700_000_000.5 + times_us[0] / 1e6, abs=1e-6, rel=0)
+
+
+@pytest.mark.parametrize("version", ["2.1.0", "2.2.1"])
+@pytest.mark.parametrize(
+    ("damage", "why"),
+    [
+        (lambda content: content.decode(errors="replace").encode(), "EF BF BD"),
+        (lambda content: content.decode(errors="ignore").encode(), "time stamps leap"),
+        (lambda content: content.decode("latin-1").encode(), "time stamps leap"),
+        (lambda content: content.replace(b"\n", b"\r\n"), "time stamps leap"),
+        (lambda content: content[:-4000] + content[-3998:], "from record 17. on"),
+        (lambda content: content.replace(b"Samples: 64", b"Samples: 60"), "Total Samples is wrong"),
+    ],
+)
+def test_records_that_are_not_credible_are_refused(tmp_path, version, damage, why):
+    traces = lab.pulses(200)[..., 0].astype(np.uint16) + 30_000
+    file = lab.write_ljh(tmp_path / "x", traces, version, times_us=range(0, 2_000_000, 10_000))
+    file.write_bytes(damage(file.read_bytes()))
+    with pytest.raises(InputError, match=why):
+        lab.read(file)
+
+
+def test_a_clock_that_is_set_back_is_no_damage(tmp_path):
+    file = lab.write_ljh(tmp_path / "x", TRACES, times_us=[5_000_000, 6_000_000, 0, 10, 20, 30])
+    assert lab.read(file)[0].records == 6
