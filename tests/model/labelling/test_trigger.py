@@ -62,7 +62,7 @@ def slow_stream(onsets, height, decay, rise):
 
 @pytest.mark.parametrize(
     ("height", "decay", "rise"),
-    [(3.6, 20, 1), (1, 200, 2), (0.5, 1000, 10), (100, 500, 100)],
+    [(2.5, 40, 1), (1, 200, 2), (0.5, 1000, 10), (100, 500, 100)],
     ids=["faint", "faint and slow", "slower", "bright with a slow rise"],
 )
 def test_the_fitted_trigger_finds_each_pulse_once_where_the_step_does_not(height, decay, rise):
