@@ -18,6 +18,7 @@ from typing import Self
 
 import numpy as np
 
+from ..front_end.windows import FrontEnd
 from ..generator.response import ResponseCurve
 from ..robust import FWHM_PER_SIGMA, median_and_sigma
 
@@ -28,6 +29,9 @@ _CLIP_SIGMAS = 4.0  # a stray answer counts as if it were this far from its line
 _FEW_PULSES = 5  # with fewer, a line's width is taken about its true energy, and it gets no KDE
 _AMPLE_FREEDOM = 10  # a line with fewer degrees of freedom borrows the rest from the others
 _KDE_POINTS = 400
+_BINS_IN_WINDOW = 10  # about half a decay time each
+_EVENT_SIGMAS = 6.0
+_LEAST_EVENT = 0.1  # of the lowest line's height
 
 
 @dataclass(frozen=True)
@@ -103,18 +107,31 @@ class Answers:
     step_ev: float
     plain: np.ndarray  # (records,)
     probed: np.ndarray  # (3, records): one step down, as recorded and one step up, with strays clipped
+    counts: np.ndarray | None = None  # (resamples, records): how often a bootstrap drew each record
 
-    def resampled(self, which: np.ndarray) -> Self:
-        """`which` is (resamples, records); the statistics below gain its first axis."""
-        return replace(self, probed=self.probed[:, which])
+    def resampled(self, counts: np.ndarray) -> Self:
+        """The statistics below gain an axis of resamples."""
+        return replace(self, counts=counts)
+
+    def joined(self, plain: np.ndarray) -> Self:
+        """With the answers for more records, which are taken to follow a probe as these do on average."""
+        centre, sigma = median_and_sigma(plain)
+        reach = _CLIP_SIGMAS * max(sigma, self.step_ev)
+        probed = plain.clip(centre - reach, centre + reach) + (self.probed - self.probed[1]).mean(
+            1, keepdims=True
+        )
+        return replace(self, plain=np.r_[self.plain, plain], probed=np.c_[self.probed, probed])
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        return values.mean(axis=-1) if self.counts is None else values @ self.counts.T / len(self.plain)
 
     @property
     def slope(self) -> np.ndarray:
-        return (self.probed[2] - self.probed[0]).mean(axis=-1) / (2 * self.step_ev)
+        return self._mean(self.probed[2] - self.probed[0]) / (2 * self.step_ev)
 
     @property
     def bias(self) -> np.ndarray:
-        return self.probed[1].mean(axis=-1) / self.energy_ev - 1
+        return self._mean(self.probed[1]) / self.energy_ev - 1
 
     @property
     def freedom(self) -> int:
@@ -124,9 +141,10 @@ class Answers:
     def squares(self) -> np.ndarray:
         """The sum of squared deviations. Probes count too: else answers that snap would show no width."""
         deviation = self.probed - self.probed.mean(axis=-1, keepdims=True)
+        variance = np.maximum(self._mean(deviation**2) - self._mean(deviation) ** 2, 0).mean(axis=0)
         if len(self.plain) < _FEW_PULSES:
-            deviation += (self.bias * self.energy_ev)[..., None]
-        return (deviation**2).sum(axis=-1).mean(axis=0)
+            variance = variance + (self.bias * self.energy_ev) ** 2
+        return len(self.plain) * variance
 
 
 def resolving_powers(lines: list[Answers]) -> np.ndarray:
@@ -151,6 +169,33 @@ class ScoredPulses:
     energy_ev: np.ndarray
     core: np.ndarray  # (records,) true within the paper's 2σ height cut
     probes: Probes
+
+    def alone(self, front_end: FrontEnd) -> Self:
+        """Without the records that hold another event outside the network's window.
+
+        The screen does not look there, but the optimal filter reads it. Left in, they would widen its lines
+        alone, and so flatter the network.
+        """
+        geometry, (records, samples, signals) = front_end.geometry, self.traces.shape
+        width = max(geometry.after // _BINS_IN_WINDOW, 1)
+        starts = np.arange(samples % width, samples, width)
+        levels = self.traces[:, starts[0] :].reshape(records, -1, width, signals).astype(np.float32)
+        levels = np.einsum("nbts->nbs", levels) / width
+        levels -= self.traces[:, front_end.baseline].mean(axis=1, keepdims=True)
+        heights = []
+        for line in (self.energy_ev == line_ev for line_ev in np.unique(self.energy_ev)):
+            levels[line] -= (typical := np.median(levels[line], axis=0))
+            heights.append(np.linalg.norm(typical, axis=1).max())
+        since_trigger = starts - front_end.trigger_index
+        outside = (since_trigger < -2 * width - geometry.baseline_gap) | (
+            since_trigger + width > geometry.after
+        )
+        event = np.linalg.norm(levels[:, outside], axis=2).max(axis=1, initial=0)
+        centre, sigma = median_and_sigma(event)
+        kept = event <= max(centre + _EVENT_SIGMAS * sigma, _LEAST_EVENT * min(heights))
+        if kept.sum() < 2:
+            return self
+        return replace(self, traces=self.traces[kept], energy_ev=self.energy_ev[kept], core=self.core[kept])
 
     def answers(self, predict: Predictor) -> list[Answers]:
         line = np.searchsorted(self.probes.lines_ev, self.energy_ev)

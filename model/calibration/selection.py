@@ -119,7 +119,7 @@ def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> 
         optimal_filter.energies(heights[kept])[0],
         ScoredPulses(
             held_out.traces[scored], held_out.energy_ev[scored], distance[scored] <= _PAPER_SIGMAS, probes
-        ),
+        ).alone(front_end),
     )
 
 

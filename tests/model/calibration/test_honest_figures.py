@@ -1,5 +1,7 @@
 """What a calibration says of itself and of each photon, against the simulator's truth."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -66,6 +68,18 @@ def test_a_compressed_scale_raises_only_the_papers_figure(selection, calibrated)
     halved = selection.held_out.score(lambda traces: 0.6 + calibrated.estimator.energies(traces) / 2)
     assert halved.r == pytest.approx(calibrated.score.r, rel=0.01)
     assert halved.r_kde == pytest.approx(2 * calibrated.score.r_kde)
+
+
+def test_no_scored_record_has_a_second_photon_that_only_the_filter_reads():
+    pulses = RESONATOR.laser_runs(100, contaminated=False)
+    lone = select(pulses, RECIPE).held_out
+    assert len(lone.traces) >= 0.98 * len(pulses.split(RECIPE.validation_fraction)[1])
+    for separation_us in (-345, 240):
+        second = np.where(np.arange(len(pulses)) % 10 == 0, 1e-6 * separation_us, np.nan)
+        traces = RESONATOR.records(pulses.energy_ev, separation_s=second).traces
+        scored = select(replace(pulses, traces=traces), RECIPE).held_out.traces
+        assert not {each.tobytes() for each in scored} & {each.tobytes() for each in traces[::10]}
+        assert len(scored) == pytest.approx(0.9 * len(lone.traces), rel=0.04)
 
 
 def test_the_kde_width_of_a_gaussian_is_its_own_and_the_kernels():
