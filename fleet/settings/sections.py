@@ -1,11 +1,25 @@
 """The `[gate]` and `[nightly]` tables of the settings."""
 
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import PydanticCustomError
 
 from ..errors import FleetError
+
+
+def _not_a_percentage(least_refused: float) -> AfterValidator:
+    def check(value: float) -> float:
+        if value >= least_refused:
+            figures = {"value": f"{value:g}", "meant": f"{value / 100:g}"}
+            raise PydanticCustomError("fraction", "it is a fraction; for {value}%, write {meant}", figures)
+        return value
+
+    return AfterValidator(check)
+
+
+Fraction = Annotated[float, _not_a_percentage(1)]
 
 
 class Section(BaseModel):
@@ -15,13 +29,13 @@ class Section(BaseModel):
 
 
 class GateSettings(Section):
-    # A cooldown's first model, against the optimal filter.
-    min_filter_ratio: float = Field(default=0.8, ge=0)
-    max_bias: float = Field(default=0.03, ge=0)
-    # A later one, against the deployed model.
-    r_tolerance: float = Field(default=0.01, ge=0, le=1)
-    max_r_loss: float = Field(default=0.05, ge=0, le=1)
-    bias_tolerance: float = Field(default=0.002, ge=0)
+    # Every model, against the optimal filter.
+    min_filter_ratio: Annotated[float, _not_a_percentage(10)] = Field(default=0.8, ge=0)
+    max_bias: Fraction = Field(default=0.03, ge=0)
+    # A later one, also against the deployed model.
+    r_tolerance: Fraction = Field(default=0.01, ge=0)
+    max_r_loss: Fraction = Field(default=0.05, ge=0)
+    bias_tolerance: Fraction = Field(default=0.002, ge=0)
 
 
 class NightlySettings(Section):
@@ -46,9 +60,10 @@ class NightlySettings(Section):
     time_zone: str | None = None
 
     # A drift is a change beyond one of these limits, and beyond `drift_sigmas` of its own error.
-    max_gain_shift: float = Field(default=0.005, gt=0)
-    max_r_loss: float = Field(default=0.1, gt=0, lt=1)
-    max_operating_point_shift: float = Field(default=0.1, gt=0)
+    # The two shifts hold up to R = 10, and shrink with the lines' width beyond that.
+    max_gain_shift: Fraction = Field(default=0.005, gt=0)
+    max_r_loss: Fraction = Field(default=0.1, gt=0)
+    max_operating_point_shift: Fraction = Field(default=0.1, gt=0)
     drift_sigmas: float = Field(default=4.0, ge=0)
 
     def overridden(self, **given: Any) -> Self:

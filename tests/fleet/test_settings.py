@@ -5,6 +5,7 @@ from venom_fleet import FleetError, Home, UnavailableError, status
 from venom_fleet.fleet.errors import hide_passwords
 from venom_fleet.fleet.settings import Settings
 from venom_fleet.fleet.settings.recipes import read_recipe, recipe_name
+from venom_fleet.fleet.settings.sections import GateSettings, NightlySettings
 
 
 def test_variables_win_over_the_file_key_by_key(tmp_path, monkeypatch):
@@ -36,6 +37,20 @@ def test_a_bad_setting_is_named_without_its_value(tmp_path, text, message):
         Home.open(tmp_path)
     assert message in str(refusal.value)
     assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"gate.{name}" for name in GateSettings.model_fields),
+        *(f"nightly.{name}" for name in NightlySettings.model_fields if name.startswith("max_")),
+    ],
+)
+def test_a_percentage_is_refused_for_a_fraction(tmp_path, name):
+    percent, meant = (80, 0.8) if name.endswith("ratio") else (2, 0.02)
+    (tmp_path / "settings.toml").write_text(f"{name} = {percent}")
+    with pytest.raises(FleetError, match=f"{name}: it is a fraction; for {percent}%, write {meant}"):
+        Settings.read(tmp_path)
 
 
 def test_passwords_stay_out_of_status_and_of_connection_errors(tmp_path, monkeypatch):
