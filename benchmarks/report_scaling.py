@@ -103,7 +103,7 @@ def copy_resonator(
     tables[Deployment].append(own | deployment | {"unpublished": 0})
     if model:
         drift = {"night_id": 1, "calibration_id": 2 * key + 1, "run_ids": [], "last_run_id": 0, "detail": ""}
-        drift |= {"verdict": "drifted" if drifted else "steady", "severity": 0, "pulses": 0}
+        drift |= {"cooldown_id": 1, "verdict": "drifted" if drifted else "steady", "severity": 0, "pulses": 0}
         figures = {"gain_shift": rng.normal(0, 0.03 if drifted else 0.002), "r": tables[Calibration][-1]["r"]}
         tables[Drift].append(own | drift | figures)
 

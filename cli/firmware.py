@@ -10,6 +10,7 @@ import click
 
 from .options import array_option, cooldown_option, json_option, pass_home
 from .printing import print_json, print_table
+from .summaries import print_stale
 
 if TYPE_CHECKING:
     from ..fleet.deployment.export import ExportedBoard
@@ -76,6 +77,7 @@ def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options
             f"\nFlagged or failed since their model was deployed, and exported with it: "
             f"{_counted(result.outlived)}. `venom-fleet mask` disables one."
         )
+    print_stale(result.stale)
     click.echo(f"\nWrote {out}." if result.folder else "\nIt fits. This was a dry run: nothing was written.")
 
 

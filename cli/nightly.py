@@ -74,7 +74,7 @@ def nightly(as_json: bool, **options: Any) -> None:
     """Ingest the inbox, measure drift, retrain what needs it, and export.
 
     Defaults come from the [nightly] settings. Exits with 1 if a step failed, and with 3 if a manifest was
-    refused, a resonator is in error or none is calibrated.
+    refused, a model is stale, a resonator is in error or none is calibrated.
 
     \b
     Examples:
@@ -114,13 +114,9 @@ def _print_night(summary: NightSummary) -> None:
         print_table(("resonator", "cause", "result", "detail"), rows[:_MOST_ROWS])
         if len(rows) > _MOST_ROWS:
             click.echo(f"... and {len(rows) - _MOST_ROWS:,} more in the summary.")
-    for title, named in (
-        ("Drifted, not mended", summary.needs_attention),
-        ("Not measured", summary.unmeasurable),
-    ):
-        if named:
-            name, detail = next(iter(named.items()))
-            click.echo(f"\n{title} ({len(named):,}): {some(list(named))}\n  {some([name])}: {detail}")
+    if named := summary.unmeasurable:
+        name, detail = next(iter(named.items()))
+        click.echo(f"\nNot measured ({len(named):,}): {some(list(named))}\n  {some([name])}: {detail}")
     if summary.resonators:
         click.echo("\nNow: ", nl=False)
         print_tally(summary.resonators)

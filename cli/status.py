@@ -62,7 +62,18 @@ def status(
     rows, filtered = result.resonators, any(filters.values())
     listed = every_row or filtered or len(rows) <= _MOST_ROWS
     if rows and listed:
-        headers = "resonator", "state", "pulses", "MHz", "R", "±", "filter R", "bias %", "version", "notes"
+        headers = (
+            "resonator",
+            "state",
+            "pulses in use",
+            "MHz",
+            "R",
+            "±",
+            "filter R",
+            "bias %",
+            "version",
+            "notes",
+        )
         print_table(headers, map(_status_row, rows))
         click.echo()
     click.echo(f"In {cooldown_name(result.cooldown, result.array)}{', as filtered' * filtered}: ", nl=False)
@@ -75,14 +86,16 @@ def status(
 
 def _status_row(row: ResonatorStatus) -> tuple[object, ...]:
     marks = {
+        "STALE": row.stale,
         "pinned": row.pinned,
         "adapter": row.backbone_id,
+        "noted": row.notes,
         "new data": row.new_data and row.state != "pending",
     }
-    notes = ", ".join(filter(None, [row.reason, *(mark for mark, shown in marks.items() if shown)]))
+    notes = ", ".join(filter(None, [row.reason, row.run, *(mark for mark, shown in marks.items() if shown)]))
     megahertz = row.frequency_hz and row.frequency_hz / 1e6
     figures = row.r, row.r_error, row.filter_r, row.bias and 100 * row.bias
-    return row.id, row.state, row.pulses, megahertz, *figures, row.model_version, notes
+    return row.id, row.state, row.pulses_in_use, megahertz, *figures, row.model_version, notes
 
 
 @click.command()
@@ -111,11 +124,14 @@ def history(home: Home, resonator: str, cooldown: int | None, array: str | None,
     print_table(headers, map(_event_row, result.events))
     if any(event.model and event.model.deployed for event in result.events):
         click.echo("* deployed now")
+    for number, why in result.stale_in.items():
+        click.echo(f"\n{click.style('Its model is stale', fg='red')} in cooldown {number}. {why}")
 
 
 def _event_row(event: Event) -> tuple[object, ...]:
-    what = event.what, event.reason
-    detail = " ".join(event.detail.split())
+    what = event.what, event.reason, event.run
+    notes = event.model.notes if event.model and event.what == "trained" else []
+    detail = " ".join(" ".join([event.detail, *notes]).split())
     row = event.at, event.cooldown, event.job_id, ", ".join(filter(None, what))
     if (model := event.model) is None:
         return *row, None, "", None, None, None, detail

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING
 import click
 
 from ..fleet.errors import cooldown_name, some
+from ..fleet.outcomes import STALE_ADVICE
 
 if TYPE_CHECKING:
     from ..fleet.catalog.summary import Tally
     from ..fleet.recalibration.job import Recalibration
+
+_MOST_NOTES = 6
 
 
 def print_tally(tally: Tally) -> None:
@@ -21,15 +24,28 @@ def print_tally(tally: Tally) -> None:
         click.echo(
             f"Median R (slope-corrected, held out): {tally.median_r:,.2f}; optimal filter: {baseline}."
         )
+    print_stale(tally.stale)
     for group in tally.attention:
-        title = click.style(
-            f"{group.state}, {group.reason}", fg="red" if group.state == "error" else "yellow"
+        words = ", ".join(filter(None, [group.state, group.reason, group.run]))
+        title = click.style(words, fg="red" if group.state == "error" else "yellow")
+        _print_group(title, group.resonators, group.first_detail, group.slip, group.advice)
+    for noted in tally.notes[:_MOST_NOTES]:
+        _print_group("noted", noted.resonators, noted.first_note, noted.slip)
+    if more := tally.notes[_MOST_NOTES:]:
+        click.echo(f"\n`venom-fleet status --json` has {len(more):,} rarer kinds of note.")
+
+
+def print_stale(stale: dict[str, str]) -> None:
+    if stale:
+        _print_group(
+            click.style("stale model", fg="red"), list(stale), next(iter(stale.values())), STALE_ADVICE
         )
-        click.echo(f"\n{title} ({len(group.resonators):,}): {some(group.resonators)}")
-        if group.first_detail:
-            click.echo(f"  {some(group.resonators[:1])}: {group.first_detail}")
-        if group.advice:
-            click.echo(f"  {group.advice}")
+
+
+def _print_group(title: str, resonators: list[str], first_detail: str, *remarks: str | None) -> None:
+    click.echo(f"\n{title} ({len(resonators):,}): {some(resonators)}")
+    for line in filter(None, [first_detail and f"{some(resonators[:1])}: {first_detail}", *remarks]):
+        click.echo(f"  {line}")
 
 
 def print_recalibration(result: Recalibration) -> None:
@@ -43,6 +59,8 @@ def print_recalibration(result: Recalibration) -> None:
     notes = {
         "Up to date": result.up_to_date,
         "Masked or pinned, so left alone": result.held,
+        "Drifted, so left alone until every line is recorded again": result.lacking_runs,
+        "Runs superseded, as they disagree with later ones or were taken again": result.superseded_runs,
         "Left for the next job by the time budget": result.deferred,
         "Kept their deployed model, as the new one was worse (see `history`; --replace overrules)": kept,
         "Would gain from full weights, for which the board has no space": result.waiting_for_space,

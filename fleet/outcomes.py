@@ -62,6 +62,10 @@ _ADVICE: dict[str, str] = {
     **{reason: reason.advice for reason in Reason},
 }
 REASONS = sorted(_ADVICE)
+STALE_ADVICE = (
+    "A stale model may give wrong energies. Record every line again and recalibrate, or take its resonator "
+    "out of use with `venom-fleet mask`."
+)
 
 
 def advice(reason: str | None) -> str | None:

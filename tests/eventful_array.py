@@ -66,7 +66,7 @@ def add_night(home, gain_shifts):
             model = {"resonator_id": deployment.resonator_id, "calibration_id": deployment.calibration_id}
             found = {"verdict": "drifted" if abs(shift) >= 0.01 else "steady", "gain_shift": shift, "r": 8.0}
             unused = {"run_ids": [], "last_run_id": 0, "detail": "", "severity": 0, "pulses": 0}
-            session.add(Drift(night_id=night.id, **model, **found, **unused))
+            session.add(Drift(cooldown_id=1, night_id=night.id, **model, **found, **unused))
 
 
 def change_resonator(home, old_name, **columns):

@@ -1,12 +1,16 @@
 """The small simulated array that the tests of whole jobs share, and ways to look at its home."""
 
+import csv
 import shutil
 import sys
 from dataclasses import replace
 
 import venom_fleet
 from click.testing import CliRunner
+from sqlalchemy import select
 from venom_fleet.cli.main import main
+from venom_fleet.fleet.catalog.detectors import Resonator
+from venom_fleet.fleet.catalog.runs import Run
 
 LIVE = ["10000", "10001", "10003", "10004"]
 DEAD = "10002"
@@ -19,6 +23,17 @@ def simulate(folder, **options):
     """Options such as `cooldown`, `night` and `gains` give other runs of the same array."""
     usual = {"resonators": 5, "pulses": 60, "samples": 400, "dead_fraction": 0.2}
     return venom_fleet.simulate(folder, **usual | options)
+
+
+def some_runs(folder, only, lines=slice(None), **options):
+    """Like `simulate`, with a manifest of these resonators and lines alone."""
+    manifest = simulate(folder, **options)
+    with manifest.open(newline="") as file:
+        heading, *rows = csv.reader(file)
+    kept = [row for name in only for row in [row for row in rows if row[0] == name][lines]]
+    with manifest.open("w", newline="") as file:
+        csv.writer(file).writerows([heading, *kept])
+    return manifest
 
 
 def copy_home(source, target):
@@ -42,6 +57,14 @@ def command_line(home, *arguments):
 
 def statuses(home, cooldown=None):
     return {row.id: row for row in venom_fleet.status(home, cooldown).resonators}
+
+
+def deliveries_in_use(home, name):
+    """Counted from 0, in the order of their ingest."""
+    with home.session() as session:
+        runs = session.scalars(select(Run).join(Resonator).where(Resonator.name == name)).all()
+    times = sorted({run.ingested_at for run in runs})
+    return sorted({times.index(run.ingested_at) for run in runs if not run.superseded})
 
 
 def deployed_bytes(home, cooldown=None):

@@ -83,6 +83,8 @@ class Calibration(Registered, Base):
     filter_r: Mapped[float | None]
     # The fields of each `LineScore`, and `filter_r`.
     lines: Mapped[list[dict[str, Any]]]
+    # What was mended in its runs, and caveats, a sentence each.
+    notes: Mapped[list[str]] = mapped_column(server_default="[]")
 
     decision: Mapped[Decision]
     decision_reason: Mapped[str]

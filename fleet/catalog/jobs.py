@@ -61,6 +61,8 @@ class Outcome(Base):
     state: Mapped[State]
     reason: Mapped[str | None]
     detail: Mapped[str] = mapped_column(default="")
+    # The run that a flag suspects, as people name it: "1310 nm".
+    run: Mapped[str | None]
     traceback: Mapped[str] = mapped_column(default="")
     calibration_id: Mapped[int | None] = mapped_column(ForeignKey("calibrations.id"), index=True)
     worker_s: Mapped[float] = mapped_column(default=0.0)

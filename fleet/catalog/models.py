@@ -13,6 +13,7 @@ from .artifact import decode
 from .calibrations import Deployment, StoredModel
 from .detectors import Cooldown, Resonator
 from .jobs import Outcome
+from .staleness import stale_models
 
 _BATCH = 200
 
@@ -39,6 +40,11 @@ def deployed_calibration(session: Session, cooldown: Cooldown, resonator: Resona
         raise FleetError(f"{lack} ({state}: {reason}). {advice(reason)}")
     [(_, calibrated)] = load_calibrations(session, [deployment.calibration_id])
     return calibrated
+
+
+def why_stale(session: Session, cooldown: Cooldown, resonator: Resonator) -> str | None:
+    """Why a resonator's deployed model may no longer give the right energies, in whole sentences."""
+    return stale_models(session, cooldown.id, resonator.id).get(resonator.id)
 
 
 def stored_contents(session: Session, ids: Iterable[int]) -> Iterator[tuple[int, bytes]]:

@@ -1,4 +1,4 @@
-"""Nightly runs, the manifests that they took in, and the drift that they measured."""
+"""Nightly runs, the manifests that they took in, and measurements of drift."""
 
 from datetime import datetime
 from enum import StrEnum
@@ -55,7 +55,9 @@ class Drift(Base):
     __tablename__ = "drifts"
 
     id: Mapped[int] = mapped_column(primary_key=True)
-    night_id: Mapped[int] = mapped_column(ForeignKey("nights.id"), index=True)
+    cooldown_id: Mapped[int] = mapped_column(ForeignKey("cooldowns.id"))
+    # None if `recalibrate` measured it.
+    night_id: Mapped[int | None] = mapped_column(ForeignKey("nights.id"), index=True)
     resonator_id: Mapped[int] = mapped_column(ForeignKey("resonators.id"), index=True)
     calibration_id: Mapped[int] = mapped_column(ForeignKey("calibrations.id"))
     # The runs that were measured, and the newest run that the resonator had.

@@ -6,24 +6,37 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any, Self
 
-from sqlalchemy import func, select
+from sqlalchemy import func, null, select
 from sqlalchemy.orm import Session
 
+from ...model.outcome import Reason
 from ..outcomes import Decision, State, advice
 from .calibrations import Calibration
 from .detectors import Resonator, natural_order
 from .jobs import Change, Job, Outcome
+from .slips import feedline_sizes, slip
 
 
 @dataclass(frozen=True)
 class Attention:
-    """The resonators that are flagged, or in error, for one reason."""
+    """The resonators that are flagged, or in error, for one reason and one suspect run."""
 
     state: State
     reason: str
     advice: str | None
     resonators: list[str]
     first_detail: str
+    run: str | None
+    slip: str | None  # says so, if most of a feedline shares it
+
+
+@dataclass(frozen=True)
+class Noted:
+    """The resonators whose models have one kind of note."""
+
+    resonators: list[str]
+    first_note: str
+    slip: str | None
 
 
 @dataclass(frozen=True)
@@ -35,19 +48,16 @@ class Tally:
     median_r: float | None
     median_filter_r: float | None
     attention: list[Attention]  # errors first, then the commonest
+    notes: list[Noted]  # the commonest first
+    stale: dict[str, str]  # why, by resonator
 
     @classmethod
-    def of(cls, rows: Sequence[Any], **more: Any) -> Self:
-        """Each row has a resonator's `id`, `state`, `reason`, `detail`, `r` and `filter_r`."""
+    def of(cls, rows: Sequence[Any], among: Sequence[Any] | None = None, **more: Any) -> Self:
+        """Each row is like a `ResonatorStatus`. `among` is the whole array, if `rows` are only a part."""
         counts = Counter(row.state for row in rows)
         good = [row for row in rows if row.state == State.CALIBRATED]
-        groups = defaultdict(list)
-        for row in rows:
-            if row.reason:
-                groups[row.state, row.reason].append(row)
-        attention = [
-            Attention(state, reason, advice(reason), [row.id for row in group], group[0].detail)
-            for (state, reason), group in groups.items()
+        tried = [
+            row for row in (rows if among is None else among) if row.state != State.PENDING and not row.masked
         ]
         return cls(
             calibrated=counts[State.CALIBRATED],
@@ -56,9 +66,47 @@ class Tally:
             pending=counts[State.PENDING],
             median_r=_median([row.r for row in good]),
             median_filter_r=_median([row.filter_r for row in good]),
-            attention=sorted(attention, key=lambda a: (a.state != State.ERROR, -len(a.resonators), a.reason)),
+            attention=_attention(rows, tried),
+            notes=_notes(good, [row for row in tried if row.state == State.CALIBRATED]),
+            stale={row.id: row.stale for row in rows if row.stale},
             **more,
         )
+
+
+def _attention(rows: Sequence[Any], tried: Sequence[Any]) -> list[Attention]:
+    groups, by_run = defaultdict(list), defaultdict(list)
+    for row in rows:
+        if row.reason:
+            groups[row.state, row.reason, row.run].append(row)
+            by_run[row.run].append(row)
+    sizes = feedline_sizes(tried)
+    # A dead pixel could not have shown what is wrong with one run.
+    live_sizes = feedline_sizes(row for row in tried if row.state == State.CALIBRATED or row.run)
+    found = []
+    for (state, reason, run), group in groups.items():
+        shared = None
+        if run:  # One slip can earn different reasons on different detectors.
+            feedlines = {row.feedline for row in group}
+            shared = slip([row for row in by_run[run] if row.feedline in feedlines], live_sizes, run)
+        elif reason in set(Reason):
+            shared = slip(group, sizes)
+        names = [row.id for row in group]
+        found.append(Attention(state, reason, advice(reason), names, group[0].detail, run, shared))
+    return sorted(found, key=lambda a: (a.state != State.ERROR, -len(a.resonators), a.reason, a.run or ""))
+
+
+def _notes(rows: Sequence[Any], calibrated: Sequence[Any]) -> list[Noted]:
+    groups, first = defaultdict(dict), {}
+    for row in rows:
+        for note in row.notes or ():
+            kind = note.partition(":")[0]  # a resonator's own figures follow the colon
+            groups[kind][row.id] = row
+            first.setdefault(kind, note)
+    sizes = feedline_sizes(calibrated)
+    found = [
+        Noted(list(group), first[kind], slip([*group.values()], sizes)) for kind, group in groups.items()
+    ]
+    return sorted(found, key=lambda noted: -len(noted.resonators))
 
 
 @dataclass(frozen=True)
@@ -71,11 +119,13 @@ class JobTally(Tally):
 
 
 def summarise_job(session: Session, job: Job) -> JobTally:
+    """Staleness and slips belong to the cooldown as a whole, and are left out."""
     last = select(func.max(Outcome.id)).where(Outcome.job_id == job.id).group_by(Outcome.resonator_id)
     query = (
         select(
-            *(Resonator.name.label("id"), Outcome.state, Outcome.reason, Outcome.detail, Outcome.worker_s),
-            *(Calibration.r, Calibration.filter_r, Calibration.decision),
+            *(Resonator.name.label("id"), Outcome.state, Outcome.reason, Outcome.detail, Outcome.run),
+            *(Outcome.worker_s, null().label("stale"), null().label("feedline")),
+            *(Calibration.r, Calibration.filter_r, Calibration.notes, Calibration.decision),
         )
         .join(Resonator, Resonator.id == Outcome.resonator_id)
         .outerjoin(Calibration, Calibration.id == Outcome.calibration_id)
@@ -85,6 +135,7 @@ def summarise_job(session: Session, job: Job) -> JobTally:
     changed = select(func.count(Change.resonator_id.distinct())).where(Change.job_id == job.id)
     return JobTally.of(
         rows,
+        among=[],
         changed=session.scalar(changed),
         kept=sum(row.state == State.CALIBRATED and row.decision == Decision.REFUSED for row in rows),
         worker_s=sum(row.worker_s for row in rows),

@@ -57,6 +57,7 @@ class Exported:
     boards: tuple[ExportedBoard, ...]
     left_out: tuple[str, ...]  # resonators with a model that the channel map does not list
     outlived: tuple[str, ...]  # exported with their deployed model, but since flagged or failed
+    stale: dict[str, str]  # why the exported model may give wrong energies, by resonator
     folder: Path | None = None  # None, like the checksum, after a dry run
     checksum: str | None = None
 
@@ -97,7 +98,8 @@ def export(
         usable = [status for status in statuses if _model_id(status)]
         left_out = tuple(status.id for status in usable if status.id not in wired)
         outlived = tuple(s.id for s in usable if s.id in wired and s.state != outcomes.State.CALIBRATED)
-        result = Exported(array, found.number, settings.device, order, boards, left_out, outlived)
+        stale = {s.id: s.stale for s in usable if s.id in wired and s.stale}
+        result = Exported(array, found.number, settings.device, order, boards, left_out, outlived, stale)
         if dry_run or folder is None:
             return result
         checksum = write_export(

@@ -1,6 +1,5 @@
 """`nightly`, from the inbox to the notification."""
 
-import functools
 import logging
 import math
 import os
@@ -19,7 +18,6 @@ from ..catalog.detectors import Array, Cooldown, Resonator, find_array, find_coo
 from ..catalog.jobs import Outcome
 from ..catalog.nights import Night
 from ..catalog.summary import Tally
-from ..cluster.runner import Cluster
 from ..deployment.export import export as export_images
 from ..deployment.export import is_exported
 from ..errors import FleetError, hide_passwords
@@ -27,16 +25,16 @@ from ..home import Home
 from ..jobs import exclusive
 from ..outcomes import Decision, State
 from ..queries.status import resonator_statuses
-from ..recalibration.job import Progress, Recalibration, run_job
+from ..recalibration.drift.survey import survey_drift
+from ..recalibration.job import Progress, Recalibration, cluster_on_demand, run_job
 from ..recalibration.request import Request
 from ..registry.names import safe_array_name
 from ..report import write_report
 from ..settings import Settings
 from ..settings.sections import NightlySettings
-from .drifts import survey_drift
 from .inbox import take_in
 from .notification import notify as run_notification
-from .plan import Cause, Item, plan_night
+from .plan import Item, plan_night
 from .summary import NightSummary, Result, Retrained
 from .usual_recipe import usual_request
 
@@ -168,22 +166,17 @@ def _retrain(
 ) -> None:
     with home.session() as session:
         session.add(night := Night(cooldown_id=cooldown.id, started_at=summary.started_at))
-    with ExitStack() as stack:
-        # The job shares this Ray, if the survey had need of one.
-        cluster = functools.cache(lambda: stack.enter_context(Cluster.start(home.settings)))
-        survey = survey_drift(home, cooldown, night, request.recipe, cluster)
-        summary.measured, summary.unmeasurable = survey.measured, survey.failures
-        plan = plan_night(home, cooldown)
-        summary.needs_attention, summary.superseded_runs = plan.stuck, plan.superseded
+    with cluster_on_demand(home) as cluster:
+        survey = survey_drift(home, cooldown, request.recipe, cluster, night_id=night.id)
+        summary.measured, summary.unmeasurable = survey.measured, survey.unmeasurable
+        summary.superseded_runs = survey.superseded
+        items = plan_night(home, cooldown)
         left_s = None if deadline == math.inf else max(deadline - time.monotonic(), 0)
-        names = [item.id for item in plan.items]
-        job = run_job(home, cooldown, replace(request, resonators=names, budget_s=left_s), progress)
+        request = replace(request, resonators=[item.id for item in items], budget_s=left_s)
+        job = run_job(home, cooldown, request, progress, lambda: survey)
     with home.session() as session:
         session.execute(update(Night).filter_by(id=night.id).values(job_id=job.job_id, finished_at=now()))
-    summary.job_id, summary.retrained = job.job_id, _results(home, plan.items, job)
-    for item in summary.retrained:
-        if item.cause == Cause.DRIFTED and item.result in (Result.REFUSED, Result.FLAGGED):
-            summary.needs_attention[item.id] = f"{item.detail}. It keeps its old model: {item.reason}"
+    summary.job_id, summary.retrained = job.job_id, _results(home, items, job)
     if job.registry_error:
         summary.failures.append(f"{job.registry_error} The models are safe, and the next run registers them.")
 
@@ -216,6 +209,7 @@ def _deliver(
     with home.session() as session:
         statuses = resonator_statuses(session, cooldown)
     summary.resonators = Tally.of(statuses)
+    summary.needs_attention = {status.id: status.stale for status in statuses if status.stale}
     if settings.export and any(status.calibration_id and not status.masked for status in statuses):
         with _step(summary):
             if not is_exported(home, number, folder / "image", array):

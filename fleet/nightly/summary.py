@@ -20,7 +20,8 @@ SUMMARY_FILE = "summary.json"
 class Ending(StrEnum):
     OK = "ok"
     INCOMPLETE = "incomplete"
-    """Every step ran, but a manifest was refused, a resonator is in error, or none is calibrated."""
+    """Every step ran, but a manifest was refused, a model is stale, a resonator is in error, or none is
+    calibrated."""
     FAILED = "failed"
 
 
@@ -54,7 +55,7 @@ class NightSummary:
     manifests: list[Arrival] = field(default_factory=list)
     measured: int = 0
     unmeasurable: dict[str, str] = field(default_factory=dict)  # by resonator: an error of software or I/O
-    needs_attention: dict[str, str] = field(default_factory=dict)  # drifted, and still on the old model
+    needs_attention: dict[str, str] = field(default_factory=dict)  # why its deployed model is stale
     superseded_runs: int = 0
     job_id: int | None = None
     retrained: list[Retrained] = field(default_factory=list)  # worst first
@@ -69,7 +70,12 @@ class NightSummary:
         bad = sum(arrival.state in (Receipt.REFUSED, Receipt.STALLED) for arrival in self.manifests)
         if self.failures:
             self.status = Ending.FAILED
-        elif bad or self.unmeasurable or (tally and (tally.errors or not tally.calibrated)):
+        elif (
+            bad
+            or self.unmeasurable
+            or self.needs_attention
+            or (tally and (tally.errors or not tally.calibrated))
+        ):
             self.status = Ending.INCOMPLETE
         results = [item.result for item in self.retrained]
         drifted = {item.id for item in self.retrained if item.cause == Cause.DRIFTED}
@@ -78,12 +84,12 @@ class NightSummary:
             "manifests still arriving": sum(arrival.state == Receipt.WAITING for arrival in self.manifests),
             "manifests refused or stalled": bad,
             "checked for drift": self.measured,
-            "drifted": len(drifted | self.needs_attention.keys()),
+            "drifted": len(drifted),
             "deployed": results.count(Result.DEPLOYED),
             "refused by the gate": results.count(Result.REFUSED),
             "flagged": results.count(Result.FLAGGED),
             "left for the next night": results.count(Result.DEFERRED),
-            "in need of a person": len(self.needs_attention),
+            "left with a stale model": len(self.needs_attention),
             "in error": len(self.unmeasurable) + (tally.errors if tally else 0),
         }
         news = [f"{what} {count:,}" for what, count in counts.items() if count]

@@ -1,7 +1,7 @@
 """All that has happened to one resonator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
@@ -11,6 +11,7 @@ from sqlalchemy.orm import Session
 from ..catalog.calibrations import Calibration, Deployment
 from ..catalog.detectors import Array, Cooldown, Resonator, find_array, find_cooldown, find_resonator
 from ..catalog.jobs import Change, Job, JobKind, Outcome
+from ..catalog.staleness import stale_models
 from ..home import Home
 from ..outcomes import Decision, Start
 from ..registry.names import model_name
@@ -32,6 +33,7 @@ class Model:
     training: dict[str, Any]
     decision: Decision
     decision_reason: str
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Event:
     detail: str
     traceback: str
     model: Model | None  # the one trained, or restored
+    run: str | None = None  # the one that a flag suspects
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class History:
     masked: bool
     pinned_in: list[int]
     events: list[Event]  # oldest first
+    stale_in: dict[int, str] = field(default_factory=dict)  # why its deployed model is stale, by cooldown
 
 
 def history(home: Home, resonator: str, cooldown: int | None = None, array: str | None = None) -> History:
@@ -64,6 +68,9 @@ def history(home: Home, resonator: str, cooldown: int | None = None, array: str 
         if cooldown is not None:
             find_cooldown(session, cooldown, array)
         [whole] = histories(session, owner, [row])
+        for each in session.scalars(select(Cooldown).filter_by(array_id=owner.id).order_by(Cooldown.number)):
+            if cooldown in (None, each.number) and (why := stale_models(session, each.id, row.id)):
+                whole.stale_in[each.number] = why[row.id]
     return replace(whole, events=[event for event in whole.events if cooldown in (None, event.cooldown)])
 
 
@@ -96,7 +103,7 @@ def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -
     for each in calibrations:
         add(each, "trained", each.decision, each.decision_reason, "", models[each.id])
     for outcome in outcomes:
-        add(outcome, outcome.state, outcome.reason, outcome.detail, outcome.traceback, None)
+        add(outcome, outcome.state, outcome.reason, outcome.detail, outcome.traceback, None, outcome.run)
     for change in rollbacks:
         add(change, "rollback", None, "", "", models.get(change.after_id))
     for number, deployment in deployments:

@@ -1,4 +1,4 @@
-"""Where every resonator of a cooldown stands, from one query."""
+"""Where every resonator of a cooldown stands."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ from ..catalog.detectors import (
 )
 from ..catalog.jobs import Outcome
 from ..catalog.runs import Run, in_cooldown
+from ..catalog.staleness import stale_models
 from ..catalog.summary import Tally
 from ..errors import FleetError, hide_passwords, some
 from ..home import Home
@@ -37,7 +38,9 @@ class ResonatorStatus:
     state: State
     reason: str | None
     detail: str
-    pulses: int
+    run: str | None  # the one that a flag suspects
+    pulses: int  # superseded ones included
+    pulses_in_use: int
     new_data: bool  # runs have arrived since the last outcome
     masked: bool
     pinned: bool
@@ -47,6 +50,8 @@ class ResonatorStatus:
     pixel_x: float | None
     pixel_y: float | None
     calibration_id: int | None
+    stale: str | None  # why the model may no longer give the right energies
+    notes: list[str]  # what was mended in its runs, and caveats
     backbone_id: int | None
     calibrated_at: datetime | None
     r: float | None
@@ -90,16 +95,19 @@ def status(
         _require_known("reason", reasons, REASONS)
         known = session.scalars(select(Feedline.name).filter_by(array_id=found.array_id)).all()
         _require_known("feedline", feedlines, sorted(known, key=natural_order))
+        everyone = resonator_statuses(session, found)
         rows = [
             row
-            for row in resonator_statuses(session, found)
+            for row in everyone
             if (not states or row.state in states)
             and (not reasons or row.reason in reasons)
             and (not feedlines or row.feedline in feedlines)
             and (not names or row.id in names)
         ]
         running = running_job(home, session, found)
-        return Status(found.array.name, found.number, mlflow_uri, running, Tally.of(rows), rows)
+        return Status(
+            found.array.name, found.number, mlflow_uri, running, Tally.of(rows, among=everyone), rows
+        )
 
 
 def _require_known(kind: str, given: Collection[str], known: Sequence[str]) -> None:
@@ -111,10 +119,12 @@ def _require_known(kind: str, given: Collection[str], known: Sequence[str]) -> N
 
 def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorStatus]:
     """In the natural order of the resonators' names."""
+    pulses = case((Run.kind == "pulses", Run.records), else_=0)
     runs = (
         select(
             Run.resonator_id,
-            func.sum(case((Run.kind == "pulses", Run.records), else_=0)).label("pulses"),
+            func.sum(pulses).label("pulses"),
+            func.sum(case((~Run.superseded, pulses), else_=0)).label("in_use"),
             func.max(case((~Run.superseded, Run.id), else_=0)).label("last_id"),
         )
         .where(Run.cooldown_id == cooldown.id)
@@ -123,15 +133,16 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
     )
     query = (
         select(
-            *(Resonator.name, Resonator.masked, Resonator.pixel_x, Resonator.pixel_y),
+            *(Resonator.id, Resonator.name, Resonator.masked, Resonator.pixel_x, Resonator.pixel_y),
             *(
                 Feedline.name.label("feedline"),
                 Tone.channel,
                 Tone.frequency_hz,
                 runs.c.pulses,
+                runs.c.in_use,
                 runs.c.last_id,
             ),
-            *(Outcome.state, Outcome.reason, Outcome.detail, Outcome.last_run_id),
+            *(Outcome.state, Outcome.reason, Outcome.detail, Outcome.run, Outcome.last_run_id),
             *(Deployment.pinned, Deployment.calibration_id, Calibration.backbone_id, Calibration.created_at),
             *(
                 Calibration.r,
@@ -139,6 +150,7 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
                 Calibration.bias,
                 Calibration.filter_r,
                 Calibration.version,
+                Calibration.notes,
             ),
         )
         .select_from(Resonator)
@@ -153,7 +165,7 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
         .where(in_cooldown(cooldown))
     )
     array = session.get_one(Array, cooldown.array_id).name
-    statuses = []
+    stale, statuses = stale_models(session, cooldown.id), []
     for row in session.execute(query):
         state, reason = shown_state(row.state, row.reason, row.masked, row.calibration_id is not None)
         name = model_name(array, row.name) if row.version else None
@@ -163,7 +175,9 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
                 state=state,
                 reason=reason,
                 detail=row.detail or "" if reason == row.reason else "",
+                run=row.run if reason == row.reason else None,
                 pulses=int(row.pulses or 0),
+                pulses_in_use=int(row.in_use or 0),
                 new_data=(row.last_id or 0) > (row.last_run_id or 0),
                 masked=row.masked,
                 pinned=bool(row.pinned),
@@ -173,6 +187,8 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
                 pixel_x=row.pixel_x,
                 pixel_y=row.pixel_y,
                 calibration_id=row.calibration_id,
+                stale=None if row.masked else stale.get(row.id),
+                notes=row.notes or [],
                 backbone_id=row.backbone_id,
                 calibrated_at=row.created_at,
                 r=row.r,

@@ -1,11 +1,12 @@
 """`recalibrate`, from the plan to the summary."""
 
+import functools
 import logging
 import math
 import os
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass
 
 from sqlalchemy import update
@@ -23,6 +24,7 @@ from ..queries.status import resonator_statuses
 from ..registry.publishing import Publisher
 from ..settings.recipes import read_recipe, recipe_name, require_backend
 from .costs import Costs
+from .drift.survey import Survey, survey_drift
 from .full_weights import deploy_full_weights
 from .plan import Plan, make_plan
 from .recording import Recorder
@@ -45,6 +47,8 @@ class Recalibration:
     summary: Tally  # where all the resonators that were asked for now stand, trained this time or not
     up_to_date: int
     held: int  # masked or pinned
+    lacking_runs: int  # drifted, and not trained until they have a full set of new runs
+    superseded_runs: int  # from before a drift, or taken again
     deferred: int  # left for the next job by the time budget
     waiting_for_space: int  # on the shared backbone, though full weights would serve them better
     registry_error: str | None  # why MLflow lags behind the catalog; the next job sends the rest
@@ -52,8 +56,8 @@ class Recalibration:
 
     @property
     def complete(self) -> bool:
-        """No resonator is in error, and at least one is calibrated."""
-        return self.summary.errors == 0 and self.summary.calibrated > 0
+        """No resonator is in error or left with a stale model, and at least one is calibrated."""
+        return not (self.summary.errors or self.summary.stale) and self.summary.calibrated > 0
 
 
 def recalibrate(
@@ -71,6 +75,7 @@ def recalibrate(
 ) -> Recalibration:
     """Train, gate and register each resonator whose runs or recipe have changed, or that ended in error.
 
+    New runs are first checked for drift, and those from before one are superseded.
     `recipe` is a name, a TOML file or a `Recipe`. `resonators` are trained in the order given, and none is
     begun after `budget_s`. `force` trains the unchanged ones too. `replace` deploys new models that pass the
     limits for a first model, even where they are worse than the deployed ones.
@@ -80,28 +85,43 @@ def recalibrate(
     request = Request(recipe, resonators, shared_backbone, force, replace, budget_s)
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
-    with exclusive(home, found):
-        return run_job(home, found, request, progress)
+    with exclusive(home, found), cluster_on_demand(home) as cluster:
+        check_drift = functools.partial(survey_drift, home, found, recipe, cluster, resonators)
+        return run_job(home, found, request, progress, check_drift)
 
 
-def run_job(home: Home, cooldown: Cooldown, request: Request, progress: Progress) -> Recalibration:
+@contextmanager
+def cluster_on_demand(home: Home) -> Iterator[Callable[[], Cluster]]:
+    """Starts the workers on the first call, if any. A job within the block shares them."""
+    with ExitStack() as stack:
+        yield functools.cache(lambda: stack.enter_context(Cluster.start(home.settings)))
+
+
+def run_job(
+    home: Home,
+    cooldown: Cooldown,
+    request: Request,
+    progress: Progress,
+    check_drift: Callable[[], Survey],
+) -> Recalibration:
     """`recalibrate` for a caller that holds `exclusive` itself."""
     deadline = time.monotonic() + (math.inf if request.budget_s is None else request.budget_s)
     costs, publisher = Costs(), Publisher(home)
+    with costs.stage("drift"):
+        survey = check_drift()
     with costs.stage("plan"):
         shared_parts = SharedParts.load(home, cooldown, request)
         with home.session() as session:
             cooldown = session.get_one(Cooldown, cooldown.id)
             array = cooldown.array.name
             job = interrupted_job(session, cooldown, request.key)
-            plan = make_plan(session, cooldown, request, shared_parts.backbones, job)
+            plan = make_plan(session, cooldown, request, shared_parts.backbones, job, survey.lacking_runs)
     done = waiting = 0
     if plan.due or job:
         require_backend(request.recipe, home.settings)
         with running(home, job or _new_job(cooldown, request)) as job:
-            done = _train(
-                shared_parts, plan, Recorder(home, job, request), publisher, costs, deadline, progress
-            )
+            recorder = Recorder(home, job, request)
+            done = _train(shared_parts, plan, survey, recorder, publisher, costs, deadline, progress)
             if request.shared_backbone:
                 with costs.stage("reserves"):
                     waiting = deploy_full_weights(home, cooldown, job, request.recipe.architecture)
@@ -116,15 +136,17 @@ def run_job(home: Home, cooldown: Cooldown, request: Request, progress: Progress
     with home.session() as session:
         if job:
             session.execute(update(Job).filter_by(id=job.id).values(costs=asdict(costs)))
-        statuses = [status for status in resonator_statuses(session, cooldown) if status.id in plan.scope]
+        statuses = resonator_statuses(session, cooldown)
         return Recalibration(
             array=array,
             cooldown=cooldown.number,
             job_id=job and job.id,
             job=job and summarise_job(session, job),
-            summary=Tally.of(statuses),
+            summary=Tally.of([status for status in statuses if status.id in plan.scope], among=statuses),
             up_to_date=plan.up_to_date,
             held=plan.held,
+            lacking_runs=plan.lacking_runs,
+            superseded_runs=survey.superseded,
             deferred=len(plan.due) - done,
             waiting_for_space=waiting,
             registry_error=registry_error,
@@ -146,6 +168,7 @@ def _new_job(cooldown: Cooldown, request: Request) -> Job:
 def _train(
     shared_parts: SharedParts,
     plan: Plan,
+    survey: Survey,
     recorder: Recorder,
     publisher: Publisher,
     costs: Costs,
@@ -159,14 +182,18 @@ def _train(
         recorder.record(
             provenance, Attempt(Flagged(Reason.NO_PULSES, "No pulse run has been ingested."), 0.0)
         )
-    done = len(silent)
-    if done == len(plan.due) or time.monotonic() >= deadline:
+    unchecked = [key for key, shape in plan.due.items() if shape and key in survey.unchecked]
+    for _, provenance in make_tasks(shared_parts, unchecked):
+        recorder.record_unchecked(provenance, survey.unchecked[provenance.resonator_id])
+    ready = [key for key, shape in plan.due.items() if shape and key not in survey.unchecked]
+    done = len(plan.due) - len(ready)
+    if not ready or time.monotonic() >= deadline:
         return done
 
     in_flight: dict[int, Provenance] = {}
 
     def tasks() -> Iterator[ResonatorTask]:
-        for task, provenance in make_tasks(shared_parts, [key for key, shape in plan.due.items() if shape]):
+        for task, provenance in make_tasks(shared_parts, ready):
             if time.monotonic() >= deadline:
                 return
             in_flight[task.resonator_id] = provenance

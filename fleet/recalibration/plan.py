@@ -1,7 +1,7 @@
 """Which resonators a job trains, and on which runs."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
@@ -57,10 +57,11 @@ class Plan:
     due: dict[int, Shape | None]  # by `Resonator.id`, in the order of training
     scope: frozenset[str]  # the names of all that were asked for, due or not
     held: int  # masked or pinned
+    lacking_runs: int
 
     @property
     def up_to_date(self) -> int:
-        return len(self.scope) - len(self.due) - self.held
+        return len(self.scope) - len(self.due) - self.held - self.lacking_runs
 
 
 def make_plan(
@@ -69,6 +70,7 @@ def make_plan(
     request: Request,
     backbones: Mapping[Shape, str],
     resumed: Job | None,
+    lacking_runs: Collection[int],
 ) -> Plan:
     """`backbones` holds the `uid` of each shape's shared backbone, where one is wanted and exists."""
     query = (
@@ -92,8 +94,9 @@ def make_plan(
             raise FleetError(f"Cooldown {cooldown.number} has no runs of resonator {some(absent)}.")
 
     free = [rows[name] for name in names if not (rows[name].masked or rows[name].pinned)]
+    ready = [row for row in free if row.id not in lacking_runs]
     due = {}
-    for batch in batches(free):
+    for batch in batches(ready):
         runs = training_runs(session, cooldown, [row.id for row in batch])
         for row in batch:
             shape = Shape.of(runs[row.id])
@@ -106,4 +109,4 @@ def make_plan(
                 done = done and resumed is not None and row.job_id == resumed.id
             if not done:
                 due[row.id] = shape
-    return Plan(due, frozenset(names), held=len(names) - len(free))
+    return Plan(due, frozenset(names), held=len(names) - len(free), lacking_runs=len(free) - len(ready))

@@ -1,7 +1,7 @@
 """Gating one resonator's result and committing it, whole or not at all."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from sqlalchemy.orm import Session
@@ -9,10 +9,11 @@ from sqlalchemy.orm import Session
 from ...model.outcome import Flagged
 from ..catalog.calibrations import Calibration, Deployment, StoredModel, deploy, mark_unpublished
 from ..catalog.jobs import Job, Outcome
+from ..catalog.nights import Drift, DriftVerdict
 from ..cluster.task import Failure
 from ..home import Home
 from ..outcomes import Decision, Start, State, Withheld
-from .gate import Verdict, judge_first, judge_successor
+from .gate import Verdict, judge, misreading
 from .request import Request
 from .tasks import Provenance
 from .worker import Attempt, Candidate
@@ -40,6 +41,7 @@ class Recorder:
             elif isinstance(attempt.result, Flagged):
                 outcome.state, outcome.reason = State.FLAGGED, attempt.result.reason
                 outcome.detail, outcome.worker_s = attempt.result.detail, attempt.worker_s
+                outcome.run = attempt.result.run
             else:
                 calibration = self._gate(session, deployment, provenance, attempt.result, attempt)
                 outcome.calibration_id, outcome.worker_s = calibration.id, attempt.worker_s
@@ -52,6 +54,13 @@ class Recorder:
             deployment.outcome_id = outcome.id
             mark_unpublished(deployment)
             session.add(deployment)
+
+    def record_unchecked(self, provenance: Provenance, failure: Failure) -> None:
+        """The error of a check for drift. The new runs stay new, so that the next job checks them."""
+        with self.home.session() as session:
+            deployment = session.get(Deployment, (self.job.cooldown_id, provenance.resonator_id))
+            last_run_id = session.get_one(Outcome, deployment.outcome_id).last_run_id if deployment else 0
+        self.record(replace(provenance, last_run_id=last_run_id), failure)
 
     def _gate(
         self,
@@ -70,18 +79,32 @@ class Recorder:
             reserve = self._store(session, provenance, attempt.reserve, Decision.RESERVE, judged.reason, None)
         if verdict.passed:
             deploy(session, self.job, deployment, calibration.id)
+        elif found := misreading(candidate.comparison, candidate.filter_score, self.home.settings.gate):
+            session.add(self._drift(deployment, provenance, *found))
         deployment.reserve_id, deployment.reserve_gain = (
             reserve and reserve.id,
             reserve and attempt.reserve_gain,
         )
         return calibration
 
+    def _drift(self, deployment: Deployment, provenance: Provenance, severity: float, detail: str) -> Drift:
+        """What the gate saw of a model that stays deployed, which makes it stale."""
+        return Drift(
+            cooldown_id=deployment.cooldown_id,
+            resonator_id=deployment.resonator_id,
+            calibration_id=deployment.calibration_id,
+            run_ids=[],
+            last_run_id=provenance.last_run_id,
+            verdict=DriftVerdict.NEEDS_RUNS,
+            detail=detail,
+            severity=severity,
+            pulses=0,
+        )
+
     def _judge(self, deployment: Deployment, candidate: Candidate) -> Verdict:
         if deployment.pinned:
             return Verdict(False, "the deployed model was pinned while this one trained.")
-        if candidate.comparison:
-            return judge_successor(candidate.comparison, self.home.settings.gate)
-        return judge_first(candidate.score, candidate.filter_score, self.home.settings.gate)
+        return judge(candidate.score, candidate.filter_score, candidate.comparison, self.home.settings.gate)
 
     def _store(
         self,
@@ -110,6 +133,7 @@ class Recorder:
             lines=_storable(
                 [vars(line) | {"filter_r": filter_r.get(line.energy_ev)} for line in score.lines]
             ),
+            notes=list(candidate.notes),
             decision=decision,
             decision_reason=reason,
             **_storable(figures | {"filter_r": candidate.filter_score.r}),

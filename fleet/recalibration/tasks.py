@@ -12,6 +12,8 @@ from ...model.calibration.calibrate import Calibrated
 from ..catalog.artifact import decode
 from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown
+from ..catalog.jobs import Job
+from ..catalog.staleness import stale_models
 from ..errors import FleetError
 from ..outcomes import Start
 from .plan import Plan, Shape, batches, training_runs
@@ -52,6 +54,15 @@ def make_tasks(
     """Lazily, with three queries a batch."""
     home, cooldown, request = shared_parts.home, shared_parts.cooldown, shared_parts.request
     use_prior = request.shared_backbone or request.recipe.training.warm_start
+    with home.session() as session:
+        stale = stale_models(session, cooldown.id) if resonator_ids else {}
+    generator = request.recipe.generator.model_dump(mode="json")
+
+    def incumbent(row: Row, content: bytes) -> DeployedModel:
+        # Another generator may have fitted the training pulses more closely, and a stale model had better go.
+        on_all = row.resonator_id not in stale and (row.recipe or {}).get("generator") == generator
+        return DeployedModel(content, row.validation_fraction, on_all)
+
     for batch in batches(resonator_ids):
         with home.session() as session:
             runs = training_runs(session, cooldown, batch)
@@ -80,7 +91,7 @@ def make_tasks(
                 geometry=shape and shared_parts.geometries.get(shape),
                 start=start,
                 start_content=weights,
-                incumbent=DeployedModel(contents[row.id], row.validation_fraction) if row else None,
+                incumbent=incumbent(row, contents[row.id]) if row else None,
             )
             checksums = [run.checksum for run in runs[key]]
             provenance = Provenance(
@@ -113,9 +124,10 @@ def _deployed(session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]
     query = (
         select(
             *(Deployment.resonator_id, Deployment.cooldown_id),
-            *(Calibration.id, Calibration.weights_key, Calibration.validation_fraction),
+            *(Calibration.id, Calibration.weights_key, Calibration.validation_fraction, Job.recipe),
         )
         .join(Calibration, Calibration.id == Deployment.calibration_id)
+        .join(Job, Job.id == Calibration.job_id)
         .join(Cooldown, Cooldown.id == Deployment.cooldown_id)
         .where(Deployment.resonator_id.in_(resonator_ids), Cooldown.number <= cooldown.number)
         .order_by(Cooldown.number)

@@ -11,7 +11,8 @@ from typing import TypeVar
 import numpy as np
 
 from ...model.calibration.calibrate import Calibrated, calibrate
-from ...model.calibration.comparison import Comparison, compare, compare_predictors
+from ...model.calibration.comparison import Comparison, compare
+from ...model.calibration.estimator import Estimator
 from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection, select
 from ...model.calibration.shared_backbone import calibrate_on_backbone
@@ -99,6 +100,7 @@ class DeployedModel:
 
     content: bytes
     validation_fraction: float
+    compare_on_all: bool
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,7 @@ class Candidate:
     filter_score: Score
     training: Training
     comparison: Comparison | None
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -155,7 +158,7 @@ def train_resonator(task: ResonatorTask) -> Attempt:
 
     def candidate(new: Calibrated) -> Candidate:
         comparison = _compare(new, pulses, selection, task)
-        return Candidate(encode(new), new.score, new.filter_score, new.training, comparison)
+        return Candidate(encode(new), new.score, new.filter_score, new.training, comparison, new.notes)
 
     first, reserve = candidate(result), own and candidate(own)
     return Attempt(first, time.process_time() - began, reserve, loss)
@@ -165,15 +168,13 @@ def _compare(new: Calibrated, pulses: Pulses, selection: Selection, task: Resona
     """None where no deployed model can read these records."""
     if task.incumbent is None:
         return None
-    old = decode(task.incumbent.content, Calibrated)
-    front_end = old.estimator.front_end
     try:
-        front_end.span(pulses.traces[:1])
+        old = decode(task.incumbent.content, Estimator, "estimator").following(selection.train)
     except ValueError:
-        return None
-    if front_end.geometry.sample_rate_hz != pulses.sample_rate_hz:
         return None
     # The smaller fraction holds out pulses that neither model has trained on.
     if (fraction := task.incumbent.validation_fraction) < task.recipe.validation_fraction:
-        return compare(pulses, task.recipe.model_copy(update={"validation_fraction": fraction}), new, old)
-    return compare_predictors(selection.held_out, new.estimator.energies, old.estimator.energies)
+        recipe = task.recipe.model_copy(update={"validation_fraction": fraction})
+        fewer = select(pulses, recipe, new.estimator.front_end.geometry)
+        selection = selection if isinstance(fewer, Flagged) else fewer
+    return compare(selection, new.estimator.energies, old.energies, task.incumbent.compare_on_all)

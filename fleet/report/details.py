@@ -53,6 +53,9 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
         found.append(
             {
                 "detail": status.detail,
+                "stale": status.stale,
+                "notes": status.notes,
+                "superseded": status.pulses - status.pulses_in_use,
                 "drift": page.drifts[status.id].detail if status.id in page.drifts else None,
                 "model_name": past.model_name,
                 "refused": calibration is not None and status.calibration_id is None,

@@ -1,4 +1,4 @@
-"""The drift that nightly runs have measured in a cooldown."""
+"""The drift that has been measured in a cooldown."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _MOST_NIGHTS = 60
 class Steadiness(StrEnum):
     STEADY = "steady"
     REPLACED = "drifted, model replaced"
-    STALE = "drifted, model still in use"
+    STALE = "stale model"
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,21 @@ class NightTrend:
 def last_drifts(
     session: Session, cooldown: Cooldown, statuses: Sequence[ResonatorStatus]
 ) -> dict[str, LastDrift]:
-    """The latest measurement of each resonator that has one."""
+    """The latest measurement of each resonator that has one, and every stale model."""
     last = (
         select(func.max(Drift.id))
-        .join(Night)
-        .where(Night.cooldown_id == cooldown.id, Drift.verdict != DriftVerdict.UNMEASURED)
+        .where(Drift.cooldown_id == cooldown.id, Drift.verdict != DriftVerdict.UNMEASURED)
         .group_by(Drift.resonator_id)
     )
-    query = select(Resonator.name, Drift.calibration_id, Drift.verdict, Drift.gain_shift, Drift.detail)
-    in_use = {status.calibration_id for status in statuses if not status.masked}
+    query = select(Resonator.name, Drift.verdict, Drift.gain_shift, Drift.detail)
     drifts = {}
-    for name, model, verdict, shift, detail in session.execute(query.join(Drift).where(Drift.id.in_(last))):
-        drifted = Steadiness.STALE if model in in_use else Steadiness.REPLACED
-        drifts[name] = LastDrift(drifted if verdict in DRIFT_VERDICTS else Steadiness.STEADY, shift, detail)
+    for name, verdict, shift, detail in session.execute(query.join(Drift).where(Drift.id.in_(last))):
+        steadiness = Steadiness.REPLACED if verdict in DRIFT_VERDICTS else Steadiness.STEADY
+        drifts[name] = LastDrift(steadiness, shift, detail)
+    for status in statuses:
+        if status.stale:
+            shift = drifts[status.id].gain_shift if status.id in drifts else None
+            drifts[status.id] = LastDrift(Steadiness.STALE, shift, status.stale)
     return drifts
 
 

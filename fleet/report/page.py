@@ -17,7 +17,7 @@ from ..catalog.jobs import Change, Job
 from ..catalog.summary import Tally
 from ..home import Home
 from ..jobs import RunningJob, running_job
-from ..outcomes import advice
+from ..outcomes import STALE_ADVICE, advice
 from ..queries.status import ResonatorStatus, resonator_statuses
 from .changes import SIGMAS, Changes, Shift, last_changes
 from .layout import layouts
@@ -82,7 +82,8 @@ class Page:
             "shifted": {shift: shifted[shift] for shift in Shift if shift in shifted},
             "sigmas": SIGMAS,
             "stale": Steadiness.STALE,
-            "stale_names": [row.id for row in self.statuses if self._steadiness(row) == Steadiness.STALE],
+            "stale_advice": STALE_ADVICE,
+            "stale_names": [row.id for row in self.statuses if row.stale],
         }
 
     def numbers(self) -> dict[str, Any]:
@@ -123,7 +124,7 @@ class Page:
                 self.drifts[row.id].gain_shift if row.id in self.drifts else None for row in rows
             ),
             "pinned": _coded([row.pinned for row in rows]),
-            "pulses": [row.pulses for row in rows],
+            "pulses": [row.pulses_in_use for row in rows],
             "version": [row.model_version for row in rows],
             "frequency_hz": [row.frequency_hz and round(row.frequency_hz) for row in rows],
             "r_ratio": rounded(ratios.get(row.id) for row in rows),

@@ -1,18 +1,16 @@
-"""Two estimators on the same held-out pulses, with a paired bootstrap."""
+"""Two estimators on the same pulses, with a paired bootstrap."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..outcome import Flagged
-from ..pulses import Pulses
-from ..recipe import Recipe
-from .calibrate import Calibrated
-from .scoring import Answers, Predictor, ScoredPulses, resolving_powers
-from .selection import select
+from .scoring import Answers, Predictor, resolving_powers
+from .selection import Selection
 
 _RESAMPLES = 400
 _INTERVAL = (5, 95)
+_NO_LOSS = 0.99
 
 
 @dataclass(frozen=True)
@@ -28,20 +26,30 @@ class Comparison:
     bias_old: float
     bias_change_low: float  # of bias_new - bias_old
     bias_change_high: float
+    # `ratio_high` with the new one's training pulses too. They flatter it, so they can only tell against it.
+    ratio_high_on_all: float = math.inf
 
 
-def compare(pulses: Pulses, recipe: Recipe, new: Calibrated, old: Calibrated) -> Comparison:
-    """`new` was calibrated on these pulses with this recipe. Raises ValueError if `old` cannot read them."""
-    selection = select(pulses, recipe, new.estimator.front_end.geometry)
-    if isinstance(selection, Flagged):
-        raise ValueError(f"these pulses cannot score a model: {selection.detail}")
-    return compare_predictors(selection.held_out, new.estimator.energies, old.estimator.energies)
+def compare(selection: Selection, new: Predictor, old: Predictor, on_all: bool) -> Comparison:
+    """`new` was trained on this selection. `on_all` requires that `old` has not fitted it more closely.
+
+    The held-out pulses alone fix the ratio to 2%, too roughly to see a loss of a few percent.
+    """
+    held_out, train = selection.held_out, selection.train
+    both = held_out.answers(new), held_out.answers(old)
+    comparison = _bootstrap(*both)
+    if not on_all or comparison.ratio_low >= _NO_LOSS:
+        return comparison
+    joined = [
+        [line.joined(energies[train.energy_ev == line.energy_ev]) for line in lines]
+        for lines, energies in zip(both, (new(train.traces), old(train.traces)), strict=True)
+    ]
+    return replace(comparison, ratio_high_on_all=_bootstrap(*joined).ratio_high)
 
 
-def compare_predictors(scored: ScoredPulses, new: Predictor, old: Predictor) -> Comparison:
-    both = scored.answers(new), scored.answers(old)
-    rng = np.random.default_rng(0)
-    draws = [rng.integers(len(line.plain), size=(_RESAMPLES, len(line.plain))) for line in both[0]]
+def _bootstrap(new: list[Answers], old: list[Answers]) -> Comparison:
+    both, rng = (new, old), np.random.default_rng(0)
+    draws = [_draw(rng, len(line.plain)) for line in new]
     (r_new, bias_new), (r_old, bias_old) = (_means(lines) for lines in both)
     (rs_new, biases_new), (rs_old, biases_old) = (
         _means([line.resampled(which) for line, which in zip(lines, draws, strict=True)]) for lines in both
@@ -60,6 +68,12 @@ def compare_predictors(scored: ScoredPulses, new: Predictor, old: Predictor) -> 
         change_high,
     )
     return Comparison(*map(float, values))
+
+
+def _draw(rng: np.random.Generator, records: int) -> np.ndarray:
+    """How often each resample holds each record."""
+    cells = rng.integers(records, size=(_RESAMPLES, records)) + records * np.arange(_RESAMPLES)[:, None]
+    return np.bincount(cells.ravel(), minlength=cells.size).reshape(cells.shape).astype(np.float64)
 
 
 def _means(lines: list[Answers]) -> tuple[np.ndarray, np.ndarray]:

@@ -18,11 +18,16 @@ from typing import Self
 
 import numpy as np
 
-from ..front_end.screen import CONTAMINATED
+from ..front_end.screen import CONTAMINATED, PhotonFlag, Screen
+from ..front_end.windows import FrontEnd
+from ..optimal_filter.filter import OptimalFilter
+from ..outcome import Flagged
 from ..pulses import Pulses
+from ..recipe import Recipe
 from ..robust import FWHM_PER_SIGMA, median_and_sigma
 from .calibrate import Calibrated
-from .estimator import Estimator
+from .estimator import Estimator, Prediction
+from .selection import select
 
 FEWEST_PULSES = 20
 
@@ -32,6 +37,9 @@ _CLIP_SIGMAS = 4.0
 _LEAST_RECOGNISED = 0.5
 # One line is noisier than all together, and follows its laser's wander too.
 _LINE_ALLOWANCE = 2.0
+_MOST_DISTRUSTED = 0.25
+# FWHM / E. Limits on shifts shrink in proportion for lines narrower than this.
+_BROAD_LINE = 1 / 10
 
 
 @dataclass(frozen=True)
@@ -43,12 +51,20 @@ class Limits:
     operating_point_shift: float
     sigmas: float
 
+    def for_width(self, width: float) -> Self:
+        """The limits for a line of this FWHM / E."""
+        share = min(width / _BROAD_LINE, 1)
+        return replace(
+            self, gain_shift=share * self.gain_shift, operating_point_shift=share * self.operating_point_shift
+        )
+
 
 @dataclass(frozen=True)
 class LineChange:
     energy_ev: float
     shift: float  # of the mean estimated energy, as a fraction
     error: float
+    width: float  # FWHM / E, as it was
 
 
 @dataclass(frozen=True)
@@ -57,6 +73,8 @@ class Change:
 
     pulses: int  # clean, and on lines of the calibration
     recognised: float  # the share of records that the model takes for one whole pulse, over its share before
+    distrusted: float  # the rise in the share of those that it flags for their operating point or shape
+    width: float  # FWHM / E of the median line, as it was
     lines: tuple[LineChange, ...]
     gain_shift: float  # over all lines: 0.03 means that energies now read 3% high
     gain_error: float
@@ -73,9 +91,10 @@ class Change:
         def severity(change: float, limit: float, error: float) -> float:
             return change / max(limit, limits.sigmas * error)
 
+        overall = limits.for_width(self.width)
         found = [
             (
-                severity(abs(self.gain_shift), limits.gain_shift, self.gain_error),
+                severity(abs(self.gain_shift), overall.gain_shift, self.gain_error),
                 f"energies moved by {self.gain_shift:+.2%} ± {self.gain_error:.2%}",
             ),
             (
@@ -85,18 +104,24 @@ class Change:
             ),
             (
                 severity(
-                    self.operating_point_shift, limits.operating_point_shift, self.operating_point_error
+                    self.operating_point_shift, overall.operating_point_shift, self.operating_point_error
                 ),
-                f"the baseline moved by {self.operating_point_shift:.2f} pulse heights",
+                f"the baseline moved by {self.operating_point_shift:.2g} pulse heights",
             ),
             (
                 (1 - self.recognised) / (1 - _LEAST_RECOGNISED),
                 f"{self.recognised:.0%} as many records as before hold one whole pulse",
             ),
+            (
+                self.distrusted / _MOST_DISTRUSTED,
+                f"the model flags {self.distrusted:.0%} more of the pulses for operating point or shape",
+            ),
         ]
         found += [
             (
-                severity(abs(line.shift) / _LINE_ALLOWANCE, limits.gain_shift, line.error),
+                severity(
+                    abs(line.shift) / _LINE_ALLOWANCE, limits.for_width(line.width).gain_shift, line.error
+                ),
                 f"the {line.energy_ev:.4g} eV line moved by {line.shift:+.2%} ± {line.error:.2%}",
             )
             for line in self.lines
@@ -121,20 +146,48 @@ class _Line:
         )
         return cls(len(kept), float(kept.mean()), max(float(kept.var(ddof=1)), 1e-18))
 
+    @property
+    def width(self) -> float:
+        """FWHM over the mean."""
+        return FWHM_PER_SIGMA * math.sqrt(self.variance) / abs(self.mean)
+
+
+@dataclass(frozen=True)
+class _FilterReader:
+    """An optimal filter in the place of an `Estimator`."""
+
+    front_end: FrontEnd
+    screen: Screen
+    optimal_filter: OptimalFilter
+    declared_trigger: int | None
+
+    def following(self, pulses: Pulses) -> Self:
+        if self.declared_trigger is None or pulses.trigger_index is None:
+            return self
+        trigger_index = self.front_end.trigger_index + pulses.trigger_index - self.declared_trigger
+        return replace(self, front_end=replace(self.front_end, trigger_index=trigger_index))
+
+    def predict(self, traces: np.ndarray) -> Prediction:
+        energy_ev, sigma_ev = self.optimal_filter.predict(traces, self.front_end.trigger_index)
+        return Prediction(
+            energy_ev, sigma_ev, self.screen.flags(self.front_end.apply(traces), self.front_end)
+        )
+
 
 @dataclass(frozen=True)
 class _Reading:
     lines: dict[float, _Line]
     clean_share: float
+    trusted_share: float  # of the clean records, those that fit the model's operating point and pulse
     baseline: complex
     baseline_error: float
 
     @classmethod
-    def take(cls, estimator: Estimator, pulses: Pulses) -> Self:
+    def take(cls, reader: Estimator | _FilterReader, pulses: Pulses) -> Self:
         pulses = pulses if pulses.mask is None else pulses.select(pulses.mask)
         if not len(pulses):
-            return cls({}, math.nan, complex(math.nan), math.nan)
-        prediction = estimator.predict(pulses.traces)
+            return cls({}, math.nan, math.nan, complex(math.nan), math.nan)
+        prediction = reader.predict(pulses.traces)
         clean = prediction.flag & CONTAMINATED == 0
         lines = {}
         for line_ev in pulses.lines_ev.tolist():
@@ -142,78 +195,92 @@ class _Reading:
             if len(energies) >= _FEWEST_ON_A_LINE:
                 lines[line_ev] = _Line.of(energies / line_ev)
         if len(pulses) < FEWEST_PULSES:
-            return cls(lines, math.nan, complex(math.nan), math.nan)
-        baselines = estimator.front_end.apply(pulses.traces[:: len(pulses) // 512 + 1]).baseline
+            return cls(lines, math.nan, math.nan, complex(math.nan), math.nan)
+        trusted = np.isin(prediction.flag[clean], [0, PhotonFlag.OUT_OF_RANGE])
+        baselines = reader.front_end.apply(pulses.traces[:: len(pulses) // 512 + 1]).baseline
         (i, i_sigma), (q, q_sigma) = map(median_and_sigma, (np.real(baselines), np.imag(baselines)))
         error = 1.25 * math.hypot(i_sigma, q_sigma) / math.sqrt(len(baselines))
-        return cls(lines, float(clean.mean()), complex(i, q), error)
+        trusted_share = float(trusted.mean()) if len(trusted) >= FEWEST_PULSES else math.nan
+        return cls(lines, float(clean.mean()), trusted_share, complex(i, q), error)
 
 
-def measure_change(
-    calibrated: Calibrated, before: Pulses, after: Pulses, validation_fraction: float
-) -> Change:
-    """`before` is what the model was calibrated on. Raises ValueError where it cannot read `after`."""
-    estimator = calibrated.estimator
-    old = _Reading.take(estimator, before)
-    held_out = _Reading.take(estimator, before.split(validation_fraction)[1])
-    new = _Reading.take(_following_trigger(estimator, before, after), after)
-    shared = {
-        line_ev: known for line_ev in new.lines if (known := same_line(line_ev, list(old.lines))) is not None
-    }
-    pulses = sum(new.lines[line_ev].count for line_ev in shared)
-    if pulses < FEWEST_PULSES:
-        shared = {}
+@dataclass(frozen=True)
+class Reference:
+    """A resonator as it was at one time, and what reads its pulses."""
 
-    lines = []
-    for line_ev, known in shared.items():
-        now, then = new.lines[line_ev], old.lines[known]
-        # A few new pulses must not vouch for their own narrowness.
-        error = math.sqrt(max(now.variance, then.variance) / now.count + then.variance / then.count)
-        lines.append(LineChange(line_ev, now.mean / then.mean - 1, error))
-    weights = np.array([line.error**-2 for line in lines])
-    gain_shift = float(np.average([line.shift for line in lines], weights=weights)) if lines else math.nan
+    reader: Estimator | _FilterReader
+    lines_ev: list[float]
+    slopes: dict[float, float]
+    pulse_height: float  # of the mean pulse, in the records' units
+    reading: _Reading
+    held_out: _Reading
 
-    scores = {line.energy_ev: line for line in calibrated.score.lines}
-    powers = [
-        scores[known].slope
-        * new.lines[line_ev].mean
-        / (FWHM_PER_SIGMA * math.sqrt(new.lines[line_ev].variance))
-        for line_ev, known in shared.items()
-        if known in scores
-    ]
-    pairs = [(new.lines[a], held_out.lines[b]) for a, b in shared.items() if b in held_out.lines]
-    height = _pulse_height(calibrated)
-    return Change(
-        pulses,
-        new.clean_share / old.clean_share,
-        tuple(lines),
-        gain_shift,
-        float(weights.sum() ** -0.5) if lines else math.nan,
-        float(np.mean(powers)) if powers else math.nan,
-        *_sharpness_ratio(pairs),
-        abs(new.baseline - old.baseline) / height,
-        math.hypot(new.baseline_error, old.baseline_error) / height,
-        tuple(line_ev for line_ev in new.lines if same_line(line_ev, before.lines_ev.tolist()) is None),
-    )
+    @classmethod
+    def of_model(cls, calibrated: Calibrated, before: Pulses, validation_fraction: float) -> Self:
+        """`before` is what the model was calibrated on."""
+        estimator = calibrated.estimator
+        return cls(
+            estimator,
+            before.lines_ev.tolist(),
+            {line.energy_ev: line.slope for line in calibrated.score.lines},
+            _pulse_height(calibrated.pulse_summary.mean_records),
+            _Reading.take(estimator, before),
+            _Reading.take(estimator, before.split(validation_fraction)[1]),
+        )
+
+    @classmethod
+    def of_pulses(cls, pulses: Pulses, recipe: Recipe) -> Self | None:
+        """For a resonator without a model, by its optimal filter. None if the pulses cannot give one."""
+        if isinstance(selection := select(pulses, recipe), Flagged):
+            return None
+        front_end, train = selection.front_end, selection.train
+        reader = _FilterReader(front_end, selection.screen, selection.optimal_filter, pulses.trigger_index)
+        reading, height = _Reading.take(reader, pulses), _pulse_height(front_end.span(train.traces))
+        return cls(reader, pulses.lines_ev.tolist(), {}, height, reading, reading)
+
+    def change(self, after: Pulses) -> Change:
+        """Raises ValueError where these records cannot be read."""
+        old, new = self.reading, _Reading.take(self.reader.following(after), after)
+        shared = {
+            line_ev: known
+            for line_ev in new.lines
+            if (known := same_line(line_ev, list(old.lines))) is not None
+        }
+        pulses = sum(new.lines[line_ev].count for line_ev in shared)
+        if pulses < FEWEST_PULSES:
+            shared = {}
+
+        lines = []
+        for line_ev, known in shared.items():
+            now, then = new.lines[line_ev], old.lines[known]
+            # A few new pulses must not vouch for their own narrowness.
+            error = math.sqrt(max(now.variance, then.variance) / now.count + then.variance / then.count)
+            lines.append(LineChange(line_ev, now.mean / then.mean - 1, error, then.width))
+        weights = np.array([line.error**-2 for line in lines])
+        gain_shift = float(np.average([line.shift for line in lines], weights=weights)) if lines else math.nan
+
+        powers = [self.slopes[b] / new.lines[a].width for a, b in shared.items() if b in self.slopes]
+        held_out = self.held_out.lines
+        return Change(
+            pulses,
+            new.clean_share / old.clean_share if old.clean_share else math.nan,
+            old.trusted_share - new.trusted_share,
+            float(np.median([line.width for line in old.lines.values()])) if old.lines else math.inf,
+            tuple(lines),
+            gain_shift,
+            float(weights.sum() ** -0.5) if lines else math.nan,
+            float(np.mean(powers)) if powers else math.nan,
+            *_sharpness_ratio([(new.lines[a], held_out[b]) for a, b in shared.items() if b in held_out]),
+            abs(new.baseline - old.baseline) / self.pulse_height,
+            math.hypot(new.baseline_error, old.baseline_error) / self.pulse_height,
+            tuple(line_ev for line_ev in new.lines if same_line(line_ev, self.lines_ev) is None),
+        )
 
 
 def same_line(line_ev: float, known_ev: list[float]) -> float | None:
     """The known line that this one is, give or take a wavelength that was written down differently."""
     nearest = min(known_ev, key=lambda known: abs(known - line_ev), default=None)
     return nearest if nearest is not None and abs(nearest / line_ev - 1) <= _SAME_LINE else None
-
-
-def _following_trigger(estimator: Estimator, before: Pulses, after: Pulses) -> Estimator:
-    """The estimator for records whose trigger stands elsewhere."""
-    front_end = estimator.front_end
-    if not math.isclose(after.sample_rate_hz, front_end.geometry.sample_rate_hz, rel_tol=1e-6):
-        raise ValueError(f"they are sampled at {after.sample_rate_hz:,.0f} Hz")
-    if before.trigger_index is None or after.trigger_index is None:
-        return estimator
-    trigger_index = front_end.trigger_index + after.trigger_index - before.trigger_index
-    if trigger_index < front_end.geometry.before:
-        raise ValueError(f"they have only {after.trigger_index} samples before the trigger")
-    return replace(estimator, front_end=replace(front_end, trigger_index=trigger_index))
 
 
 def _sharpness_ratio(pairs: list[tuple[_Line, _Line]]) -> tuple[float, float]:
@@ -228,7 +295,6 @@ def _sharpness_ratio(pairs: list[tuple[_Line, _Line]]) -> tuple[float, float]:
     return math.exp(np.average(logs[:, 1] - logs[:, 0], weights=weights) / 2), float(weights.sum() ** -0.5)
 
 
-def _pulse_height(calibrated: Calibrated) -> float:
-    """Of the mean pulse, in the records' units."""
-    mean = calibrated.pulse_summary.mean_records.mean(axis=0)
+def _pulse_height(records: np.ndarray) -> float:
+    mean = records.mean(axis=0, dtype=np.float64)
     return float(np.linalg.norm(mean - mean[0], axis=1).max())

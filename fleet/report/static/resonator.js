@@ -49,7 +49,8 @@ function summary(row, detail) {
   const facts = [
     row.feedline !== null && `feedline ${row.feedline}`,
     row.frequency_hz !== null && `${write.ghz(row.frequency_hz)} GHz`,
-    `${write.count(row.pulses)} pulses`,
+    `${write.count(row.pulses)} pulses in use`,
+    detail.superseded && `${write.count(detail.superseded)} superseded`,
     row.pinned && "pinned",
   ];
   const figures =
@@ -63,7 +64,11 @@ function summary(row, detail) {
     element("p", { className: "note" }, facts.filter(Boolean).join(" · ")),
     (detail.detail || row.reason) &&
       element("p", { className: "banner" }, detail.detail && element("span", {}, detail.detail), ...advice),
+    detail.stale &&
+      element("p", { className: "banner" }, element("strong", {}, "Its model is stale. "), detail.stale),
+    ...(detail.notes ?? []).map((note) => element("p", { className: "note" }, `Note: ${note}`)),
     row.steadiness &&
+      !detail.stale &&
       element(
         "p",
         { className: "note" },

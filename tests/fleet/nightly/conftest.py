@@ -1,5 +1,3 @@
-import csv
-
 import pytest
 import tiny_array
 
@@ -19,14 +17,7 @@ def deliver(home):
     """Put a night's runs in the inbox: by default those of the live resonators, on every line."""
 
     def deliver(night, only=tiny_array.LIVE, lines=slice(None), folder=None, **options):
-        manifest = tiny_array.simulate(
-            home.path / "inbox" / (folder or f"night-{night}"), night=night, **options
-        )
-        with manifest.open(newline="") as file:
-            heading, *rows = csv.reader(file)
-        kept = [row for name in only for row in [row for row in rows if row[0] == name][lines]]
-        with manifest.open("w", newline="") as file:
-            csv.writer(file).writerows([heading, *kept])
-        return manifest
+        place = home.path / "inbox" / (folder or f"night-{night}")
+        return tiny_array.some_runs(place, only, lines, night=night, **options)
 
     return deliver

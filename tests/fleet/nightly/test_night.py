@@ -1,16 +1,17 @@
 import json
+import re
 import sqlite3
 from contextlib import closing
 
 import pytest
 from sqlalchemy import func, select
-from tiny_array import DEAD, LIVE, cli, deployed_bytes, statuses
+from tiny_array import DEAD, LIVE, cli, deliveries_in_use, deployed_bytes, statuses
 from venom_fleet import Recipe, doctor, ingest, mask, nightly, pin, recalibrate, rollback, verify
 from venom_fleet.fleet.catalog.calibrations import Calibration
-from venom_fleet.fleet.catalog.detectors import Resonator, find_cooldown
+from venom_fleet.fleet.catalog.detectors import Resonator, find_cooldown, find_resonators
 from venom_fleet.fleet.catalog.jobs import Job
+from venom_fleet.fleet.catalog.models import why_stale
 from venom_fleet.fleet.catalog.nights import Drift
-from venom_fleet.fleet.catalog.runs import Run
 from venom_fleet.fleet.jobs import exclusive
 
 A, B, C, D = LIVE
@@ -26,14 +27,6 @@ def counts(home):
     with home.session() as session, closing(sqlite3.connect(home.path / "mlflow" / "mlflow.db")) as mlflow:
         ours = [session.scalar(select(func.count(table.id))) for table in (Job, Calibration)]
         return *ours, mlflow.execute("SELECT count(*) FROM runs").fetchone()[0]
-
-
-def deliveries_in_use(home, name):
-    """Counted from 0, in the order of their ingest."""
-    with home.session() as session:
-        runs = session.scalars(select(Run).join(Resonator).where(Resonator.name == name)).all()
-    times = sorted({run.ingested_at for run in runs})
-    return sorted({times.index(run.ingested_at) for run in runs if not run.superseded})
 
 
 def test_the_drifted_are_retrained_worst_first_and_the_steady_are_left(home, deliver):
@@ -71,12 +64,14 @@ def test_the_drifted_are_retrained_worst_first_and_the_steady_are_left(home, del
 
     rollback(home, resonator=A)
     assert results(after := nightly(home)) == [] and after.exported
+    assert "successor was rolled back" in after.needs_attention[A]
 
 
 def test_what_the_budget_leaves_is_done_the_next_night(home, deliver):
     deliver(1, [A], gains={A: 1.1})
-    assert results(nightly(home, budget_s=0)) == [(A, "drifted", "deferred")]
-    assert results(nightly(home)) == [(A, "drifted", "deployed")]
+    assert results(summary := nightly(home, budget_s=0)) == [(A, "drifted", "deferred")]
+    assert summary.status == "incomplete" and "waits to be retrained" in summary.needs_attention[A]
+    assert results(summary := nightly(home)) == [(A, "drifted", "deployed")] and summary.status == "ok"
 
 
 def test_a_worse_model_is_refused_once_and_not_trained_again(home, deliver):
@@ -85,7 +80,9 @@ def test_a_worse_model_is_refused_once_and_not_trained_again(home, deliver):
     crippled = Recipe.from_settings({"training": {"pulses": 64, "warm_start": False, "escalate": False}})
     assert results(summary := nightly(home, recipe=crippled)) == [(A, "drifted", "refused")]
     assert "keeps its old model" in summary.needs_attention[A] and "drifted 1," in summary.headline
-    assert results(nightly(home)) == [] and deployed_bytes(home) == before
+    assert summary.status == "incomplete"
+    assert results(summary := nightly(home)) == [] and deployed_bytes(home) == before
+    assert (summary.status, list(summary.needs_attention)) == ("incomplete", [A])
 
 
 def test_a_drift_seen_on_some_lines_waits_for_the_others(home, deliver):
@@ -96,6 +93,26 @@ def test_a_drift_seen_on_some_lines_waits_for_the_others(home, deliver):
     deliver(2, [A], lines=slice(2, None), gains={A: 1.1})
     assert results(nightly(home)) == [(A, "drifted", "deployed")]
     assert deliveries_in_use(home, A) == [1, 2]
+
+
+def test_an_unmended_drift_is_told_on_every_screen(home, deliver, tmp_path):
+    deliver(1, [A], lines=slice(2), gains={A: 1.1})
+    night = cli(home, "nightly", "--report", "--notify", 'echo "$NIGHTLY_STATUS" > how')
+    assert (night.exit_code, (home.path / "how").read_text()) == (3, "incomplete\n")
+    why = statuses(home)[A].stale
+    assert re.match(r"Energies moved by \+(9|10|11)\.\d+%", why) and why.endswith("Take a full set of lines.")
+    assert [name for name, row in statuses(home).items() if row.stale] == [A]
+    with home.session() as session:
+        cooldown = find_cooldown(session, 1)
+        rows = find_resonators(session, cooldown.array, [A, B])
+        assert [why_stale(session, cooldown, row) for row in rows] == [why, None]
+    assert why in night.stdout and "STALE" in cli(home, "status").stdout
+    for command in (["status"], ["history", A], ["export", "--cooldown", 1, "--out", tmp_path / "image"]):
+        assert why in cli(home, *command).stdout
+        assert json.dumps(why)[1:24] in cli(home, *command, "--json").stdout
+    assert "Stale model" in (home.path / "nightly" / "report" / "index.html").read_text()
+    mask(home, [A])
+    assert nightly(home).status == "ok"
 
 
 def test_a_night_in_the_dark_costs_no_model_and_is_set_aside(home, deliver):

@@ -92,7 +92,7 @@ def test_a_worse_model_is_registered_but_not_deployed_unless_asked(home, tiny_re
     assert (model.version, model.decision, model.deployed) == (2, "refused", False)
     assert recalibrate(home, 1, recipe=poor, resonators=LIVE[:1]).job_id is None
 
-    lenient = with_settings(home, gate=GateSettings(min_filter_ratio=0, max_bias=1))
+    lenient = with_settings(home, gate=GateSettings(min_filter_ratio=0, max_bias=0.99))
     assert recalibrate(lenient, 1, recipe=poor, resonators=LIVE[:1], replace=True).job.changed == 1
 
 

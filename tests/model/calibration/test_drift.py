@@ -1,9 +1,13 @@
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from lab_files import stored_pulses
+from venom_fleet import Home, ingest
 from venom_fleet.model.calibration.calibrate import calibrate
-from venom_fleet.model.calibration.drift import Limits, measure_change
+from venom_fleet.model.calibration.drift import Limits, Reference
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 
@@ -16,7 +20,7 @@ RESONATOR = SimulatedArray(PRESETS["ptsi"]).resonator(0)
 def change():
     before = RESONATOR.laser_runs(200, samples=400)
     calibrated = calibrate(before, RECIPE)
-    return lambda after: measure_change(calibrated, before, after, RECIPE.validation_fraction)
+    return Reference.of_model(calibrated, before, RECIPE.validation_fraction).change
 
 
 def runs(resonator=RESONATOR, pulses=200, seed=1, **layout):
@@ -56,3 +60,34 @@ def test_records_of_another_layout_are_followed_or_refused(change):
     assert change(longer).severities(LIMITS)[0][0] < 1
     with pytest.raises(ValueError, match="sampled at"):
         change(replace(longer, sample_rate_hz=2 * longer.sample_rate_hz))
+
+
+def test_limits_shrink_with_the_width_of_narrow_lines_only():
+    assert LIMITS.for_width(1 / 8) == LIMITS
+    assert LIMITS.for_width(1 / 100) == Limits(pytest.approx(0.0005), 0.1, pytest.approx(0.01), 4)
+
+
+def test_a_sharp_detector_is_steady_until_it_moves_by_a_fraction_of_its_width():
+    resonator = SimulatedArray(PRESETS["inhf"]).resonator(2)
+    reference = Reference.of_pulses(resonator.laser_runs(200), FAST)
+    assert (
+        max(reference.change(resonator.laser_runs(100, seed)).severities(LIMITS)[0][0] for seed in (1, 2)) < 1
+    )
+    moved = reference.change(resonator.drifted(gain=1.004).laser_runs(200, 3))
+    assert moved.gain_shift < LIMITS.gain_shift and moved.severities(LIMITS)[0][0] > 1
+
+
+def test_a_real_drift_of_a_tenth_of_a_line_width_is_noticed(real_data, tmp_path):
+    """Rebuilt NIST events: `test` follows `first` at once, and `late` comes from later in the run."""
+    subprocess.run([sys.executable, real_data / "nist-events" / "rebuild.py", tmp_path], check=True)
+    pulses = {}
+    for name in ("first", "test", "late"):
+        with Home.open(tmp_path / f"home-{name}") as home:
+            ingest(home, tmp_path / name / "manifest.csv", 1)
+            pulses[name] = stored_pulses(home, "chan4")
+    reference = Reference.of_model(
+        calibrate(pulses["first"], RECIPE), pulses["first"], RECIPE.validation_fraction
+    )
+    assert reference.change(pulses["test"]).severities(LIMITS)[0][0] < 1
+    late = reference.change(pulses["late"])
+    assert late.severities(LIMITS)[0][0] > 1 and -0.005 < late.gain_shift < -0.0005

@@ -1,0 +1,159 @@
+"""Each resonator's runs, models and drift so far, a batch at a time."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+
+from sqlalchemy import and_, select
+from sqlalchemy.orm import Session, aliased
+
+from ...catalog.calibrations import Calibration, Deployment
+from ...catalog.detectors import Cooldown, Resonator, find_resonators
+from ...catalog.jobs import Outcome
+from ...catalog.nights import Drift, DriftVerdict
+from ...catalog.runs import Run, in_cooldown
+from ...home import Home
+from ...store import Kind
+from ..plan import batches
+
+# A line with fewer new records than this is made up from the deliveries before.
+_ENOUGH_RECORDS = 50
+
+
+@dataclass(frozen=True)
+class ResonatorRuns:
+    id: int
+    name: str
+    pinned: bool
+    outcome: Outcome | None  # the last
+    tried: Calibration | None  # the model of that outcome, deployed or not
+    deployed: Calibration | None
+    runs: list[Run]  # oldest first, superseded ones included
+    drifts: list[Drift]  # since that outcome, oldest first
+
+    @property
+    def current(self) -> list[Run]:
+        return [run for run in self.runs if not run.superseded]
+
+    @property
+    def untrained(self) -> list[Run]:
+        """The runs that have come since the last outcome."""
+        last = self.outcome.last_run_id if self.outcome else 0
+        return [run for run in self.current if run.id > last]
+
+    @property
+    def last_drift(self) -> Drift | None:
+        return self.drifts[-1] if self.drifts else None
+
+    @property
+    def model_runs(self) -> list[Run]:
+        """The pulses that its deployed model was calibrated on."""
+        checksums = self.deployed.run_checksums if self.deployed else ()
+        return [run for run in self.runs if run.kind == Kind.PULSES and run.checksum in checksums]
+
+    @property
+    def was_replaced(self) -> bool:
+        """Whether some of the runs of its last model no longer count."""
+        model = self.tried or self.deployed
+        return bool(model and set(model.run_checksums) - {run.checksum for run in self.current})
+
+    @property
+    def lacks_runs(self) -> bool:
+        """It has drifted, and only the runs from before that would make a full set."""
+        last = self.last_drift
+        return last is not None and last.verdict == DriftVerdict.NEEDS_RUNS and not self.was_replaced
+
+    def is_relabelled(self, run: Run) -> bool:
+        """Whether these records came before under another label, and so say nothing new of the detector."""
+        return any(each.traces_checksum == run.traces_checksum for each in self.runs if each.id < run.id)
+
+    @property
+    def needs_measuring(self) -> bool:
+        """Without a model there is only something to compare if a line was delivered twice."""
+        seen = self.last_drift or self.outcome
+        is_new = any(run.id > (seen.last_run_id if seen else 0) for run in self.runs_to_measure)
+        return is_new and bool(self.deployed or self.passed_over)
+
+    @cached_property
+    def runs_to_measure(self) -> list[Run]:
+        """The latest pulses on each line, of those not found steady yet."""
+        untrained = self.untrained if self.deployed else self.current
+        open_runs = [run for run in self._unproven if run in untrained]
+        if self.deployed:
+            open_runs = [run for run in open_runs if not self.is_relabelled(run)]
+        chosen: list[Run] = []
+        records = Counter[float | None]()
+        for delivery in reversed(_deliveries(open_runs)):
+            wanted = [
+                run for run in delivery if any(records[line] < _ENOUGH_RECORDS for line in lines_of(run))
+            ]
+            for run in wanted:
+                records.update(dict.fromkeys(lines_of(run), run.records // len(lines_of(run))))
+            chosen = wanted + chosen
+        return chosen
+
+    @cached_property
+    def passed_over(self) -> list[list[Run]]:
+        """By delivery, the earlier pulses that would be trained on too, and that nothing vouches for."""
+        vouched = {*self.runs_to_measure, *self.model_runs}
+        return _deliveries(
+            [run for run in self._unproven if run not in vouched and not self.is_relabelled(run)]
+        )
+
+    @property
+    def _unproven(self) -> list[Run]:
+        steady = max((d.last_run_id for d in self.drifts if d.verdict == DriftVerdict.STEADY), default=0)
+        return [run for run in self.current if run.kind == Kind.PULSES and run.id > steady]
+
+
+def _deliveries(runs: list[Run]) -> list[list[Run]]:
+    return [list(group) for _, group in groupby(runs, key=lambda run: run.ingested_at)]
+
+
+def lines_of(run: Run) -> list[float | None]:
+    """Rounded so that runs of one laser agree. A run without labels is on a line of its own, None."""
+    return [float(f"{line:.3g}") for line in run.lines_ev] or [None]
+
+
+def load_resonators(
+    home: Home, cooldown: Cooldown, names: Sequence[str] | None = None
+) -> Iterator[list[ResonatorRuns]]:
+    """All, or those named. Masked resonators are left out."""
+    with home.session() as session:
+        query = select(Resonator.id).where(in_cooldown(cooldown), ~Resonator.masked).order_by(Resonator.id)
+        ids = session.scalars(query).all()
+        if names is not None:
+            ids = sorted({row.id for row in find_resonators(session, cooldown.array, names)} & set(ids))
+    for batch in batches(ids):
+        with home.session() as session:
+            resonators = _resonators(session, cooldown, list(batch))
+        yield resonators
+
+
+def _resonators(session: Session, cooldown: Cooldown, ids: list[int]) -> list[ResonatorRuns]:
+    runs, drifts = defaultdict(list), defaultdict(list)
+    of_these = select(Run).where(Run.cooldown_id == cooldown.id, Run.resonator_id.in_(ids))
+    for run in session.scalars(of_these.order_by(Run.id)):
+        runs[run.resonator_id].append(run)
+    measured = select(Drift).where(Drift.cooldown_id == cooldown.id, Drift.resonator_id.in_(ids))
+    for drift in session.scalars(measured.order_by(Drift.id)):
+        drifts[drift.resonator_id].append(drift)
+    tried, deployed = aliased(Calibration), aliased(Calibration)
+    query = (
+        select(Resonator.id, Resonator.name, Deployment.pinned, Outcome, tried, deployed)
+        .outerjoin(
+            Deployment, and_(Deployment.resonator_id == Resonator.id, Deployment.cooldown_id == cooldown.id)
+        )
+        .outerjoin(Outcome, Outcome.id == Deployment.outcome_id)
+        .outerjoin(tried, tried.id == Outcome.calibration_id)
+        .outerjoin(deployed, deployed.id == Deployment.calibration_id)
+        .where(Resonator.id.in_(ids))
+        .order_by(Resonator.id)
+    )
+    resonators = []
+    for key, name, pinned, outcome, last, model in session.execute(query):
+        since = [drift for drift in drifts[key] if outcome and drift.last_run_id > outcome.last_run_id]
+        resonators.append(ResonatorRuns(key, name, bool(pinned), outcome, last, model, runs[key], since))
+    return resonators

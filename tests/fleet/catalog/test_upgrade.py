@@ -1,0 +1,86 @@
+"""The released catalog, with a night of drift added, upgraded on SQLite and on PostgreSQL."""
+
+import sqlite3
+import tarfile
+import tempfile
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from alembic import command
+from alembic.autogenerate import compare_metadata
+from alembic.config import Config
+from alembic.migration import MigrationContext
+from compose_services import Services, postgres_folder
+from sqlalchemy import MetaData, create_engine, select
+from venom_fleet import Home, status
+from venom_fleet.fleet.catalog.nights import Drift
+from venom_fleet.fleet.catalog.schema import MIGRATIONS, current_revision, known_revisions
+from venom_fleet.fleet.catalog.tables import metadata
+
+NIGHT = """
+INSERT INTO nights (id, cooldown_id, started_at) VALUES (7, 1, '2026-01-01 00:00:00.000000');
+INSERT INTO drifts
+(night_id, resonator_id, calibration_id, run_ids, last_run_id, verdict, detail, severity, pulses)
+VALUES (7, 1, 1, '[98]', 99, 'needs_runs', 'energies moved', 3, 100);
+"""
+
+
+@pytest.fixture
+def released(tmp_path):
+    with tarfile.open(Path(__file__).parents[2] / "stored_formats" / "0.1.0.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    with closing(sqlite3.connect(tmp_path / "home" / "catalog.db")) as catalog:
+        catalog.executescript(NIGHT)
+    return tmp_path / "home"
+
+
+@pytest.fixture
+def postgres_url():
+    if not postgres_folder():
+        pytest.skip("PostgreSQL's server is not installed")
+    with tempfile.TemporaryDirectory(prefix="venom-") as name:
+        Path(name).chmod(0o755)
+        services = Services(Path(name), {"POSTGRES_PASSWORD": "upgrade"})
+        try:
+            services.start("postgres")
+            services.await_health("postgres")
+            database = services.environment("postgres")["POSTGRES_DB"]
+            yield f"postgresql+psycopg://venom:upgrade@127.0.0.1:{services.ports['5432']}/{database}"
+        finally:
+            services.close()
+
+
+def assert_upgrades_whole(folder):
+    with Home.open(folder) as home:
+        assert current_revision(home.engine) == known_revisions()[-1]
+        with home.engine.connect() as connection:
+            assert compare_metadata(MigrationContext.configure(connection), metadata) == []
+        with home.session() as session:
+            drift = session.scalars(select(Drift)).one()
+        assert (drift.cooldown_id, drift.night_id, drift.run_ids) == (1, 7, [98])
+        [row] = status(home).resonators
+    assert (row.state, row.notes, row.run) == ("calibrated", [], None)
+    assert row.stale == "Energies moved. Take a full set of lines."
+
+
+def test_on_sqlite(released):
+    assert_upgrades_whole(released)
+    assert (released / "catalog.db.schema-0001").exists()
+
+
+def test_on_postgresql(released, postgres_url, monkeypatch):
+    source, target = create_engine(f"sqlite:///{released}/catalog.db"), create_engine(postgres_url)
+    config, tables = Config(), MetaData()
+    config.set_main_option("script_location", str(MIGRATIONS))
+    with source.connect() as reader, target.begin() as writer:
+        config.attributes["connection"] = writer
+        command.upgrade(config, "0001")
+        tables.reflect(reader)
+        for table in tables.sorted_tables:
+            if table.name != "alembic_version" and (rows := reader.execute(select(table)).mappings().all()):
+                writer.execute(table.insert(), list(map(dict, rows)))
+    source.dispose()
+    target.dispose()
+    monkeypatch.setenv("VENOM_FLEET_CATALOG_URL", postgres_url)
+    assert_upgrades_whole(released)
