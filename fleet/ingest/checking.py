@@ -14,7 +14,7 @@ from ...model.labelling.spectrum import Spectrum
 from ..readers.errors import IncompleteFileError, InputError
 from ..readers.formats import naming, read_file
 from ..readers.manifest import Entry
-from ..readers.recording import Recording, first_wild_sample
+from ..readers.recording import NO_SAMPLE_RATE, Recording, first_wild_sample
 from ..store import Kind, Labels
 from ..store.runs import TracesChecksum, run_checksum
 
@@ -96,7 +96,7 @@ def _examine_entry(entry: Entry) -> Findings | InputError:
 
 def _examine(entry: Entry, recording: Recording, mended: bool = False) -> Examined:
     if (rate_hz := recording.sample_rate_hz) is None:
-        raise InputError("it has no sample_rate_hz. Add that to the file, or as a column of the manifest.")
+        raise InputError(NO_SAMPLE_RATE)
     checksum, records = TracesChecksum(), 0
     for block in recording.blocks():
         if first_wild_sample(block):

@@ -44,7 +44,18 @@ class StoredArray:
 
     @classmethod
     def holding(cls, name: str, value: np.ndarray) -> "StoredArray":
-        return cls(name, value.shape, value.dtype, lambda at: iter([value[at]]))
+        def pieces(at: tuple[int, ...]) -> Iterator[np.ndarray]:
+            part = np.asarray(value[at])
+            if not part.ndim:
+                return iter([part])
+            step = rows_per_block(part[:1].nbytes)
+            return (part[first : first + step] for first in range(0, len(part), step))
+
+        return cls(name, value.shape, value.dtype, pieces)
+
+    def held(self) -> "StoredArray":
+        """The same, read once and for all."""
+        return self if self.dtype.hasobject else self.holding(self.name, self.load())
 
     @property
     def nbytes(self) -> int:

@@ -14,9 +14,12 @@ from . import analogreadout, gen3, ljh, plain, sron
 from .arrays import NPY_MAGIC, ZIP_MAGIC, open_npy, open_npz
 from .errors import IncompleteFileError, InputError, quoted
 from .hierarchies import HDF5_MAGIC, is_zarr, open_hdf5, open_zarr
-from .recording import Recording, Request, Source, check_sample_rate
+from .matlab import MATLAB_MAGIC, open_matlab
+from .recording import Contents, Recording, Request, Source, Stream, check_sample_rate
+from .streams import cut_stream
 
 _HEAD_BYTES = 64
+_USER_BLOCK_BYTES = 512  # of text, before the HDF5 in a MATLAB 7.3 file
 
 
 class Reader(Protocol):
@@ -27,7 +30,7 @@ class Reader(Protocol):
 
     def recognises(self, source: Source, request: Request) -> bool: ...
 
-    def read(self, source: Source, request: Request) -> list[Recording]: ...
+    def read(self, source: Source, request: Request) -> Contents: ...
 
 
 # The first to recognise a file reads it.
@@ -37,8 +40,24 @@ READERS = {reader.NAME: reader for reader in _IN_ORDER}
 
 def read_file(path: Path, request: Request) -> list[Recording]:
     """What a file holds for one resonator: one recording, or a stream's pulses and then its noise."""
-    source = open_source(path)
-    return [_overridden(recording, request) for recording in _reader(source, request).read(source, request)]
+    contents = read_source(open_source(path, request.dataset), request)
+    if isinstance(contents, Stream):
+        return [_overridden(recording, request) for recording in cut_stream(contents, request)]
+    return contents
+
+
+def read_source(source: Source, request: Request) -> Contents:
+    """An untriggered stream or recordings, with what the request overrides."""
+    contents = _reader(source, request).read(source, request)
+    if not isinstance(contents, Stream):
+        return [_overridden(recording, request) for recording in contents]
+    rate = contents.sample_rate_hz if request.sample_rate_hz is None else request.sample_rate_hz
+    return replace(
+        contents,
+        sample_rate_hz=rate if rate is None else check_sample_rate(rate),
+        start_unix_s=contents.start_unix_s if request.start_unix_s is None else request.start_unix_s,
+        kind=request.kind or contents.kind,
+    )
 
 
 def read_records(
@@ -53,14 +72,15 @@ def read_records(
     """
     path = Path(path)
     request = Request(dataset=dataset, channel=channel, every_record=True)
-    if cut:
-        request = replace(request, trigger_index=cut[0], record_samples=sum(cut))
     with naming(str(path)):
-        source = open_source(path)
-        recording = _reader(source, request).read(source, request)[0]
+        contents = read_source(open_source(path, dataset), request)
+        if isinstance(contents, Stream):
+            if cut:
+                request = replace(request, trigger_index=cut[0], record_samples=sum(cut))
+            contents = cut_stream(contents, request)
+        recording = contents[0]
         if not recording.samples:
             raise InputError("it holds no records.")
-        recording = _overridden(recording, Request())
 
     def blocks() -> Iterator[np.ndarray]:
         with naming(str(path)):
@@ -82,16 +102,18 @@ def naming(place: str) -> Iterator[None]:
         raise InputError(f"{place}: it cannot be read ({error.strerror or error}).") from None
 
 
-def open_source(path: Path) -> Source:
+def open_source(path: Path, dataset: str | None = None) -> Source:
+    """`dataset` chooses among the groups of a file that has them."""
     mode = path.stat().st_mode
     if stat.S_ISDIR(mode):
         if not is_zarr(path):
             raise InputError("it is a folder, and not a Zarr one. Name a file.")
-        return Source(path, b"", "zarr", open_zarr(path))
+        return Source(path, b"", "zarr", open_zarr(path, dataset))
     if not stat.S_ISREG(mode):
         raise InputError("it is not a regular file.")
     with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
+        start = file.read(_USER_BLOCK_BYTES + len(HDF5_MAGIC))
+    head = start[:_HEAD_BYTES]
     if len(head) < len(HDF5_MAGIC):
         state = "cut short" if head else "empty"
         raise IncompleteFileError(f"it is {state}. If it is being copied, try again later.")
@@ -99,8 +121,11 @@ def open_source(path: Path) -> Source:
         return Source(path, head, "npz", open_npz(path))
     if head.startswith(NPY_MAGIC):
         return Source(path, head, "npy", {"traces": open_npy(path)})
-    if head.startswith(HDF5_MAGIC):
-        return Source(path, head, "hdf5", open_hdf5(path))
+    if HDF5_MAGIC in (start[: len(HDF5_MAGIC)], start[_USER_BLOCK_BYTES:]):
+        from_matlab = head.startswith(MATLAB_MAGIC)
+        return Source(path, head, "matlab" if from_matlab else "hdf5", open_hdf5(path, dataset, from_matlab))
+    if head.startswith(MATLAB_MAGIC):
+        return Source(path, head, "matlab", open_matlab(path, dataset))
     return Source(path, head)
 
 
@@ -112,10 +137,14 @@ def _reader(source: Source, request: Request) -> Reader:
             return reader
     if source.container:
         held = ", ".join(map(quoted, list(source.arrays)[:8])) or "no arrays"
-        raise InputError(f"it has no array named traces, and is in no other known layout. It holds {held}.")
+        wanted = quoted(request.dataset) if request.dataset else "traces or stream"
+        raise InputError(
+            f"it has no array named {wanted}, and is in no other known layout. It holds {held}. Name the one "
+            "to read as the `dataset`."
+        )
     raise InputError(
-        "it is not a known kind of pulse file: .npz, .npy, HDF5, Zarr, LJH, or an SRON stream with its "
-        "_info.dat beside it."
+        "it is not a known kind of pulse file: .npz, .npy, HDF5, Zarr, MATLAB, LJH, or an SRON stream "
+        "with its _info.dat beside it."
     )
 
 
@@ -136,4 +165,5 @@ def _overridden(recording: Recording, request: Request) -> Recording:
         sample_rate_hz=rate,
         trigger_index=trigger_index,
         lines_ev=request.lines_ev or recording.lines_ev,
+        start_unix_s=recording.start_unix_s if request.start_unix_s is None else request.start_unix_s,
     )

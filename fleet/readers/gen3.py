@@ -14,13 +14,13 @@ from ..store import Kind
 from . import limits
 from .arrays import StoredArray
 from .errors import InputError, quoted
-from .recording import Recording, Request, Source, as_signals, choose_channel
-from .streams import read_stream
+from .recording import Contents, Recording, Request, Source, Stream, as_signals, choose_channel
 
 NAME = "gen3"
 
 _IQ_RATE_HZ, _PHASE_RATE_HZ = 2e6, 1e6
 _STAMP_SAMPLES, _STAMP_PRETRIGGER = 127, 8
+_NEW_STAMP_SAMPLES = 128
 _MONITOR_SLOTS, _CHANNELS = 8, 2048
 _UNFILLED = -1
 _LONG_CAPTURE = 2**14
@@ -28,23 +28,31 @@ _STREAM_NAME = re.compile(r"(?:iq|phase)_(?P<label>data|dark|light)|(?P<colour>\
 
 
 def recognises(source: Source, request: Request) -> bool:
-    if source.container not in ("npy", "npz") or (source.container == "npz" and "traces" in source.arrays):
+    if source.container not in ("npy", "npz") or (
+        source.container == "npz" and {"traces", "stream"} & set(source.arrays)
+    ):
         return False
     if {"ids", "events"} <= set(source.arrays) or _streams(source):
         return True
     array = _main_array(source, request)
-    return array is not None and (_is_stamps(array) or _is_capture(array, request))
+    if array is not None and (_is_stamps(array) or _is_capture(array, request)):
+        return True
+    return _unlabelled_stamps(source, request) is not None
 
 
-def read(source: Source, request: Request) -> list[Recording]:
+def read(source: Source, request: Request) -> Contents:
     if {"ids", "events"} <= set(source.arrays):
         return [_processed_stamps(source.arrays["ids"], source.arrays["events"], request)]
     if _streams(source):
         return _one_channel(source, request)
     array = _main_array(source, request)
+    if array is not None and _is_stamps(array):
+        return [_raw_stamps(array, request)]
+    if stamps := _unlabelled_stamps(source, request):
+        return [stamps]
     if array is None:
         raise InputError("it holds neither Gen3 stamps nor a Gen3 capture.")
-    return [_raw_stamps(array, request)] if _is_stamps(array) else _capture(array, request)
+    return _capture(array, request)
 
 
 def _main_array(source: Source, request: Request) -> StoredArray | None:
@@ -99,6 +107,38 @@ def _raw_stamps(array: StoredArray, request: Request) -> Recording:
     return _stamps_of_channel(ids, events, request)
 
 
+def _unlabelled_stamps(source: Source, request: Request) -> Recording | None:
+    """Of the 2026 gateware: 128 samples and no header, as complex numbers, pairs or the packed words."""
+    arrays = [
+        a for name, a in source.arrays.items() if request.dataset in (None, name) or source.container == "npy"
+    ]
+    arrays = [array for array in arrays if array.nbytes >= 4 * _NEW_STAMP_SAMPLES]
+    if len(arrays) != 1 or request.channel or "sample_rate_hz" in source.arrays:
+        return None
+    array = arrays[0]
+    if array.dtype == np.uint32 and array.shape[1:] in ((), (_NEW_STAMP_SAMPLES,)):
+        words = array.load().reshape(-1)
+        words = words[: len(words) - len(words) % _NEW_STAMP_SAMPLES].astype("<u4")
+        array = StoredArray.holding(array.name, words.view("<i2").reshape(-1, _NEW_STAMP_SAMPLES, 2))
+    shape = (_NEW_STAMP_SAMPLES,) if array.dtype.kind == "c" else (_NEW_STAMP_SAMPLES, 2)
+    if array.shape[1:] != shape or not (array.dtype.kind == "c" or array.dtype == np.int16):
+        return None
+    first = as_signals(next(array.blocks())[:500])
+    if request.format != NAME and not (
+        np.array_equal(first, first.round()) and _rises_at(first) <= 12 and first[..., 1].any()
+    ):
+        return None
+    stamps = replace(Recording.of_array("Gen3 stamps", array), trigger_index=_STAMP_PRETRIGGER)
+    if request.every_record:
+        return stamps
+    if request.sample_rate_hz is None:
+        stamps = stamps.noting(
+            "1 MHz is assumed; for gateware with photon records of version 3, give 500 kHz"
+        )
+    # The samples before the first trigger may be left over from an earlier capture.
+    return replace(stamps, sample_rate_hz=_PHASE_RATE_HZ, mask=np.arange(stamps.records) > 0)
+
+
 def _processed_stamps(ids: StoredArray, events: StoredArray, request: Request) -> Recording:
     if ids.dtype.kind not in "iu" or ids.shape != events.shape[:1] or not ids.shape:
         raise InputError(f"ids is {ids.dtype} with shape {ids.shape}, and events has shape {events.shape}.")
@@ -130,9 +170,13 @@ def _onset(stamps: Recording) -> int:
     block = next(stamps.blocks(), None)
     if block is None or stamps.samples < 64:
         return min(_STAMP_PRETRIGGER, stamps.samples - 1)
+    return 30 if 22 <= _rises_at(block) <= 45 else _STAMP_PRETRIGGER
+
+
+def _rises_at(block: np.ndarray) -> int:
     mean = np.nan_to_num(np.median(block[:500], axis=0).astype(np.float64)).clip(-1e30, 1e30)
     envelope = np.linalg.norm(mean - mean[:3].mean(axis=0), axis=1)
-    return 30 if 22 <= np.argmax(envelope > envelope.max() / 2) <= 45 else _STAMP_PRETRIGGER
+    return int(np.argmax(envelope > envelope.max() / 2))
 
 
 def _monitored(request: Request) -> int:
@@ -141,7 +185,7 @@ def _monitored(request: Request) -> int:
     return request.monitor_channels.index(request.channel)
 
 
-def _capture(array: StoredArray, request: Request) -> list[Recording]:
+def _capture(array: StoredArray, request: Request) -> Stream:
     if request.monitor_channels:
         request = replace(request, channel=_monitored(request))
     if request.channel is None and array.shape[1] > 1:
@@ -161,7 +205,9 @@ def _capture(array: StoredArray, request: Request) -> list[Recording]:
         return (np.array(part, np.int16).reshape(-1, signals) for part in parts)
 
     rate_hz = _IQ_RATE_HZ if signals == 2 else _PHASE_RATE_HZ
-    return read_stream("Gen3 capture", stream, length, np.dtype(np.int16), signals, rate_hz, request)
+    return Stream(
+        "Gen3 capture", stream, length, signals, np.dtype(np.int16), rate_hz, column=(array, column)
+    )
 
 
 def _streams(source: Source) -> dict[str, re.Match[str]]:
@@ -169,7 +215,7 @@ def _streams(source: Source) -> dict[str, re.Match[str]]:
     return {name: match for name, match in matches.items() if match and source.arrays[name].shape}
 
 
-def _one_channel(source: Source, request: Request) -> list[Recording]:
+def _one_channel(source: Source, request: Request) -> Stream:
     """I/Q and phase are separate captures, so one is read: I/Q, unless the other is asked for."""
     choose_channel(request, 1)
     streams = _streams(source)
@@ -178,19 +224,16 @@ def _one_channel(source: Source, request: Request) -> list[Recording]:
         names = [request.dataset] if request.dataset in streams else []
     if len(names) != 1:
         raise InputError(f"it holds {', '.join(map(quoted, list(streams)[:12]))}. Name one as the dataset.")
-    array, match = source.arrays[names[0]], streams[names[0]]
-    empty = as_signals(np.empty((1, 0, *array.shape[1:]), array.dtype))
-    if empty.ndim != 3 or empty.shape[2] not in (1, 2):
-        raise InputError(f"{array.name} has shape {array.shape}, and so is not the stream of one channel.")
-    signals = empty.shape[2]
+    saved, match = Stream.of_array("Gen3 stream", source.arrays[names[0]], None), streams[names[0]]
+    iq = saved.signals == 2
 
-    def stream() -> Iterator[np.ndarray]:
-        for block in array.blocks():
-            samples = as_signals(block[np.newaxis])[0]
-            # The files that are joined by colour have I and Q swapped, and the phase negated.
-            yield samples if not match["colour"] else samples[:, ::-1] if signals == 2 else -samples
+    def unswapped() -> Iterator[np.ndarray]:
+        """The files that are joined by colour have I and Q swapped, and the phase negated."""
+        return (block[:, ::-1] if iq else -block for block in saved.blocks())
 
-    if "dark" in (match["label"], match["colour"]) and not (request.kind or request.every_record):
-        request = replace(request, kind=Kind.NOISE)
-    rate_hz = _IQ_RATE_HZ if signals == 2 else _PHASE_RATE_HZ
-    return read_stream("Gen3 stream", stream, array.shape[0], empty.dtype, signals, rate_hz, request)
+    return replace(
+        saved,
+        blocks=unswapped if match["colour"] else saved.blocks,
+        sample_rate_hz=_IQ_RATE_HZ if iq else _PHASE_RATE_HZ,
+        kind=Kind.NOISE if "dark" in (match["label"], match["colour"]) else Kind.PULSES,
+    )

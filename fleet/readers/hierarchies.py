@@ -1,4 +1,4 @@
-"""The arrays and attributes at the top of an HDF5 file or a Zarr folder."""
+"""The samples in an HDF5 file or a Zarr folder, and the arrays and attributes that describe them."""
 
 import json
 import math
@@ -13,11 +13,12 @@ import numpy as np
 from . import limits
 from .arrays import StoredArray, rows_per_block
 from .errors import IncompleteFileError, InputError, quoted
+from .groups import NUMBERS, SAMPLES, Place, find_samples, key_of, places_beside
+from .matlab import from_column_major
 
 HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
-_ATTRIBUTES = ("sample_rate_hz", "trigger_index", "energy_ev")
 # Zarr would run any codec that the metadata names, and one of them is pickle.
 _ZARR_CODECS = {
     *("bytes", "transpose", "sharding_indexed", "crc32c", "crc32", "adler32", "fletcher32", "shuffle"),
@@ -29,7 +30,7 @@ def is_zarr(folder: Path) -> bool:
     return any((folder / name).is_file() for name in _ZARR_METADATA)
 
 
-def open_hdf5(path: Path) -> dict[str, StoredArray]:
+def open_hdf5(path: Path, dataset: str | None, from_matlab: bool) -> dict[str, StoredArray]:
     import h5py
 
     @contextmanager
@@ -37,49 +38,90 @@ def open_hdf5(path: Path) -> dict[str, StoredArray]:
         with _explained("HDF5 file"), h5py.File(path, "r") as file:
             yield file
 
-    arrays, attributes = {}, {}
+    def node(place: Place) -> Any:
+        """None for what is absent, and False for a link."""
+        found: Any = file
+        for name in place:
+            link = found.get(name, getlink=True) if isinstance(found, h5py.Group) and name != "." else None
+            if not isinstance(link, h5py.HardLink):
+                return None if link is None else False
+            found = found[name]
+        linked = isinstance(found, h5py.Dataset) and (found.is_virtual or found.external)
+        return False if linked else found
+
+    def is_group(place: Place) -> bool | None:
+        return None if (found := node(place)) is None else isinstance(found, h5py.Group)
+
     with opened() as file:
-        limits.check(len(file), limits.ARCHIVE_MEMBERS, "members")
-        for name in file:
-            link = file.get(name, getlink=True)
-            dataset = file[name] if isinstance(link, h5py.HardLink) else None
-            if dataset is None or (
-                isinstance(dataset, h5py.Dataset) and (dataset.is_virtual or dataset.external)
-            ):
-                if name in ("traces", "mask", *_ATTRIBUTES):
-                    raise InputError(f"{name} is a link to other data, which is not followed. Save a copy.")
-            elif isinstance(dataset, h5py.Dataset) and dataset.shape is not None:
-                arrays[name] = _stored(name, dataset, opened, lambda file, name=name: file[name])
-                if name == "traces":
-                    attributes = _attributes(dataset.attrs)
-                    _check_expansion(arrays[name], dataset.id.get_storage_size())
-        return _attributes(file.attrs) | attributes | arrays
+        samples = find_samples(dataset, is_group, node)
+        if samples is None:
+            return _names_only(list(islice(file, limits.ARCHIVE_MEMBERS)))
+        arrays = {}
+        for depth in range(len(samples) + 1):
+            arrays |= _attributes(holder.attrs) if (holder := node(samples[:depth])) is not False else {}
+        for place in (*places_beside(samples), samples):
+            name = "/".join(place)
+            if (found := node(place)) is False:
+                raise InputError(f"{name} is a link to other data, which is not followed. Save a copy.")
+            if isinstance(found, h5py.Dataset) and found.shape is not None:
+                key = key_of(place, samples, dataset)
+                if from_matlab or "MATLAB_class" in found.attrs:
+                    found = from_column_major(found)
+                    find = lambda file, name=name: from_column_major(file[name])  # noqa: E731
+                else:
+                    find = lambda file, name=name: file[name]  # noqa: E731
+                arrays[key] = _stored(key, found, opened, find)
+                _check_expansion(arrays[key], file[name].id.get_storage_size())
+        return arrays
 
 
-def open_zarr(folder: Path) -> dict[str, StoredArray]:
-    import zarr
+def open_zarr(folder: Path, dataset: str | None) -> dict[str, StoredArray]:
+    def is_group(place: Place) -> bool | None:
+        path = folder.joinpath(*place)
+        return None if ".." in place or not is_zarr(path) else not _is_zarr_array(path)
+
+    def members(place: Place) -> list[str]:
+        paths = islice(folder.joinpath(*place).iterdir(), limits.ARCHIVE_MEMBERS)
+        return sorted(path.name for path in paths if path.is_dir())
 
     with _explained("Zarr folder"):
-        places = {"traces": folder} if _is_zarr_array(folder) else {}
-        for place in [] if places else islice(folder.iterdir(), limits.ARCHIVE_MEMBERS):
-            if place.name in ("traces", "mask", *_ATTRIBUTES) and _is_zarr_array(place):
-                places[place.name] = place
-        found = {} if folder in places.values() else _attributes(_zarr_attributes(folder))
-        for name, place in places.items():
-            array = zarr.open_array(place, mode="r")
-            stored = _stored(name, array, lambda: _explained("Zarr folder"), lambda _, array=array: array)
-            if name == "traces":
-                found = _attributes(array.attrs) | found
-                files = [f for f in place.rglob("*") if f.is_file() and not f.name.startswith((".", "zarr"))]
-                _check_expansion(stored, sum(file.stat().st_size for file in files))
-                sizes = zip(array.shape, array.shards or array.chunks, strict=True)
-                if len(files) < (expected := math.prod(-(-whole // part) for whole, part in sizes)):
-                    raise IncompleteFileError(
-                        f"traces has {len(files):,} of its {expected:,} chunks. If it is being copied, try "
-                        "again later; if the rest are zeros, save it with write_empty_chunks."
-                    )
-            found[name] = stored
-        return found
+        if _is_zarr_array(folder):
+            return _attributes(_zarr_attributes(folder)) | {
+                "traces": _zarr_array("traces", folder, whole=True)
+            }
+        samples = find_samples(dataset, is_group, members)
+        if samples is None:
+            return _names_only(members(()))
+        arrays = {}
+        for depth in range(len(samples) + 1):
+            arrays |= _attributes(_zarr_attributes(folder.joinpath(*samples[:depth])))
+        for place in (*places_beside(samples), samples):
+            if is_group(place) is False:
+                key = key_of(place, samples, dataset)
+                arrays[key] = _zarr_array(key, folder.joinpath(*place), whole=place == samples)
+        return arrays
+
+
+def _names_only(names: list[str]) -> dict[str, StoredArray]:
+    """For a message that says what a file holds."""
+    return {name: StoredArray.holding(name, np.empty(0)) for name in names if name not in SAMPLES}
+
+
+def _zarr_array(name: str, place: Path, whole: bool) -> StoredArray:
+    import zarr
+
+    array = zarr.open_array(place, mode="r")
+    stored = _stored(name, array, lambda: _explained("Zarr folder"), lambda _: array)
+    if whole:
+        files = [f for f in place.rglob("*") if f.is_file() and not f.name.startswith((".", "zarr"))]
+        _check_expansion(stored, sum(file.stat().st_size for file in files))
+        sizes = zip(array.shape, array.shards or array.chunks, strict=True)
+        if len(files) < (expected := math.prod(-(-length // part) for length, part in sizes)):
+            raise IncompleteFileError(
+                f"{name} has {len(files):,} of its {expected:,} chunks. If it is being copied, try again "
+                "later; if the rest are zeros, save it with write_empty_chunks."
+            )
+    return stored
 
 
 def _zarr_document(path: Path) -> dict[str, Any]:
@@ -129,7 +171,7 @@ def _stored(
 
 def _attributes(attributes: Mapping[str, Any]) -> dict[str, StoredArray]:
     return {
-        key: StoredArray.holding(key, np.asarray(attributes[key])) for key in _ATTRIBUTES if key in attributes
+        key: StoredArray.holding(key, np.asarray(attributes[key])) for key in NUMBERS if key in attributes
     }
 
 

@@ -4,6 +4,7 @@ from .errors import InputError
 
 ARRAY_BYTES = 2**38  # one array, as its header declares it
 WHOLE_BYTES = 2**30  # an array, or a compressed chunk of one, that cannot be read piece by piece
+MATLAB_BYTES = 2**29  # a MATLAB file from before version 7.3, which is read whole
 EXPANSION = 200  # decompressed over stored size, of an array above WHOLE_BYTES
 RECORDS = 10_000_000  # in one run
 RECORD_SAMPLES = 2**22

@@ -13,7 +13,7 @@ from .cells import ENERGY, FREQUENCY, SAMPLE_RATE, WAVELENGTH, Notation, identif
 from .errors import InputError, quoted
 from .formats import READERS, naming
 from .paths import Locator
-from .recording import Request
+from .recording import Request, check_start
 from .sheets import CODE_PAGES, Text, read_sheet
 from .tables import Table, find_table, heading_key
 
@@ -28,7 +28,7 @@ _QUANTITIES = {
 _COUNTS = ("channel", "trigger_index", "record_samples")
 _NEEDED = ("resonator", "file")
 _NAMES = (*_NEEDED, "feedline")
-_OTHERS = (*_NAMES, *_COUNTS, "kind", "format", "dataset", "monitor_channels", "peaks")
+_OTHERS = (*_NAMES, *_COUNTS, "kind", "format", "dataset", "monitor_channels", "peaks", "start_unix_s")
 
 # A heading's letters and digits -> its column, and the power of ten of its unit. A bare energy has none.
 _HEADINGS: dict[str, tuple[str, int | None]] = {
@@ -144,6 +144,7 @@ def _entry(
     peaks = [notation.count(word, "peaks", 1) for word in re.findall(r"[^\s,;]+", cells.get("peaks", ""))]
     if len(set(peaks)) < len(peaks):
         raise InputError(f"peaks is {quoted(cells['peaks'])}. Each line needs a peak of its own.")
+    start = cells.get("start_unix_s")
     request = Request(
         format=format or None,
         dataset=cells.get("dataset"),
@@ -154,6 +155,7 @@ def _entry(
         trigger_index=counts.get("trigger_index"),
         record_samples=counts.get("record_samples"),
         lines_ev=_lines(wavelengths_nm, energies_ev),
+        start_unix_s=None if start is None else check_start(notation.number(start, "start_unix_s")),
         peaks=tuple(peaks),
     )
     feedline = identifier(cells["feedline"], "feedline") if "feedline" in cells else None

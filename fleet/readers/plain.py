@@ -1,28 +1,65 @@
-"""The project's own format: `traces`, with a few optional arrays beside it."""
+"""The project's own format: `traces` or a `stream`, with a few optional arrays beside it."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from . import limits
 from .arrays import StoredArray
 from .errors import InputError
-from .recording import Recording, Request, Source, choose_channel
+from .groups import SAMPLES
+from .orientation import has_samples_first
+from .recording import Contents, Recording, Request, Source, Stream, check_start, choose_channel
 
 NAME = "plain"
 
+_SHORTEST_STREAM = 1000
+
 
 def recognises(source: Source, request: Request) -> bool:
-    return "traces" in source.arrays
+    return _samples(source, request) is not None
 
 
-def read(source: Source, request: Request) -> list[Recording]:
-    arrays = source.arrays
-    if "traces" not in arrays:
-        raise InputError("it has no array named traces.")
+def _samples(source: Source, request: Request) -> StoredArray | None:
+    names = [name for name in (request.dataset, *SAMPLES) if name and name in source.arrays]
+    if source.container == "npz" and request.dataset and request.dataset not in names:
+        return None
+    return source.arrays[names[0]] if names else None
+
+
+def read(source: Source, request: Request) -> Contents:
+    arrays, array = source.arrays, _samples(source, request)
+    if array is None:
+        raise InputError("it has no array named traces or stream.")
     choose_channel(request, 1)
-    recording = Recording.of_array(f"{NAME} {source.container}", arrays["traces"])
+    format, rate_hz, start_unix_s = f"{NAME} {source.container}", None, None
     if "sample_rate_hz" in arrays and request.sample_rate_hz is None:
-        recording = replace(recording, sample_rate_hz=arrays["sample_rate_hz"].number())
+        rate_hz = arrays["sample_rate_hz"].number()
+    if "start_unix_s" in arrays and request.start_unix_s is None:
+        start_unix_s = check_start(arrays["start_unix_s"].number())
+    if _is_stream(array, source):
+        if len(array.shape) == 2 and array.shape[0] <= 2 < array.shape[1]:
+            array = StoredArray.holding(array.name, array.load().T)
+        if array.shape[1:] == (1,) and array.dtype.kind == "c":
+            array = StoredArray.holding(array.name, array.load()[:, 0])
+        return replace(Stream.of_array(f"{format} stream", array, rate_hz), start_unix_s=start_unix_s)
+
+    recording = Recording.of_array(format, array).in_memory()
+    lengths = {math.prod(arrays[name].shape) for name in ("mask", "energy_ev", "time_s") if name in arrays}
+    if recording.records not in lengths and has_samples_first(recording):
+        limits.check(
+            array.nbytes, limits.WHOLE_BYTES, "bytes saved as samples × records, not records × samples"
+        )
+        recording = Recording.of_array(format, StoredArray.holding(array.name, array.load().swapaxes(0, 1)))
+        recording = recording.noting(
+            f"it was saved as samples × records, and is read as {recording.records:,} records"
+        )
+    recording = replace(recording, sample_rate_hz=rate_hz, start_unix_s=start_unix_s)
+    if "time_s" in arrays and math.prod(arrays["time_s"].shape) == recording.records != recording.samples:
+        recording = replace(
+            recording, time_s=_per_record(arrays["time_s"], recording.records).astype(np.float64)
+        )
     if "trigger_index" in arrays and (request.trigger_index is None or request.every_record):
         if not (index := arrays["trigger_index"].number()).is_integer():
             raise InputError(f"trigger_index is {index}, but must be a whole number of samples.")
@@ -43,8 +80,21 @@ def read(source: Source, request: Request) -> list[Recording]:
     return [recording]
 
 
+def _is_stream(array: StoredArray, source: Source) -> bool:
+    """An array whose name does not say is told by its shape."""
+    if array.name in SAMPLES and source.container != "npy":
+        return array.name == "stream"
+    return array.shape[1:] in ((), (1,), (2,)) and array.shape[:1] >= (_SHORTEST_STREAM,)
+
+
 def _per_record(array: StoredArray, records: int) -> np.ndarray:
-    if array.dtype.kind not in "biuf" or array.shape not in ((), (1,), (records,), (records, 1)):
+    if array.dtype.kind not in "biuf" or array.shape not in (
+        (),
+        (1,),
+        (records,),
+        (records, 1),
+        (1, records),
+    ):
         raise InputError(
             f"{array.name} is {array.dtype} with shape {array.shape}. "
             f"It needs one number for each of the {records:,} records."

@@ -15,7 +15,10 @@ from .errors import IncompleteFileError, InputError
 
 Blocks = Callable[[], Iterator[np.ndarray]]
 
+NO_SAMPLE_RATE = "it has no sample_rate_hz. Add that to the file, or as a column of the manifest."
+
 _LARGEST_SAMPLE = 1e18  # its square must fit a float32
+_LATEST_START_S = 1e10
 _FEW_RECORDS, _MOST_VOID = 3, 0.1  # records with NaN that may be left out unasked: a count, or a share
 
 
@@ -25,7 +28,7 @@ class Source:
 
     path: Path
     head: bytes = b""
-    container: str | None = None  # npz, npy, hdf5 or zarr
+    container: str | None = None  # npz, npy, hdf5, zarr or matlab
     arrays: Mapping[str, StoredArray] = field(default_factory=dict)  # a lone array is named `traces`
 
 
@@ -42,6 +45,7 @@ class Request:
     trigger_index: int | None = None
     record_samples: int | None = None  # of the records that are cut from a stream
     lines_ev: tuple[float, ...] = ()
+    start_unix_s: float | None = None
     peaks: tuple[int, ...] = ()  # the numbers of a mixed run's peaks that are its lines
     every_record: bool = False  # keep the empty and the repeated ones, so that records keep their numbers
 
@@ -118,16 +122,17 @@ class Recording:
 
     def without_void_records(self) -> Self:
         """Without those that hold NaN or the like, which must be masked or few."""
-        void, problem = [np.zeros(0, bool)], ""
+        void: list[np.ndarray] = [np.zeros(0, bool)]
+        problem = ""
         mask = np.ones(self.records, bool) if self.mask is None else self.mask
         for block in self.blocks():
-            start, flags = sum(map(len, void)), ~_tame(block).all(axis=(1, 2))
+            start, flags = sum(map(len, void)), np.asarray(~_tame(block).all(axis=(1, 2)))
             void.append(flags)
             if start + len(block) > self.records:
                 break
             if not problem and (unmasked := np.flatnonzero(flags & mask[start : start + len(block)])).size:
                 record = block[unmasked[0]]
-                wild = first_wild_sample(record) or ()
+                wild = first_wild_sample(record) or (0,)
                 value = "NaN" if np.isnan(record[wild]) else f"{record[wild]:g}"
                 problem = f"sample {wild[0]} of record {start + unmasked[0]} is {value}"
         if len(voids := np.concatenate(void)) != self.records:
@@ -149,6 +154,37 @@ class Recording:
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
+
+
+@dataclass(frozen=True)
+class Stream:
+    """One resonator's continuous samples in one file. They stay on disk until `blocks` is called."""
+
+    format: str
+    blocks: Blocks  # (some samples, signals) at a time, as they were saved; may be called again
+    samples: int
+    signals: int
+    dtype: np.dtype
+    sample_rate_hz: float | None
+    start_unix_s: float | None = None
+    kind: Kind = Kind.PULSES  # NOISE if the file says that it is dark
+    frequency_hz: float | None = None
+    column: tuple[StoredArray, int] | None = None  # where it is interleaved with other channels
+
+    @classmethod
+    def of_array(cls, format: str, array: StoredArray, sample_rate_hz: float | None) -> Self:
+        """Complex samples, real samples × 2 (I, Q), or real samples."""
+        empty = as_signals(np.empty((1, 0, *array.shape[1:]), array.dtype))
+        if not array.shape or empty.ndim != 3 or empty.shape[2] not in (1, 2):
+            raise InputError(
+                f"{array.name} is {array.dtype} with shape {array.shape}, and so is not the stream of one "
+                "channel. Give complex samples, real samples × 2 (I, Q), or real samples."
+            )
+        blocks = lambda: (as_signals(block[np.newaxis])[0] for block in array.blocks())  # noqa: E731
+        return cls(format, blocks, array.shape[0], empty.shape[2], empty.dtype, sample_rate_hz)
+
+
+Contents = list[Recording] | Stream
 
 
 def as_signals(records: np.ndarray) -> np.ndarray:
@@ -182,6 +218,12 @@ def check_sample_rate(rate_hz: float) -> float:
     if not SAMPLE_RATE.low <= rate_hz <= SAMPLE_RATE.high:
         raise out_of_range(SAMPLE_RATE, rate_hz)
     return rate_hz
+
+
+def check_start(unix_s: float) -> float:
+    if not 0 <= unix_s < _LATEST_START_S:
+        raise InputError(f"start_unix_s is {unix_s:.13g}, but must be the seconds since 1970.")
+    return unix_s
 
 
 def choose_channel(request: Request, channels: int) -> int:

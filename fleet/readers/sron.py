@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +9,8 @@ import numpy as np
 from . import limits
 from .arrays import read_rows
 from .errors import IncompleteFileError, InputError
-from .recording import Recording, Request, Source, choose_channel
+from .recording import Request, Source, Stream, choose_channel
 from .sheets import decode
-from .streams import read_stream
 
 NAME = "sron"
 
@@ -27,7 +25,7 @@ def recognises(source: Source, request: Request) -> bool:
     return source.container is None and (likely or info_path(source.path).is_file())
 
 
-def read(source: Source, request: Request) -> list[Recording]:
+def read(source: Source, request: Request) -> Stream:
     choose_channel(request, 1)
     size, info = source.path.stat().st_size, info_path(source.path)
     limits.check(size, limits.ARRAY_BYTES, "bytes")
@@ -50,8 +48,15 @@ def read(source: Source, request: Request) -> list[Recording]:
             yield from (block.astype(np.float64) for block in read_rows(file, (length, 2), _SAMPLE))
 
     rate_hz = float(f"{1 / (step_s or 1):.12g}")
-    recordings = read_stream("SRON stream", stream, length, np.dtype(np.float64), 2, rate_hz, request)
-    return [replace(recording, frequency_hz=frequency_ghz * 1e9 or None) for recording in recordings]
+    return Stream(
+        "SRON stream",
+        stream,
+        length,
+        2,
+        np.dtype(np.float64),
+        rate_hz,
+        frequency_hz=frequency_ghz * 1e9 or None,
+    )
 
 
 def info_path(stream: Path) -> Path:

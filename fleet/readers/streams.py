@@ -12,7 +12,7 @@ from ...model.pulses import Pulses
 from ..store import Kind
 from . import limits
 from .errors import InputError
-from .recording import Blocks, Recording, Request, check_sample_rate, first_wild_sample
+from .recording import NO_SAMPLE_RATE, Blocks, Recording, Request, Stream, first_wild_sample
 
 _RECORD_SAMPLES = (512, 16_384)
 _RECORD_DECAYS = 8
@@ -22,14 +22,11 @@ _SURVEYED_PULSES = 64
 _MOST_MISSING = 0.01  # of the samples
 
 
-def read_stream(
-    format: str, stream: Blocks, length: int, dtype: np.dtype, signals: int, rate_hz: float, request: Request
-) -> list[Recording]:
-    """The pulses and then the noise between them; only the noise, of a stream that is said to be dark.
-
-    `stream` yields (samples, signals).
-    """
-    rate_hz = check_sample_rate(request.sample_rate_hz or rate_hz)
+def cut_stream(whole: Stream, request: Request) -> list[Recording]:
+    """The pulses and then the noise between them; only the noise, of a stream that is said to be dark."""
+    stream, length, signals, dtype = whole.blocks, whole.samples, whole.signals, whole.dtype
+    if (rate_hz := whole.sample_rate_hz) is None:
+        raise InputError(NO_SAMPLE_RATE)
     if length * signals * dtype.itemsize <= 4 * limits.BLOCK_BYTES:
         held = list(stream())
         stream = lambda: iter(held)  # noqa: E731
@@ -44,7 +41,8 @@ def read_stream(
 
     def records(kind: Kind, starts: np.ndarray, samples: int) -> Recording:
         blocks = lambda: trigger.cut_records(stream(), starts, samples)  # noqa: E731
-        return Recording(format, blocks, len(starts), samples, signals, dtype, kind, rate_hz)
+        recording = Recording(whole.format, blocks, len(starts), samples, signals, dtype, kind, rate_hz)
+        return replace(recording, frequency_hz=whole.frequency_hz, start_unix_s=whole.start_unix_s)
 
     def noise(noise_samples: int) -> Recording:
         most = _MOST_NOISE_SAMPLES // noise_samples
@@ -52,17 +50,17 @@ def read_stream(
             Kind.NOISE, trigger.quiet_starts(onsets, length, noise_samples, samples, most), noise_samples
         )
 
-    if request.kind is Kind.NOISE:
+    if whole.kind is Kind.NOISE and not request.every_record:
         dark_samples = request.record_samples or max(samples, min(_DARK_RECORD_SAMPLES, length // 16))
         return [noise(dark_samples).noting(f"{found}, and left out of the noise")]
     before = samples // 4 if request.trigger_index is None else request.trigger_index
     starts = onsets[(onsets >= before) & (onsets - before + samples <= length)] - before
     if len(starts) < len(onsets):
         found += f", {len(onsets) - len(starts)} of them too near an end to keep"
-    return [
-        replace(records(Kind.PULSES, starts, samples), trigger_index=before).noting(found),
-        noise(samples),
-    ]
+    kept = replace(
+        records(Kind.PULSES, starts, samples), trigger_index=before, time_s=(starts + before) / rate_hz
+    )
+    return [kept.noting(found), noise(samples)]
 
 
 def _mended(blocks: Iterator[np.ndarray], length: int) -> Iterator[np.ndarray]:
@@ -70,7 +68,7 @@ def _mended(blocks: Iterator[np.ndarray], length: int) -> Iterator[np.ndarray]:
     start = missing = 0
     for block in blocks:
         if wild := first_wild_sample(block):
-            void = ~np.isfinite(block).all(axis=1)
+            void = np.asarray(~np.isfinite(block).all(axis=1))
             missing += int(void.sum())
             if missing > _MOST_MISSING * length or first_wild_sample(block[~void]):
                 raise InputError(f"sample {start + wild[0]:,} is {block[wild]}. The stream is damaged.")

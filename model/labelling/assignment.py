@@ -174,7 +174,7 @@ def _extent(peak: Peak, satellites: Sequence[Peak], everything: Sequence[Peak]) 
     doubtful = np.flatnonzero((own <= _CERTAINTY * (total - beside)) | (own <= beside))
     summit = np.argmax(own)
     first, last = doubtful[doubtful <= summit].max(initial=0), doubtful[doubtful >= summit].min(initial=800)
-    return grid[first], grid[last]
+    return float(grid[first]), float(grid[last])
 
 
 def _separation(low: Peak, high: Peak) -> float:
@@ -243,7 +243,7 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
             a[kept] for a in (choices, score, misfit, mean, covariance, roughness)
         )
     best = choices[0]
-    stand_in = (hosts[choices] == best) & (choices != _ABSENT) & (best != _ABSENT)
+    stand_in = (np.take(hosts, choices) == best) & (choices != _ABSENT) & (best != _ABSENT)
     alike = ((choices == best) | (stand_in & ~np.isin(choices, best))).all(axis=1)
     odds = np.exp(score - score[0])
     return best, float(odds[alike].sum() / odds.sum()), float(misfit[0])

@@ -10,6 +10,7 @@ import lab_files as lab
 import numpy as np
 import openpyxl
 import pytest
+from scipy.io import savemat
 from venom_fleet import InputError, ingest
 from venom_fleet.fleet.ingest.checking import examine_all
 from venom_fleet.fleet.readers.lists import read_beam_maps, read_frequency_lists
@@ -80,12 +81,22 @@ def beside(file, suffix):
     return file.with_name(file.stem + suffix)
 
 
+def write_matlab(file, compressed):
+    run = {"note": "cold", "mask": np.ones(4, bool), "cells": np.array([[1j, "a"]], object)}
+    savemat(file, {"run": run | {"traces": lab.as_complex(TRACES)}}, False, do_compression=compressed)
+    return file
+
+
 # Each writes `run.npz`, whatever its format, and returns the file to damage.
 PULSE_FILES = {
     "npz": lambda file: lab.write_plain(file, TRACES / 3, trigger_index=40, mask=np.ones(4, bool)),
     "compressed npz": lambda file: np.savez_compressed(file, traces=TRACES) or file,
     "npy": lambda file: lab.write_npy(file, lab.as_complex(TRACES)),
     "zarr": lambda file: lab.write_zarr(file, TRACES) / "traces" / "zarr.json",
+    "stream": lambda file: np.savez(file, stream=lab.stream([500], 1200) / 3, start_unix_s=1e9) or file,
+    "matlab": lambda file: write_matlab(file, compressed=False),
+    "compressed matlab": lambda file: write_matlab(file, compressed=True),
+    "gen3 stamps of 2026": lambda file: lab.write_npy(file, lab.as_complex(lab.pulses(4, 128, trigger=6))),
     "analogreadout": lambda file: lab.write_analogreadout(file, VOLTS),
     "analogreadout with a side-car": lambda file: lab.write_analogreadout(file, VOLTS, "side-car"),
     "analogreadout's side-car": lambda file: beside(lab.write_analogreadout(file, VOLTS, "side-car"), ".npy"),

@@ -94,3 +94,32 @@ def test_prediction_cuts_a_stream_as_the_model_needs(tmp_path):
     np.testing.assert_array_equal(
         lab.records_of(recording), samples[ONSETS[:, np.newaxis] + np.arange(-10, 90)]
     )
+
+
+NEW_STAMPS = lab.pulses(30, 128, trigger=6)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        NEW_STAMPS,
+        lab.as_complex(NEW_STAMPS).astype(np.complex64),
+        NEW_STAMPS.view(np.uint32)[..., 0],
+        np.append(NEW_STAMPS.view(np.uint32), np.zeros(17, np.uint32)),
+    ],
+    ids=["pairs", "complex", "words", "buffer"],
+)
+def test_stamps_of_2026_have_no_header_row(tmp_path, saved):
+    np.savez(tmp_path / "s.npz", stamps=saved)
+    for file in lab.write_npy(tmp_path / "s.npy", saved), tmp_path / "s.npz":
+        recording, records = lab.read(file)
+        np.testing.assert_array_equal(records, NEW_STAMPS)
+        assert (recording.format, recording.sample_rate_hz, recording.trigger_index) == (
+            "Gen3 stamps",
+            1e6,
+            8,
+        )
+        assert "1 MHz is assumed" in recording.notes[0]
+        assert np.flatnonzero(~recording.mask).tolist() == [0]
+        slower = lab.read(file, sample_rate_hz=5e5)[0]
+        assert (slower.sample_rate_hz, slower.notes) == (5e5, ())

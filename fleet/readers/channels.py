@@ -1,0 +1,85 @@
+"""A file's channels as they were recorded, untriggered and whole, for applying models to."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from . import limits
+from .errors import InputError
+from .formats import naming, open_source, read_source
+from .recording import Recording, Request, Source, Stream
+
+Channel = Stream | Recording
+
+_GATHERED_BYTES = 2**26
+
+
+def open_channels(path: Path, requests: Sequence[Request]) -> list[Channel | InputError]:
+    """For each request a stream, or every record in order, or else what is wrong, naming the file."""
+    sources: dict[str | None, Source] = {}
+    channels: list[Channel | InputError] = []
+    for request in requests:
+        try:
+            with naming(str(path)):
+                if request.dataset not in sources:
+                    source = open_source(path, request.dataset)
+                    shared = sum(other.dataset == request.dataset for other in requests) > 1
+                    sources[request.dataset] = _held(source) if shared else source
+                contents = read_source(sources[request.dataset], replace(request, every_record=True))
+                channel = contents if isinstance(contents, Stream) else contents[0]
+                if isinstance(channel, Recording) and not channel.samples:
+                    raise InputError("it holds no records.")
+            channels.append(channel)
+        except InputError as error:
+            channels.append(error.with_traceback(None))
+    return channels
+
+
+def read_together(path: Path, channels: Sequence[Channel]) -> Iterator[tuple[int, np.ndarray]]:
+    """Every block of every channel, with the channel's index. Each channel's blocks come in order.
+
+    Channels that are interleaved in the file are read in one pass, and the others one after another.
+    """
+    columns: dict[int, dict[int, Stream]] = {}
+    with naming(str(path)):
+        for index, channel in enumerate(channels):
+            if isinstance(channel, Stream) and channel.column:
+                columns.setdefault(id(channel.column[0]), {})[index] = channel
+            else:
+                yield from ((index, block) for block in channel.blocks())
+        for streams in columns.values():
+            yield from _interleaved(streams)
+
+
+def _interleaved(streams: dict[int, Stream]) -> Iterator[tuple[int, np.ndarray]]:
+    """Short pieces of many channels are gathered, as each block that is handed on has a fixed cost."""
+    arrays, columns = zip(*(stream.column for stream in streams.values() if stream.column), strict=True)
+    length, signals = arrays[0].shape[0], next(iter(streams.values())).signals
+    sample_bytes = signals * arrays[0].dtype.itemsize
+    size = max(1, min(limits.BLOCK_BYTES, _GATHERED_BYTES // len(columns)) // sample_bytes)
+    done = filled = 0
+    gathered: np.ndarray = np.empty(0)
+    for piece in arrays[0].blocks():
+        while len(piece):
+            if not filled:
+                shape = (len(columns), min(size, length - done), signals)
+                gathered = np.empty(shape, arrays[0].dtype.newbyteorder("="))
+            taken, piece = np.split(piece, [gathered.shape[1] - filled])
+            # I and Q move as one word, which is several times quicker.
+            words = (
+                np.ascontiguousarray(taken, gathered.dtype).reshape(len(taken), -1).view(f"u{sample_bytes}")
+            )
+            gathered.view(words.dtype)[:, filled : filled + len(taken), 0] = words.take(columns, axis=1).T
+            filled += len(taken)
+            if filled == gathered.shape[1]:
+                yield from zip(streams, gathered, strict=True)
+                done, filled = done + filled, 0
+
+
+def _held(source: Source) -> Source:
+    """A small file in memory, so that its channels do not each read it."""
+    if sum(array.nbytes for array in source.arrays.values()) > 4 * limits.BLOCK_BYTES:
+        return source
+    return replace(source, arrays={name: array.held() for name, array in source.arrays.items()})
