@@ -1,5 +1,6 @@
 """Counts by outcome and reason, for a cooldown or for one job."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from .calibrations import Calibration
 from .detectors import Resonator, natural_order
 from .jobs import Change, Job, Outcome
 from .slips import feedline_sizes, slip
+
+_FEWEST_FOR_SCATTER = 8
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,9 @@ class Tally:
     pending: int
     median_r: float | None
     median_filter_r: float | None
+    # The median of each resonator's R over its optimal filter's, less 1, and the error of that median.
+    gain: float | None
+    gain_error: float | None
     attention: list[Attention]  # errors first, then the commonest
     notes: list[Noted]  # the commonest first
     stale: dict[str, str]  # why, by resonator
@@ -66,11 +72,26 @@ class Tally:
             pending=counts[State.PENDING],
             median_r=_median([row.r for row in good]),
             median_filter_r=_median([row.filter_r for row in good]),
+            **_gain(good),
             attention=_attention(rows, tried),
             notes=_notes(good, [row for row in tried if row.state == State.CALIBRATED]),
             stale={row.id: row.stale for row in rows if row.stale},
             **more,
         )
+
+
+def _gain(rows: Sequence[Any]) -> dict[str, float | None]:
+    scored = [row for row in rows if row.r and row.filter_r]
+    if not scored:
+        return {"gain": None, "gain_error": None}
+    gains = [row.r / row.filter_r - 1 for row in scored]
+    centre = median(gains)
+    if len(gains) >= _FEWEST_FOR_SCATTER:
+        scatter = 1.4826 * median(abs(gain - centre) for gain in gains)
+    else:  # The error of R itself errs on the safe side, since both are scored on the same pulses.
+        scatter = median((row.r_error or 0) / row.filter_r for row in scored)
+    efficiency = math.sqrt(math.pi / 2) if len(gains) > 2 else 1  # of a median, against a mean
+    return {"gain": centre, "gain_error": efficiency * scatter / math.sqrt(len(gains))}
 
 
 def _attention(rows: Sequence[Any], tried: Sequence[Any]) -> list[Attention]:
@@ -125,7 +146,13 @@ def summarise_job(session: Session, job: Job) -> JobTally:
         select(
             *(Resonator.name.label("id"), Outcome.state, Outcome.reason, Outcome.detail, Outcome.run),
             *(Outcome.worker_s, null().label("stale"), null().label("feedline")),
-            *(Calibration.r, Calibration.filter_r, Calibration.notes, Calibration.decision),
+            *(
+                Calibration.r,
+                Calibration.r_error,
+                Calibration.filter_r,
+                Calibration.notes,
+                Calibration.decision,
+            ),
         )
         .join(Resonator, Resonator.id == Outcome.resonator_id)
         .outerjoin(Calibration, Calibration.id == Outcome.calibration_id)

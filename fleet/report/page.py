@@ -28,6 +28,7 @@ from .trends import CooldownTrend, spread, trends
 
 BATCH = 64  # resonators whose details share a file
 
+_FEWEST_POINTS = 3  # of a trend
 _LOCAL_MLFLOW = "http://127.0.0.1:5000"
 
 
@@ -73,12 +74,13 @@ class Page:
         shifted = defaultdict(list)
         for name, shift in self.changes.shifts.items() if self.changes else ():
             shifted[shift].append(name)
-        gains = [s.r / s.filter_r for s in self.statuses if s.state == "calibrated" and s.r and s.filter_r]
         return {
             "page": self,
             "written_at": now(),
             "tally": Tally.of(self.statuses),
-            "gain": spread(gains),
+            "trend_charts": [
+                name for name, points in self._trend_points().items() if points >= _FEWEST_POINTS
+            ],
             "shifted": {shift: shifted[shift] for shift in Shift if shift in shifted},
             "sigmas": SIGMAS,
             "stale": Steadiness.STALE,
@@ -104,6 +106,15 @@ class Page:
             "trends": self.trends,
             "nights": self.nights,
             "boards": self.export.boards if self.export else [],
+        }
+
+    def _trend_points(self) -> dict[str, int]:
+        """How many points each chart of a trend would have."""
+        return {
+            "night-r": sum(night.r is not None for night in self.nights),
+            "night-drift": len(self.nights),
+            "job-trend": sum(job.r is not None for job in self.trends[-1].jobs),
+            "cooldown-trend": sum(bool(each.jobs and each.jobs[-1].r) for each in self.trends),
         }
 
     def _steadiness(self, status: ResonatorStatus) -> Steadiness | None:

@@ -8,7 +8,7 @@ const ALL_COLUMNS = [
   { key: "reason", title: "Reason", write: write.words, text: true },
   { key: "feedline", title: "Feedline", write: write.text, text: true },
   { key: "frequency_hz", title: "Frequency (GHz)", write: write.ghz },
-  { key: "pulses", title: "Pulses", write: write.count },
+  { key: "pulses", title: "Pulses in use", write: write.count },
   { key: "r", title: "R", write: write.r },
   { key: "r_error", title: "± R", write: write.r },
   { key: "filter_r", title: "Filter R", write: write.r },

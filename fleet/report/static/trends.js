@@ -1,20 +1,18 @@
 // The array over time, and the image's memory.
 "use strict";
 
-const NO_JOBS = "No job has deployed a model yet.";
-
+// The page has a place only for the trends that have enough points.
 function drawNights() {
   const { nights } = report;
-  if (!nights.length) return;
+  if (!byId("night-drift")) return;
   const x = [...nights.keys()];
   const xaxis = () => axis("Night (month-day)", steps(nights.map((night) => night.at.slice(5, 10))));
   const text = nights.map(
     (night) =>
       `${night.at.slice(0, 16)}: ${write.count(night.drifted)} of ${write.count(night.measured)} drifted`,
   );
-  if (nights.some((night) => night.r))
+  if (byId("night-r"))
     plot("night-r", medianCurves(x, nights, text).slice(0, 1), { xaxis: xaxis(), yaxis: axis(R_TITLE) });
-  else plotNothing("night-r", "No night has brought enough new pulses to measure.");
   const y = nights.map((night) => night.drifted);
   const bars = {
     type: "bar",
@@ -33,7 +31,7 @@ function drawNights() {
 
 function drawJobTrend() {
   const { jobs } = report.trends.at(-1);
-  if (!jobs.some((job) => job.r)) return plotNothing("job-trend", NO_JOBS);
+  if (!byId("job-trend")) return;
   const text = jobs.map((job) => `Job ${job.job}, ${job.kind}: ${write.count(job.changed)} models changed`);
   const labels = jobs.map((job) => `${job.job}<br>${job.at.slice(5, 10)}`);
   plot("job-trend", medianCurves([...jobs.keys()], jobs, text), {
@@ -44,7 +42,7 @@ function drawJobTrend() {
 
 function drawCooldownTrend() {
   const cooldowns = report.trends.filter((each) => each.jobs.at(-1)?.r);
-  if (!cooldowns.length) return plotNothing("cooldown-trend", NO_JOBS);
+  if (!byId("cooldown-trend")) return;
   const ends = cooldowns.map((each) => each.jobs.at(-1));
   const text = cooldowns.map(
     (each, n) => `${write.count(ends[n].deployed)} of ${write.count(each.resonators)} had a model`,

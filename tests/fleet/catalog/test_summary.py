@@ -1,5 +1,7 @@
 from dataclasses import replace
 
+import numpy as np
+import pytest
 from eventful_array import add_job
 from sqlalchemy import update
 from tiny_array import LIVE, cli, statuses
@@ -64,3 +66,16 @@ def test_notes_and_suspect_runs_reach_every_screen(home, tmp_path):
     assert list(status(home).summary.stale) == LIVE[1:]
     page = write_report(home, 1, tmp_path / "report").read_text()
     assert page.count("&lt;b&gt;was&lt;/b&gt; late") == page.count("check the 1310 nm run") == 1
+
+
+@pytest.mark.parametrize("count", [1, 400])
+def test_the_gain_is_taken_resonator_by_resonator_and_scatters_by_its_error(count):
+    rng, pulls = np.random.default_rng(0), []
+    for _ in range(60):
+        filter_r = rng.uniform(5, 15, count)
+        scores = zip(filter_r * rng.normal(1.02, 0.03, count), filter_r, strict=True)
+        tally = Tally.of(
+            [replace(BLANK, state="calibrated", r=r, r_error=0.03 * f, filter_r=f) for r, f in scores]
+        )
+        pulls.append((tally.gain - 0.02) / tally.gain_error)
+    assert (np.mean(pulls), np.std(pulls)) == pytest.approx((0, 1), abs=0.3)

@@ -22,7 +22,8 @@ def written(calibrated_home, tmp_path_factory):
         export(home, 1, folder / "image")
         for x, name in enumerate([*LIVE, DEAD]):
             change_resonator(home, name, pixel_x=x, pixel_y=x % 2, beam_flag=2 * (name == DEAD))
-        add_night(home, {A: 0.001, B: 0.04})
+        for shift in (0.001, 0.002, 0.04):
+            add_night(home, {A: 0.001, B: shift})
         add_job(home, {C: 1.0, LIVE[3]: "error"})
         change_resonator(home, LIVE[3], name=MARKUP)
         with home.session() as session:
@@ -63,7 +64,9 @@ def test_the_first_screen_answers_the_three_questions(page, written):
     counts = [page.inner_text(f"#count-{state} b") for state in ("calibrated", "flagged", "error")]
     assert counts == ["3", "1", "1"]
     assert f"{summary.median_r:.2f}" in page.inner_text("#median b")
-    assert f"optimal filter {summary.median_filter_r:.2f}" in page.inner_text("#median")
+    assert f"{summary.gain:+.1%} ± {summary.gain_error:.1%} over the optimal filter" in page.inner_text(
+        "#median"
+    )
     assert page.locator(".shift.worse .name").all_inner_texts() == [C]
     assert page.locator("#attention .name").all_inner_texts() == [B, MARKUP, DEAD]
     assert summary.attention[1].advice in page.inner_text("#attention")
@@ -85,7 +88,7 @@ def test_a_click_on_a_pixel_shows_its_resonator(page, opened, written):
     assert peaks == sorted(peaks)
 
     titles = page.locator(".xtitle, .ytitle").all_text_contents()
-    assert len(titles) >= 24
+    assert len(titles) >= 20
     assert {title for title in titles if not title.endswith(")")} == {"Feedline"}
 
 
@@ -135,6 +138,11 @@ def test_the_table_filters_sorts_and_downloads(page, written):
     page.wait_for_selector("#shown:text('No resonator matches')")
     page.click("#clear")
     assert listed(page) == by_r
+
+
+def test_only_trends_of_three_points_or_more_are_drawn(page):
+    assert page.locator("#trends h2").all_inner_texts() == ["R, night by night", "Drift, night by night"]
+    assert plotted(page, "#night-drift", "data[0].y") == [0, 0, 1]
 
 
 def test_users_text_stays_text(page):
