@@ -102,7 +102,8 @@ def predict(
     """Estimate the energy of every record in a pulse file.
 
     Writes record, energy_ev, sigma_ev and flag. The flag is 0 for a clean photon, or else the sum of
-    1 pile-up, 2 empty, 4 saturated and 8 outside the calibrated range.
+    1 pile-up, 2 empty, 4 saturated, 8 outside the calibrated range, 16 another operating point and
+    32 another pulse shape.
 
     \b
     Examples:
@@ -114,6 +115,7 @@ def predict(
     if out.resolve() == file.resolve():
         raise click.UsageError(f"--out would overwrite {file}. Choose another name.")
     from ..fleet.deployment.predict import predict, predict_from_image, write_csv
+    from ..model.front_end.screen import PhotonFlag
 
     if image:
         prediction = predict_from_image(image, file, **options)
@@ -121,12 +123,7 @@ def predict(
         with opened_home() as home:
             prediction = predict(home, file, estimator=estimator, **options)
     write_csv(prediction, out)
-    records, flagged = len(prediction.flag), int((prediction.flag != 0).sum())
-    causes = " as piled up, empty, saturated or out of range" if flagged else ""
-    click.echo(f"Wrote {out}: {records:,} records, {flagged:,} flagged{causes}.", err=not out.is_file())
-    if flagged > records / 2:
-        click.echo(
-            "Most records are flagged. Check that they are this resonator's, with the trigger position and "
-            "units of its calibration runs.",
-            err=True,
-        )
+    counts = {flag: int((prediction.flag & flag != 0).sum()) for flag in PhotonFlag}
+    causes = ", ".join(f"{n:,} {str(flag.name).lower().replace('_', ' ')}" for flag, n in counts.items() if n)
+    flagged = f"{int((prediction.flag != 0).sum()):,} flagged" + (f" ({causes})" if causes else "")
+    click.echo(f"Wrote {out}: {len(prediction.flag):,} records, {flagged}.", err=not out.is_file())

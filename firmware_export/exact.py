@@ -10,7 +10,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit, ndtr, softmax
 
 from ..model.calibration.estimator import Estimator, Prediction
-from ..model.front_end.screen import PhotonFlag
 from ..model.front_end.windows import FrontEnd
 
 _Tensors = dict[str, np.ndarray]
@@ -25,11 +24,7 @@ def predict_exactly(estimator: Estimator, traces: np.ndarray) -> Prediction:
     outputs = _tier_2(_tier_1(windows, w, estimator.weights.architecture.layers), w)
 
     energy_ev = scale.energy(outputs)
-    flag = estimator.screen.flags(rounded, front_end)
-    flag[energy_ev != energy_ev.clip(scale.energy_min_ev, scale.energy_max_ev)] |= np.uint8(
-        PhotonFlag.OUT_OF_RANGE
-    )
-    return Prediction(energy_ev, scale.sigma(outputs), flag)
+    return Prediction(energy_ev, scale.sigma(outputs), estimator.flags(rounded, energy_ev))
 
 
 def _windows(front_end: FrontEnd, traces: np.ndarray, baseline: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ GOLDEN_OUTPUT = "golden_output.txt"
 TOLERANCE_EV = 1e-5
 
 _SPREAD_CHANNELS = 16
-_NOISE = 0.3  # of the baseline scatter at which the channel would flag a record
+_NOISE = 0.5  # of the baseline scatter that would flag a record, for a model that does not know its noise
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,8 @@ def _chosen_channels(board: Board) -> list[int]:
 
 
 def _stimuli(deployed: Deployed, rng: np.random.Generator) -> np.ndarray:
-    """The lowest line, the highest line, pile-up, an empty record and a clipped pulse."""
+    """The lowest line, the highest line, pile-up, an empty record, a clipped pulse, a moved quiescent point
+    and a pulse that is turned."""
     front_end = deployed.estimator.front_end
     geometry = front_end.geometry
     means = deployed.mean_records[[0, -1]].astype(np.float64)
@@ -108,10 +109,15 @@ def _stimuli(deployed: Deployed, rng: np.random.Generator) -> np.ndarray:
     late = np.zeros_like(high)
     late[geometry.after // 3 :] = high[: len(high) - geometry.after // 3]
 
-    spans = baselines[0] + np.stack([low, high, low + late, np.zeros_like(low), high])
-    noise = _NOISE * deployed.estimator.screen.baseline_rms_limit / abs(front_end.gain)
+    turned = high @ np.array([[0.8, 0.6], [-0.6, 0.8]]) if front_end.signals == 2 else -high
+
+    spans = baselines[0] + np.stack([low, high, low + late, np.zeros_like(low), high, high, turned])
+    checks, screen = deployed.estimator.checks, deployed.estimator.screen
+    rms = checks.noise_rms if checks else _NOISE * screen.baseline_rms_limit
+    noise = rms / abs(front_end.gain) / front_end.signals**0.5
     spans += rng.normal(scale=noise, size=spans.shape)
     reach = 0.6 * np.abs(high).max()
-    spans[-1] = spans[-1].clip(baselines[0] - reach, baselines[0] + reach)
+    spans[4] = spans[4].clip(baselines[0] - reach, baselines[0] + reach)
+    spans[5] += reach
     # Converter counts stay whole, so that a test bench can drive them onto an integer bus.
     return (spans.round() if noise >= 1 else spans).astype(np.float32)

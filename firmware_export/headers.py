@@ -4,7 +4,10 @@ import json
 import re
 import zlib
 
+from ..model.calibration.estimator import KNOTS
+from ..model.calibration.record_checks import BOXES, TERMS, box_edges
 from ..model.front_end.screen import FLAT_TOP_SAMPLES, PhotonFlag
+from .constants import constant_offsets
 from .memory_map import (
     LANES,
     SLOT_BITS,
@@ -16,7 +19,7 @@ from .memory_map import (
     Region,
     State,
 )
-from .records import BOARD_PREAMBLE, CONSTANTS, FORMAT_VERSION, MAGIC, RecordFormat
+from .records import BOARD_PREAMBLE, MAGIC, RecordFormat
 from .trigger import edge_samples
 
 C_HEADER = "venom_image.h"
@@ -66,13 +69,14 @@ def sv_package(format_: RecordFormat, memory_map: MemoryMap) -> str:
 
 
 def _identified(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
-    identity = {"MAGIC": MAGIC, "FORMAT_VERSION": FORMAT_VERSION, "MAP_ID": map_id(format_, memory_map)}
+    identity = {"MAGIC": MAGIC, "FORMAT_VERSION": format_.version, "MAP_ID": map_id(format_, memory_map)}
     return {"The first three words of the image": identity} | _sections(format_, memory_map)
 
 
 def _sections(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
     architecture, geometry = format_.architecture, format_.geometry
     regions = {region: index for index, region in enumerate(Region)}
+    flags = [flag for flag in PhotonFlag if format_.version >= 2 or flag <= PhotonFlag.OUT_OF_RANGE]
     tensors: dict[str, int] = {}
     for place in format_.placements:
         name = place.tensor.name
@@ -113,7 +117,7 @@ def _sections(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
             "parameters": architecture.parameters,
             "block_parameters": sum(t.size for t in architecture.tensors if t.name.startswith("block0_")),
         },
-        "A photon's flags": {f"flag_{flag.name}": int(flag) for flag in PhotonFlag},
+        "A photon's flags": {f"flag_{flag.name}": int(flag) for flag in flags},
         "A directory entry": {
             "entry_slot_mask": (1 << SLOT_BITS) - 1,
             "entry_weights_slot_shift": WEIGHTS_SLOT_SHIFT,
@@ -126,7 +130,18 @@ def _sections(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
             for region in (Region.CONSTANTS, Region.ADAPTER, *TIERS)
         },
         "Memories: the base is in image.bin; those named URAM can only be loaded at run time": memories,
-        "A constants record": {f"{name}_offset": offset for offset, name in enumerate(CONSTANTS)},
+        "A constants record": {
+            f"{constant.name}_offset": offset
+            for constant, offset in constant_offsets(format_.version).items()
+        },
         "Tensors: the offset is in the region's record; size and index count values": tensors,
     }
+    if format_.version >= 2:
+        edges = {f"box_edge{index}": edge for index, edge in enumerate(box_edges(geometry))}
+        sections["The energy scale and the checks"] = {
+            "knots": KNOTS,
+            "boxes": BOXES,
+            "terms": TERMS,
+            **edges,
+        }
     return {title: {name.upper(): value for name, value in part.items()} for title, part in sections.items()}

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, StringConstraints, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError
 
 from ..model.front_end.geometry import Geometry
 from ..model.network.weights import Architecture
@@ -51,6 +51,7 @@ class Board(_Model):
     name: Annotated[str, StringConstraints(pattern=r"^\w+$")]
     feedline: str | None = None
     layout: Layout
+    format_version: int = Field(default=FORMAT_VERSION, exclude=True)  # the manifest's
     map_id: int  # changes whenever the offsets in the header do
     geometry: Geometry
     architecture: Architecture
@@ -64,7 +65,7 @@ class Board(_Model):
 
     @cached_property
     def format(self) -> RecordFormat:
-        return RecordFormat(self.layout, self.architecture, self.geometry)
+        return RecordFormat(self.layout, self.architecture, self.geometry, self.format_version)
 
     @property
     def enabled(self) -> list[Channel]:
@@ -106,12 +107,14 @@ class Manifest(_Model):
             raise ImageError(f"{file} is damaged, edited or not an image's: it fails its own checksum.")
         try:
             members = json.loads(content)
-            if members["format_version"] != FORMAT_VERSION:
+            if not 1 <= members["format_version"] <= FORMAT_VERSION:
                 raise ImageError(
                     f"{file} has format version {members['format_version']}, and this release reads "
-                    f"version {FORMAT_VERSION}. Use the release that wrote it, or export again."
+                    f"versions up to {FORMAT_VERSION}. Use the release that wrote it, or export again."
                 )
             del members["sha256"]
+            for board in members["boards"]:
+                board["format_version"] = members["format_version"]
             return cls.model_validate(members)
         except (ValidationError, ValueError, KeyError, TypeError):
             raise ImageError(f"{file} does not describe an image. Export again.") from None

@@ -1,42 +1,22 @@
 """One channel's model as records of 32-bit words, and back."""
 
-import struct
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from ..model.calibration.estimator import EnergyScale, Estimator
+from ..model.calibration.estimator import Estimator
 from ..model.front_end.geometry import Geometry
-from ..model.front_end.screen import Screen
-from ..model.front_end.windows import FrontEnd
 from ..model.network.weights import Architecture, QuantisedWeights, Tensor
+from .constants import constants_words, pack_constants, unpack_constants
 from .memory_files import WORD, Words
 from .memory_map import Layout, Region
 from .trigger import Trigger
 
 MAGIC = int.from_bytes(b"VNOM", "little")
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BOARD_PREAMBLE = ("magic", "format_version", "map_id")  # the filter's taps follow
-
-
-@dataclass(frozen=True)
-class _FrontEndConstants:
-    signals: int
-    trigger_index: int
-    gain_re: float
-    gain_im: float
-    offset_re: float
-    offset_im: float
-
-
-_GROUPS = {"front_end": _FrontEndConstants, "trigger": Trigger, "scale": EnergyScale, "screen": Screen}
-
-CONSTANTS = {f"{name}_{field.name}": field.type for name, group in _GROUPS.items() for field in fields(group)}
-"""The words of a constants record, in order, each an `int` or a `float`."""
-
-_CONSTANTS = struct.Struct("<" + "".join("i" if kind is int else "f" for kind in CONSTANTS.values()))
 
 
 @dataclass(frozen=True)
@@ -74,6 +54,7 @@ class RecordFormat:
     layout: Layout
     architecture: Architecture
     geometry: Geometry
+    version: int = FORMAT_VERSION
 
     @cached_property
     def placements(self) -> tuple[Placement, ...]:
@@ -81,15 +62,15 @@ class RecordFormat:
 
     @cached_property
     def words(self) -> dict[Region, int]:
-        return record_words(self.architecture, self.layout, len(self.geometry.taps))
+        return record_words(self.architecture, self.layout, len(self.geometry.taps), self.version)
 
     def board_record(self, map_id: int) -> Words:
-        preamble = np.array([MAGIC, FORMAT_VERSION, map_id], WORD)
+        preamble = np.array([MAGIC, self.version, map_id], WORD)
         return np.concatenate([preamble, self.geometry.taps.astype("<f4").view(WORD)])
 
     def pack(self, model: ChannelModel) -> dict[Region, Words]:
         weights = model.estimator.weights
-        records = {Region.CONSTANTS: _pack_constants(model)}
+        records = {Region.CONSTANTS: pack_constants(model.estimator, model.trigger)}
         for place in self.placements:
             if place.region not in records:
                 records[place.region] = np.zeros(self.words[place.region], WORD)
@@ -107,14 +88,10 @@ class RecordFormat:
                 scales[tensor.name] = float(record.view("<f4")[place.offset - 1])
             tensors[tensor.name] = _values(record, place).reshape(tensor.shape).copy()
 
-        values = iter(_CONSTANTS.unpack(records[Region.CONSTANTS].tobytes()))
-        front, trigger, scale, screen = (
-            group(*(next(values) for _ in fields(group))) for group in _GROUPS.values()
-        )
-        gain, offset = complex(front.gain_re, front.gain_im), complex(front.offset_re, front.offset_im)
-        front_end = FrontEnd(self.geometry, front.trigger_index, front.signals, gain, offset)
         weights = QuantisedWeights(self.architecture, tensors, scales)
-        return ChannelModel(Estimator(front_end, weights, scale, screen), trigger)
+        return ChannelModel(
+            *unpack_constants(records[Region.CONSTANTS], self.version, self.geometry, weights)
+        )
 
 
 def place_tensors(architecture: Architecture, layout: Layout) -> tuple[Placement, ...]:
@@ -129,23 +106,18 @@ def place_tensors(architecture: Architecture, layout: Layout) -> tuple[Placement
     return tuple(placements)
 
 
-def record_words(architecture: Architecture, layout: Layout, taps: int) -> dict[Region, int]:
+def record_words(
+    architecture: Architecture, layout: Layout, taps: int, version: int = FORMAT_VERSION
+) -> dict[Region, int]:
     """The length of a record in each region."""
-    fixed = {Region.BOARD: len(BOARD_PREAMBLE) + taps, Region.DIRECTORY: 1, Region.CONSTANTS: len(CONSTANTS)}
+    fixed = {
+        Region.BOARD: len(BOARD_PREAMBLE) + taps,
+        Region.DIRECTORY: 1,
+        Region.CONSTANTS: constants_words(version),
+    }
     tensors = {place.region: place.end for place in place_tensors(architecture, layout)}
     return dict.fromkeys(Region, 0) | fixed | tensors
 
 
 def _values(record: Words, place: Placement) -> np.ndarray:
     return record[place.offset : place.end].view("i1" if place.tensor.int8 else "<f4")[: place.tensor.size]
-
-
-def _pack_constants(model: ChannelModel) -> Words:
-    estimator = model.estimator
-    front_end = estimator.front_end
-    gain, offset = complex(front_end.gain), complex(front_end.offset)
-    front = _FrontEndConstants(
-        front_end.signals, front_end.trigger_index, gain.real, gain.imag, offset.real, offset.imag
-    )
-    groups = front, model.trigger, estimator.scale, estimator.screen
-    return np.frombuffer(_CONSTANTS.pack(*(value for group in groups for value in astuple(group))), WORD)

@@ -35,6 +35,7 @@ static double weights[VENOM_PARAMETERS]; /* likewise, dequantised */
 
 #define REAL(name) as_float(constants[VENOM_##name##_OFFSET])
 #define WHOLE(name) ((int)constants[VENOM_##name##_OFFSET])
+#define HALF(name, index) as_half(constants[VENOM_##name##_OFFSET + (index) / 2] >> (index) % 2 * 16)
 #define W(name) (weights + VENOM_##name##_INDEX)
 #define BLOCK(name) (W(BLOCK0_##name) + layer * VENOM_BLOCK_PARAMETERS)
 
@@ -42,6 +43,12 @@ static double as_float(uint32_t word) {
     float value;
     memcpy(&value, &word, sizeof value);
     return value;
+}
+
+static double as_half(uint32_t bits) {
+    int exponent = bits >> 10 & 31;
+    double size = exponent ? ldexp(1024 + (bits & 1023), exponent - 25) : ldexp(bits & 1023, -24);
+    return bits & 0x8000 ? -size : size;
 }
 
 static void load_image(const char *path) {
@@ -94,7 +101,7 @@ static void select_channel(long channel) {
 
 typedef struct {
     double pulse[VENOM_WINDOW][2]; /* gain * decimated (z - baseline), without the offset */
-    double baseline_rms;
+    double baseline[2], baseline_rms;
     int flat_top;
 } Window;
 
@@ -123,7 +130,8 @@ static int longest_stay_at_extreme(const float *x, int n, double baseline) {
 }
 
 static void front_end(float raw[2][SAMPLES], Window *window) {
-    double baseline[2], variance[2], re = REAL(FRONT_END_GAIN_RE), im = REAL(FRONT_END_GAIN_IM);
+    double re = REAL(FRONT_END_GAIN_RE), im = REAL(FRONT_END_GAIN_IM);
+    double *baseline = window->baseline, variance[2];
     window->flat_top = 0;
     for (int s = 0; s < 2; s++) {
         const float *quiet = raw[s] + VENOM_SAMPLES_BEFORE - VENOM_BASELINE_GAP - VENOM_BASELINE_SAMPLES;
@@ -221,6 +229,21 @@ static void tier2(double *outputs, double features[VENOM_WINDOW][WIDTH]) {
     linear(outputs, W(HEAD2_WEIGHT), W(HEAD2_BIAS), second, 2, HIDDEN);
 }
 
+/* ---- The energy scale ---- */
+
+/* From 0 to 1 over the calibrated range, and level beyond it. */
+static double place(double energy) {
+    double low = REAL(SCALE_ENERGY_MIN_EV), high = REAL(SCALE_ENERGY_MAX_EV);
+    return fmin(fmax((energy - low) / (high - low), 0), 1);
+}
+
+static double energy_of(double mu) {
+    double e = REAL(SCALE_CONSTANT_EV) + mu * (REAL(SCALE_LINEAR_EV) + mu * REAL(SCALE_QUADRATIC_EV));
+    double x = place(e) * (VENOM_KNOTS - 1);
+    int k = x < VENOM_KNOTS - 1 ? (int)x : VENOM_KNOTS - 2;
+    return e + (k + 1 - x) * HALF(SCALE_TABLE_EV, k) + (x - k) * HALF(SCALE_TABLE_EV, k + 1);
+}
+
 /* ---- The flags ---- */
 
 /* |mean(pulse[start : start + count])|, cut off at the window's end. */
@@ -229,6 +252,30 @@ static double level(const Window *window, int start, int count) {
     if (count > VENOM_WINDOW - start) count = VENOM_WINDOW - start;
     for (int k = start; k < start + count; k++) re += window->pulse[k][0], im += window->pulse[k][1];
     return hypot(re, im) / count;
+}
+
+static int moved(const Window *window) {
+    double gain = hypot(REAL(FRONT_END_GAIN_RE), REAL(FRONT_END_GAIN_IM));
+    double re = window->baseline[0] - REAL(CHECKS_QUIESCENT_RE);
+    double im = window->baseline[1] - REAL(CHECKS_QUIESCENT_IM);
+    return gain * hypot(re, im) > REAL(CHECKS_QUIESCENT_LIMIT) ||
+           window->baseline_rms < REAL(CHECKS_NOISE_LIMIT);
+}
+
+static int misshapen(const Window *window, double energy) {
+    static const int edges[VENOM_BOXES + 1] = {VENOM_BOX_EDGE0, VENOM_BOX_EDGE1, VENOM_BOX_EDGE2,
+                                               VENOM_BOX_EDGE3, VENOM_BOX_EDGE4, VENOM_BOX_EDGE5};
+    double t = 2 * place(energy) - 1, residual[2 * VENOM_BOXES], misfit = 0;
+    for (int f = 0; f < 2 * VENOM_BOXES; f++) {
+        double sum = 0, expected = 0, whitened = 0;
+        for (int k = edges[f / 2]; k < edges[f / 2 + 1]; k++) sum += window->pulse[k][f % 2];
+        for (int p = VENOM_TERMS - 1; p >= 0; p--)
+            expected = expected * t + HALF(CHECKS_SHAPE, f * VENOM_TERMS + p);
+        residual[f] = sum / (edges[f / 2 + 1] - edges[f / 2]) - expected;
+        for (int g = 0; g <= f; g++) whitened += HALF(CHECKS_WHITENING, f * (f + 1) / 2 + g) * residual[g];
+        misfit += whitened * whitened;
+    }
+    return misfit > REAL(CHECKS_MISFIT_LIMIT) + REAL(CHECKS_MISFIT_SLOPE) * t;
 }
 
 static int flags(const Window *window, double energy) {
@@ -240,9 +287,12 @@ static int flags(const Window *window, double energy) {
                   window->baseline_rms > REAL(SCREEN_BASELINE_RMS_LIMIT);
     int outside = height < REAL(SCREEN_HEIGHT_MIN) || height > REAL(SCREEN_HEIGHT_MAX) ||
                   energy < REAL(SCALE_ENERGY_MIN_EV) || energy > REAL(SCALE_ENERGY_MAX_EV);
-    return VENOM_FLAG_PILE_UP * pile_up | VENOM_FLAG_EMPTY * (height < REAL(SCREEN_EMPTY_LIMIT)) |
-           VENOM_FLAG_SATURATED * (window->flat_top >= VENOM_FLAT_TOP_SAMPLES) |
-           VENOM_FLAG_OUT_OF_RANGE * outside;
+    int found = VENOM_FLAG_PILE_UP * pile_up | VENOM_FLAG_EMPTY * (height < REAL(SCREEN_EMPTY_LIMIT)) |
+                VENOM_FLAG_SATURATED * (window->flat_top >= VENOM_FLAT_TOP_SAMPLES);
+    if (!found && REAL(CHECKS_QUIESCENT_LIMIT) > 0)
+        found = VENOM_FLAG_OPERATING_POINT * moved(window) |
+                VENOM_FLAG_SHAPE * (!outside && misshapen(window, energy));
+    return found | VENOM_FLAG_OUT_OF_RANGE * outside;
 }
 
 int main(int argc, char **argv) {
@@ -268,8 +318,7 @@ int main(int argc, char **argv) {
         for (int k = 0; k < VENOM_WINDOW; k++) tier1(features[k], states, window.pulse[k]);
         tier2(out, features);
 
-        double mu = out[0], slope = REAL(SCALE_LINEAR_EV) + mu * REAL(SCALE_QUADRATIC_EV);
-        double energy = REAL(SCALE_CONSTANT_EV) + mu * slope;
+        double energy = energy_of(out[0]);
         double v = fmin(fmax(out[1], REAL(SCALE_LOG_VARIANCE_FLOOR)), REAL(SCALE_LOG_VARIANCE_CEILING));
         double sigma = REAL(SCALE_SIGMA_EV) * exp(v / 2);
         printf("%ld %.7f %.7f %d\n", channel, energy, sigma, flags(&window, energy));

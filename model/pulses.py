@@ -12,11 +12,12 @@ _GOLDEN_FRACTION = (5**0.5 - 1) / 2
 _HIGHEST_LASER_EV = 10
 
 
-def line_name(energy_ev: float) -> str:
+def line_name(energy_ev: float, roughly: bool = False) -> str:
     """A laser goes by its wavelength, and an X-ray line by its energy."""
+    figures = 3 if roughly else 5
     if energy_ev < _HIGHEST_LASER_EV:
-        return f"{HC_EV_NM / energy_ev:.1f}".removesuffix(".0") + " nm"
-    return f"{energy_ev:.5g} eV" if energy_ev < 1e3 else f"{energy_ev / 1e3:.5g} keV"
+        return f"{round(HC_EV_NM / energy_ev, -1 if roughly else 1):.1f}".removesuffix(".0") + " nm"
+    return f"{energy_ev:.{figures}g} eV" if energy_ev < 1e3 else f"{energy_ev / 1e3:.{figures}g} keV"
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Pulses:
     trigger_index: int | None = None
     mask: np.ndarray | None = None  # (records,), true = keep
     noise: np.ndarray | None = None  # (noise records, samples, signals)
+    sources: tuple[str, ...] = ()  # the file of each run, by its number
 
     def __len__(self) -> int:
         return len(self.traces)

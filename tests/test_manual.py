@@ -90,3 +90,14 @@ def test_every_benchmark_is_on_the_page_of_figures():
     figures = (ROOT / "docs" / "figures.md").read_text()
     programs = [file.stem for file in (ROOT / "benchmarks").glob("*.py") if "__main__" in file.read_text()]
     assert [name for name in programs if f"`{name}" not in figures and name != "report_picture"] == []
+
+
+def test_the_examples_of_changing_the_model_run():
+    names = {}
+    page = (ROOT / "docs" / "how-to" / "change-the-model.md").read_text()
+    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
+        exec(block, names)
+    usual, smaller = names["usual"], names["smaller"]
+    assert smaller.weights.architecture.parameters < usual.weights.architecture.parameters / 2
+    assert smaller.score.r > 0.8 * usual.score.r
+    assert names["result"].ratio < 1

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ...model.calibration.calibrate import Calibrated
 from ...model.calibration.estimator import EnergyScale, Estimator
 from ...model.calibration.pulse_summary import PulseSummary
+from ...model.calibration.record_checks import RecordChecks
 from ...model.calibration.scoring import LineScore, Score
 from ...model.front_end.geometry import Geometry
 from ...model.front_end.screen import Screen
@@ -40,7 +41,11 @@ SCHEMA: dict[type, list[Key]] = {
         Key("portrait", "pulse_summary"),
         *_keys("notes", since=2),
     ],
-    Estimator: _keys("front_end weights scale screen"),
+    Estimator: [*_keys("front_end weights scale screen"), *_keys("checks", since=2)],
+    RecordChecks: [
+        *_keys("quiescent quiescent_limit noise_rms noise_limit shape whitening", since=2),
+        *_keys("misfit_limit misfit_slope first_onset last_onset declared_trigger", since=2),
+    ],
     FrontEnd: _keys("geometry trigger_index signals gain offset"),
     Geometry: _keys("sample_rate_hz decimation window lead baseline_samples baseline_gap"),
     QuantisedWeights: _keys("architecture tensors scales"),
@@ -49,6 +54,7 @@ SCHEMA: dict[type, list[Key]] = {
     EnergyScale: [
         *_keys("constant_ev linear_ev quadratic_ev sigma_ev"),
         *_keys("log_variance_floor log_variance_ceiling energy_min_ev energy_max_ev"),
+        *_keys("table_ev", since=2),
     ],
     Screen: [
         *_keys("peak_index decay_ratio rise_limit lead_limit baseline_rms_limit"),

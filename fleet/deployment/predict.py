@@ -3,21 +3,16 @@
 import logging
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
+from ...model.calibration.applying import measure_records
 from ...model.calibration.estimator import Estimator, Prediction
-from ...model.front_end.geometry import measure_timing
-from ...model.front_end.screen import PhotonFlag
-from ...model.front_end.windows import FrontEnd
 from ...model.optimal_filter.filter import OptimalFilter
-from ...model.pulses import Pulses
 from ..catalog.detectors import find_cooldown, find_resonator
-from ..catalog.models import deployed_calibration
+from ..catalog.models import deployed_calibration, why_stale
 from ..errors import FleetError
 from ..home import Home
 from ..readers import InputError, read_records
@@ -52,6 +47,8 @@ def predict(
         found = find_cooldown(session, cooldown, array)
         row = find_resonator(session, found.array, resonator)
         calibrated = deployed_calibration(session, found, row)
+        if stale := why_stale(session, found, row):
+            log.warning("The model of resonator %s is stale. %s", resonator, stale)
     if row.masked:
         log.warning("Resonator %s is masked. Its last deployed model is used.", resonator)
     baseline = calibrated.optimal_filter if estimator == "optimal-filter" else None
@@ -94,8 +91,18 @@ def _predict(
     records: Records, choice: Choice, estimator: Estimator, baseline: OptimalFilter | None
 ) -> Prediction:
     source = "The array" if isinstance(records, np.ndarray) else str(records)
-    blocks, mask = _read(records, choice, estimator, baseline)
-    parts, first = [Prediction(np.empty(0), np.empty(0), np.empty(0, np.uint8))], 0
+    blocks, mask, trigger_index = _read(records, choice, estimator, baseline)
+    try:
+        measured = measure_records(estimator, _finite(blocks, mask, source), trigger_index, baseline)
+    except ValueError as error:
+        raise InputError(f"{source} does not suit this model: {error}".rstrip(".") + ".") from error
+    for note in measured.notes:
+        log.warning("%s: %s", source, note)
+    return measured.prediction
+
+
+def _finite(blocks: Iterable[np.ndarray], mask: np.ndarray | None, source: str) -> Iterator[np.ndarray]:
+    first = 0
     for block in blocks:
         void = np.asarray(~np.isfinite(block).all(axis=(1, 2)))
         refused = void if mask is None else void & mask[first : first + len(block)]
@@ -104,26 +111,19 @@ def _predict(
                 f"{source}: record {first + np.argmax(refused)} holds NaN or infinite samples. "
                 "Remove it, or give it a false `mask`."
             )
-        try:
-            part = _estimate(np.where(void[:, None, None], 0, block), estimator, baseline)
-        except ValueError as error:
-            raise InputError(f"{source} does not suit this model: {error}".rstrip(".") + ".") from error
-        part.energy_ev[void], part.sigma_ev[void], part.flag[void] = np.nan, np.nan, PhotonFlag.EMPTY
-        parts.append(part)
+        yield block
         first += len(block)
-    return Prediction(
-        *(np.concatenate(column) for column in zip(*(vars(p).values() for p in parts), strict=True))
-    )
 
 
 def _read(
     records: Records, choice: Choice, estimator: Estimator, baseline: OptimalFilter | None
-) -> tuple[Iterable[np.ndarray], np.ndarray | None]:
+) -> tuple[Iterable[np.ndarray], np.ndarray | None, int | None]:
+    """The blocks of records, their mask and their declared trigger."""
     if isinstance(records, np.ndarray):
         block = as_signals(records)
         if block.ndim != 3:
             raise InputError(f"The array has shape {records.shape}. Give (records, samples[, 2]).")
-        return [block], None
+        return [block], None, None
     front_end = estimator.front_end
     after = front_end.geometry.after
     if baseline:
@@ -134,50 +134,4 @@ def _read(
         raise InputError(
             f"{records} is sampled at {rate_hz:,.0f} Hz, but this model was trained at {expected_hz:,.0f} Hz."
         )
-    blocks = recording.blocks()
-    if recording.trigger_index is not None:
-        before = max(front_end.geometry.before, baseline.span.before if baseline else 0)
-        blocks = _realigned(blocks, str(records), recording.trigger_index, front_end, before)
-    return blocks, recording.mask
-
-
-def _realigned(
-    blocks: Iterator[np.ndarray], source: str, trigger_index: int, front_end: FrontEnd, before: int
-) -> Iterator[np.ndarray]:
-    """Records whose file puts the trigger elsewhere, moved to where the model expects the pulse.
-
-    A model knows where its pulses began, not what their files called the trigger, so the onset is measured.
-    """
-    if (first := next(blocks, None)) is None:
-        return
-    geometry, expected = front_end.geometry, front_end.trigger_index
-    whole = first[np.isfinite(first).all(axis=(1, 2))]
-    unknown = np.zeros(len(whole))
-    timing = measure_timing(Pulses(whole, unknown, unknown, geometry.sample_rate_hz, trigger_index))
-    onset = timing.trigger_index if timing else expected
-    # Calibration allows as much between a resonator's onset and its front end's trigger.
-    tolerance = geometry.lead * geometry.decimation / 2 + 1
-    if min(abs(onset - expected), abs(trigger_index - expected)) <= tolerance:
-        yield from chain([first], blocks)
-        return
-    if onset < before:
-        raise InputError(
-            f"{source}: its pulses start at sample {onset}, but this model reads {before} before that."
-        )
-    log.warning(
-        "%s: its pulses start at sample %d, and are moved to the model's %d.", source, onset, expected
-    )
-    for block in chain([first], blocks):
-        # What is added in front is never read.
-        yield np.pad(block[:, max(onset - expected, 0) :], [(0, 0), (max(expected - onset, 0), 0), (0, 0)])
-
-
-def _estimate(traces: np.ndarray, estimator: Estimator, baseline: OptimalFilter | None) -> Prediction:
-    prediction = estimator.predict(traces)
-    if baseline is None:
-        return prediction
-    # The flags for a record's shape come before either estimator, so both share them.
-    energy_ev, sigma_ev = baseline.predict(traces)
-    outside = (energy_ev < estimator.scale.energy_min_ev) | (energy_ev > estimator.scale.energy_max_ev)
-    flag = prediction.flag & ~np.uint8(PhotonFlag.OUT_OF_RANGE) | outside * np.uint8(PhotonFlag.OUT_OF_RANGE)
-    return replace(prediction, energy_ev=energy_ev, sigma_ev=sigma_ev, flag=flag)
+    return recording.blocks(), recording.mask, recording.trigger_index

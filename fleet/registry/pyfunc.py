@@ -4,6 +4,7 @@ Every registered version names this module, so it must stay importable under thi
 """
 
 import json
+import logging
 import platform
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ...model.calibration.applying import measure_records
 from ...model.calibration.estimator import Estimator
 from ..catalog.artifact import decode, encode
 
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 
 _MODEL_FILE = "model.safetensors"
 _RELEASE = version("venom-fleet")
+
+log = logging.getLogger(__name__)
 
 
 def model_files(estimator: Estimator, run_id: str, metadata: Mapping[str, Any]) -> dict[str, bytes]:
@@ -47,7 +51,14 @@ class EnergyModel:
             records = np.stack([np.real(records), np.imag(records)], axis=-1)
         elif records.ndim == 2:
             records = records[..., np.newaxis]
-        return pd.DataFrame(vars(self.estimator.predict(records)))
+        if records.ndim != 3:
+            raise ValueError(f"the records have shape {records.shape}; expected (records, samples[, 2])")
+        measured = measure_records(self.estimator, [records])
+        for note in measured.notes:
+            log.warning("%s", note)
+        table = pd.DataFrame(vars(measured.prediction))
+        table.attrs["notes"] = list(measured.notes)
+        return table
 
 
 def _load_pyfunc(path: str) -> EnergyModel:

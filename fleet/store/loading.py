@@ -56,6 +56,7 @@ def load_pulses(store: Path, refs: Iterable[RunRef], most_records: int | None = 
         trigger_index,
         None if mask.all() else mask,
         _noise([run for run in runs if run.ref.kind is Kind.NOISE], traces.shape[1]),
+        tuple(run.ref.source for run in pulse_runs),
     )
 
 

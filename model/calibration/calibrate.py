@@ -13,13 +13,15 @@ from ..pulses import Pulses
 from ..recipe import Recipe
 from ..training.fitting import Training, fit_adapter, fit_network, round_weights
 from ..training.trainer import TrainingSet
-from .correction import fit_energy_scale
+from .correction import fit_energy_scale, with_table
 from .estimator import Estimator
 from .pulse_summary import PulseSummary
+from .record_checks import RecordChecks
 from .scoring import Score
 from .selection import Selection, select
 
 _FILTER_TOLERANCE = 0.99
+_LARGEST_ERROR_RATIO = 1.2
 
 
 @dataclass(frozen=True)
@@ -66,27 +68,44 @@ def calibrate(
     rounded = round_weights(fit, training_set, recipe, trained)
     quantised = rounded.weights.quantise()
 
-    # 4. Fit the energy scale to what the INT8 network makes of the measured training pulses.
-    outputs = evaluate(quantised.dequantise(), selection.windows)
+    # 4. Fit the energy scale and the checks to what the INT8 network makes of the measured training pulses.
+    deployed, generator, energy_ev = quantised.dequantise(), training_set.generator, selection.train.energy_ev
+    outputs = evaluate(deployed, selection.windows)
     if not (np.isfinite(outputs).all() and np.isfinite(rounded.training.excess)):
         return Flagged(Reason.POOR_MODEL, "training diverged")
-    components = training_set.generator.components
-    scale = fit_energy_scale(outputs, selection.train.energy_ev, training_set.unit, recipe, components)
-    estimator = Estimator(selection.front_end, quantised, scale, selection.screen)
+    scale = fit_energy_scale(outputs, energy_ev, training_set.unit, recipe, generator.components)
+    if recipe.training.target == "reference":
+        synthetic = training_set.fixed_pulses
+        scale = with_table(scale, outputs, energy_ev, evaluate(deployed, synthetic.windows), synthetic)
+    checks = RecordChecks.fit(selection, generator, scale.energy(outputs), scale.range_ev)
+    estimator = Estimator(selection.front_end, quantised, scale, selection.screen, checks)
 
     # 5. Score it as it will be deployed, beside the optimal filter, on the held-out pulses.
     held_out, optimal_filter = selection.held_out, selection.optimal_filter
     answers = held_out.answers(estimator.energies)
+    score = held_out.score_answers(answers)
+    filter_score = held_out.score(lambda traces: optimal_filter.predict(traces)[0])
     return Calibrated(
         estimator,
         fit.weights,
         optimal_filter,
-        held_out.score_answers(answers),
-        held_out.score(lambda traces: optimal_filter.predict(traces)[0]),
+        score,
+        filter_score,
         rounded.training,
         PulseSummary.of(selection, answers),
-        selection.notes,
+        (*selection.notes, *_caveats(scale.energy(outputs), selection)),
     )
+
+
+def _caveats(estimated_ev: np.ndarray, selection: Selection) -> list[str]:
+    """Judged on the training pulses, which flatter both: with a hundred in all, the held-out say nothing."""
+    truth_ev = selection.train.energy_ev
+    network, plain = (np.median(np.abs(each - truth_ev)) for each in (estimated_ev, selection.filter_ev))
+    if network <= _LARGEST_ERROR_RATIO * plain:
+        return []
+    return [
+        f"the optimal filter is more accurate: its median error is {plain:.2g} eV against {network:.2g} eV"
+    ]
 
 
 def _trails_filter(weights: Weights, selection: Selection) -> bool:

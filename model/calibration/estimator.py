@@ -7,20 +7,25 @@ from typing import Self
 import numpy as np
 
 from ..front_end.onset import measure_onset
-from ..front_end.screen import PhotonFlag, Screen
-from ..front_end.windows import FrontEnd
+from ..front_end.screen import CONTAMINATED, PhotonFlag, Screen
+from ..front_end.windows import FrontEnd, Windows
 from ..network.backend import evaluate
 from ..network.weights import QuantisedWeights
 from ..pulses import Pulses
+from .record_checks import RecordChecks
+
+KNOTS = 16
 
 _RECORDS_AT_ONCE = 4096
+_ONSET_TOLERANCE = 0.5  # samples
 
 
 @dataclass(frozen=True)
 class EnergyScale:
     """From the network's outputs (μ, log σ²) to electronvolts. Each value is exactly a float32.
 
-    energy = constant + linear · μ + quadratic · μ²;  sigma = sigma_ev · exp(clip(log σ²) / 2)
+    energy = e + table(e), with e = constant + linear · μ + quadratic · μ²
+    sigma = sigma_ev · exp(clip(log σ²) / 2)
     """
 
     constant_ev: float
@@ -31,10 +36,17 @@ class EnergyScale:
     log_variance_ceiling: float
     energy_min_ev: float  # the calibrated range
     energy_max_ev: float
+    # Corrections at even steps over that range, each exactly a float16. Straight between them, level beyond.
+    table_ev: tuple[float, ...] = (0.0,) * KNOTS
+
+    @property
+    def range_ev(self) -> tuple[float, float]:
+        return self.energy_min_ev, self.energy_max_ev
 
     def energy(self, outputs: np.ndarray) -> np.ndarray:
         mu = outputs[:, 0].astype(np.float64)
-        return self.constant_ev + mu * (self.linear_ev + mu * self.quadratic_ev)
+        energy_ev = self.constant_ev + mu * (self.linear_ev + mu * self.quadratic_ev)
+        return energy_ev + np.interp(energy_ev, np.linspace(*self.range_ev, KNOTS), self.table_ev)
 
     def sigma(self, outputs: np.ndarray) -> np.ndarray:
         log_variance = (
@@ -56,32 +68,71 @@ class Estimator:
     weights: QuantisedWeights
     scale: EnergyScale
     screen: Screen
+    checks: RecordChecks | None = None  # None in a model of format 1
 
     def predict(self, traces: np.ndarray) -> Prediction:
-        """Records are (records, samples, signals). Raises ValueError where they do not suit the model."""
+        """Records are (records, samples, signals). Raises ValueError where they do not suit the model.
+
+        Each is judged alone, as in firmware. `applying.measure_records` also judges them together.
+        """
         weights = self.weights.dequantise()
-        outputs, flag = np.empty((len(traces), 2), np.float32), np.empty(len(traces), np.uint8)
+        energy_ev, sigma_ev, flag = (
+            np.empty(len(traces)),
+            np.empty(len(traces)),
+            np.empty(len(traces), np.uint8),
+        )
         for start in range(0, len(traces), _RECORDS_AT_ONCE):
             part = slice(start, start + _RECORDS_AT_ONCE)
             windows = self.front_end.apply(traces[part])
             finite = np.isfinite(windows.samples).all(axis=(1, 2))
             if not finite.all():
                 raise ValueError(f"record {start + np.argmin(finite)} holds NaN or infinite samples")
-            outputs[part] = evaluate(weights, windows.samples)
-            flag[part] = self.screen.flags(windows, self.front_end)
-        energy_ev = self.scale.energy(outputs)
-        outside = (energy_ev < self.scale.energy_min_ev) | (energy_ev > self.scale.energy_max_ev)
-        flag[outside] |= np.uint8(PhotonFlag.OUT_OF_RANGE)
-        return Prediction(energy_ev, self.scale.sigma(outputs), flag)
+            outputs = evaluate(weights, windows.samples)
+            energy_ev[part], sigma_ev[part] = self.scale.energy(outputs), self.scale.sigma(outputs)
+            flag[part] = self.flags(windows, energy_ev[part])
+        return Prediction(energy_ev, sigma_ev, flag)
+
+    def flags(self, windows: Windows, energy_ev: np.ndarray) -> np.ndarray:
+        """A `PhotonFlag` for each record, as uint8. What another flag explains is not flagged again."""
+        flag, range_ev = self.screen.flags(windows, self.front_end), self.scale.range_ev
+        flag[energy_ev != energy_ev.clip(*range_ev)] |= np.uint8(PhotonFlag.OUT_OF_RANGE)
+        if self.checks:
+            misshapen = (flag == 0) & self.checks.misshapen(windows, self.front_end, energy_ev, range_ev)
+            moved = (flag & CONTAMINATED == 0) & self.checks.moved(windows, self.front_end)
+            flag[misshapen] |= np.uint8(PhotonFlag.SHAPE)
+            flag[moved] |= np.uint8(PhotonFlag.OPERATING_POINT)
+        return flag
+
+    def lateness(self, traces: np.ndarray, trigger_index: int | None = None) -> int:
+        """By how many samples these records' pulses begin later than the calibration's did.
+
+        `trigger_index` is what their file declares. It is believed unless the pulses show otherwise.
+        """
+        front_end, geometry, checks = self.front_end, self.front_end.geometry, self.checks
+        at, declared = front_end.trigger_index, 0
+        if checks:
+            first, last = at + checks.first_onset, at + checks.last_onset
+            if trigger_index is not None and math.isfinite(checks.declared_trigger):
+                declared = round(trigger_index - at - checks.declared_trigger)
+        else:
+            # The trigger is the onset rounded up, unless short records had no room for that.
+            cramped = at == geometry.before or at + geometry.after == traces.shape[1]
+            slack = geometry.lead * geometry.decimation / 2 if cramped else 0.5
+            first, last = at - 1 - slack, at + slack
+        if (onset := measure_onset(traces, trigger_index)) is None:
+            return declared
+        tolerance = _ONSET_TOLERANCE + 3 * onset.error
+        fitting = (
+            late for late in (declared, 0) if first - tolerance <= onset.sample - late <= last + tolerance
+        )
+        return next(fitting, round(onset.sample - (first + last) / 2))
 
     def following(self, pulses: Pulses) -> Self:
         """For records whose pulses begin at another sample. Raises ValueError if it cannot read them."""
         front_end, geometry = self.front_end, self.front_end.geometry
         if not math.isclose(pulses.sample_rate_hz, geometry.sample_rate_hz, rel_tol=1e-6):
             raise ValueError(f"they are sampled at {pulses.sample_rate_hz:,.0f} Hz")
-        onset = measure_onset(pulses.traces, pulses.trigger_index)
-        shift = 0 if onset is None else round(onset.sample + 0.5 - front_end.trigger_index)
-        trigger_index = front_end.trigger_index + (shift if abs(shift) > 1 else 0)
+        trigger_index = front_end.trigger_index + self.lateness(pulses.traces, pulses.trigger_index)
         if trigger_index < geometry.before:
             raise ValueError(f"they have only {trigger_index} samples before the trigger")
         moved = replace(front_end, trigger_index=trigger_index)

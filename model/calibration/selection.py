@@ -3,7 +3,7 @@
 Everything here is fitted on training pulses, and then applied to the held-out ones.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,8 +15,10 @@ from ..front_end.windows import FrontEnd, Windows
 from ..generator.synthesis import PulseGenerator
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged, Reason
-from ..pulses import Pulses
+from ..pulses import Pulses, line_name
 from ..recipe import Recipe
+from .run_checks import check_runs
+from .run_mending import Mending, mend_runs
 from .scoring import Probes, ScoredPulses
 
 FEWEST_PULSES = 50
@@ -28,6 +30,7 @@ _CONTAMINATION_SIGMAS = 5.0
 _PAPER_SIGMAS = 2.0
 _LEAST_SEPARATION = 1.5  # of the lowest line from the highest, in σ of one pulse
 _REVERSAL_ERRORS = 4.0
+_TWO_LINES = "there are only two lines: any two fit a smooth response, so a wrong wavelength would not show"
 _LOPSIDED = 2.2  # ratio of the upper to the lower tail; noise alone gives 1
 
 
@@ -37,10 +40,15 @@ class Selection:
     screen: Screen
     optimal_filter: OptimalFilter
     train: Pulses  # after the cuts
-    windows: np.ndarray  # of those pulses
+    train_windows: Windows  # of those pulses
     filter_ev: np.ndarray  # the optimal filter's energies for them
     held_out: ScoredPulses
-    notes: tuple[str, ...] = ()  # what was mended
+    onsets: tuple[float, float]  # where the earliest and the latest line's pulses begin
+    notes: tuple[str, ...]  # what was mended
+
+    @property
+    def windows(self) -> np.ndarray:
+        return self.train_windows.samples
 
     def fit_generator(self, recipe: Recipe) -> PulseGenerator:
         front_end, windows = self.front_end, self.windows
@@ -76,6 +84,23 @@ def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> 
     if flagged := _too_little(pulses, train, len(train) + len(held_out)):
         return flagged
     train = train.select(_on_usable_lines(train.energy_ev))
+    mending = mend_runs(train)
+    if mending.verdict and mending.levels is None:
+        return _hot(train) or mending.verdict
+    selection = _select_mended(mending, mending.apply(held_out), recipe, geometry)
+    # A verdict on the whole detector comes first, but for one that a single run's slip explains.
+    if isinstance(selection, Flagged) and selection.reason != Reason.NON_MONOTONIC:
+        return selection
+    verdict, notes = check_runs(mending)
+    if isinstance(selection, Flagged):
+        return verdict if verdict and verdict.reason != Reason.WRONG_LINE else selection
+    return (_hot(train) or verdict) if verdict else replace(selection, notes=(*selection.notes, *notes))
+
+
+def _select_mended(
+    mending: Mending, held_out: Pulses, recipe: Recipe, geometry: Geometry | None
+) -> Selection | Flagged:
+    train = mending.train
     front_end = _fit_front_end(train, recipe, geometry)
     if isinstance(front_end, Flagged):
         return _hot(train) or front_end
@@ -115,11 +140,13 @@ def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> 
         screen,
         optimal_filter,
         clean,
-        windows.samples[single][kept],
+        windows.select(np.flatnonzero(single)[kept]),
         optimal_filter.energies(heights[kept])[0],
         ScoredPulses(
             held_out.traces[scored], held_out.energy_ev[scored], distance[scored] <= _PAPER_SIGMAS, probes
         ).alone(front_end),
+        mending.onsets or (front_end.trigger_index - 1, front_end.trigger_index),
+        (*mending.notes, *[_TWO_LINES] * (len(clean.lines_ev) == 2)),
     )
 
 
@@ -218,7 +245,7 @@ def _unresolved(cut: _HeightCut, energy_ev: np.ndarray) -> Flagged | None:
     fall = -np.diff(cut.medians) / np.maximum(np.hypot(errors[1:], errors[:-1]), 1e-12)
     if fall.max() > _REVERSAL_ERRORS or cut.medians[-1] <= cut.medians[0]:
         low, high = cut.lines_ev[fall.argmax() :][:2]
-        return Flagged(
-            Reason.NON_MONOTONIC, f"pulses of {high:.4g} eV are smaller than those of {low:.4g} eV"
-        )
+        detail = f"pulses of {high:.4g} eV are smaller than those of {low:.4g} eV"
+        names = f"{line_name(high)} and {line_name(low)}"
+        return Flagged(Reason.NON_MONOTONIC, f"the {names} runs are out of order: {detail}", names)
     return None

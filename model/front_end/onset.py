@@ -44,7 +44,8 @@ def _last_crossing(rising: np.ndarray, level: float) -> float:
     return last + float((level - rising[last]) / (rising[last + 1] - rising[last]))
 
 
-def moved_earlier(traces: np.ndarray, samples: int) -> np.ndarray:
-    """Records of the same length. The end that runs short is filled with its own mirror image."""
-    kept = traces[:, samples:] if samples >= 0 else traces[:, :samples]
-    return np.pad(kept, [(0, 0), (max(-samples, 0), max(samples, 0)), (0, 0)], "reflect")
+def moved_earlier(traces: np.ndarray, shift: int, samples: int) -> np.ndarray:
+    """Records of `samples`. An end that runs short is filled with its own mirror image."""
+    kept = traces[:, max(shift, 0) : samples + shift]
+    front = max(-shift, 0)
+    return np.pad(kept, [(0, 0), (front, samples - front - kept.shape[1]), (0, 0)], "reflect")

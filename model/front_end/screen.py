@@ -19,6 +19,8 @@ class PhotonFlag(IntFlag):
     EMPTY = 2
     SATURATED = 4
     OUT_OF_RANGE = 8
+    OPERATING_POINT = 16
+    SHAPE = 32
 
 
 CONTAMINATED = PhotonFlag.PILE_UP | PhotonFlag.EMPTY | PhotonFlag.SATURATED  # not one whole pulse

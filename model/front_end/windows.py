@@ -18,6 +18,9 @@ class Windows:
     baseline_rms: np.ndarray  # (records,) scatter of the baseline samples, in the windows' units
     flat_top: np.ndarray  # (records,) longest stay of a signal at its extreme, in native samples
 
+    def select(self, which: np.ndarray) -> Self:
+        return type(self)(*(values[which] for values in vars(self).values()))
+
 
 @dataclass(frozen=True)
 class FrontEnd:

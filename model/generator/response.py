@@ -10,8 +10,11 @@ from typing import Self
 
 import numpy as np
 
-_LENGTHS = np.array([0.5, 1, 2, 4, 8, 16])  # in units of the highest line
+_LENGTHS = np.array([0.25, 0.35, 0.5, 1, 2, 4, 8, 16])  # in units of the highest line
 _RUN_SCATTERS = np.array([1e-5, 1e-3, 3e-3, 1e-2, 0.1, 3])  # of one line from the curve, relative to its size
+# Six lines cannot tell scatter from a sharp bend, and a curve that misses a real bend puts a sharp detector's
+# lines several widths off. So scatter must improve the fit by this much, in -2 ln(likelihood).
+_SCATTER_COST = 25.0
 _SIZES = 10 ** np.arange(-3, 1.6, 0.5)  # relative to the largest response / energy
 
 
@@ -38,6 +41,7 @@ class ResponseCurve:
         along = np.einsum("cklm,cl->ckm", vectors, ratio / error)
         spread = _SIZES[:, None] ** 2 * np.maximum(values, 0)[:, :, None] + 1
         cost = (along[:, :, None] ** 2 / spread + np.log(spread)).sum(axis=-1)
+        cost += _SCATTER_COST * np.tile(_RUN_SCATTERS[0] < _RUN_SCATTERS, len(_LENGTHS))[:, None]
 
         each = np.arange(len(ratio))
         kernel, size = np.unravel_index(cost.reshape(len(ratio), -1).argmin(axis=1), cost.shape[1:])

@@ -107,13 +107,20 @@ class PulseGenerator:
         scatter = np.einsum("nij,nj->ni", self.cholesky[cell], draws[:, :components])
         beyond = (energy_ev - self.grid_ev[cell])[:, None]
         draws[:, :components] = self.mean[cell] + self.slope[cell] * beyond + scatter
-        windows = draws @ self.colouring
-        windows += self.origin
-        windows = windows.reshape(len(energy_ev), self.window, self.signals)
-        if self.signals == 1:
-            windows = np.concatenate([windows, np.zeros_like(windows)], axis=2)
         reference_ev = energy_ev + (self.gain[cell] * scatter).sum(axis=1)
-        return Synthetic(windows, energy_ev, reference_ev, self.variance[cell])
+        return Synthetic(self._windows(draws), energy_ev, reference_ev, self.variance[cell])
+
+    def mean_windows(self, energy_ev: np.ndarray) -> np.ndarray:
+        """(energies, window, 2), without scatter or noise."""
+        cell = self._cell(energy_ev)
+        mean = self.mean[cell] + self.slope[cell] * (energy_ev - self.grid_ev[cell])[:, None]
+        return self._windows(mean.astype(np.float32))
+
+    def _windows(self, coefficients: np.ndarray) -> np.ndarray:
+        windows = coefficients @ self.colouring[: coefficients.shape[1]]
+        windows += self.origin
+        windows = windows.reshape(len(windows), self.window, self.signals)
+        return np.concatenate([windows, np.zeros_like(windows)], axis=2) if self.signals == 1 else windows
 
     def reference(self, windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Energy and σ in eV by generalised least squares, linear about each pulse's own energy."""

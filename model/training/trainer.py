@@ -43,7 +43,7 @@ class TrainingSet:
         self.window = generator.window
         self.generator, self._rng = generator, np.random.default_rng([recipe.seed, stream, 1])
         self._towards_reference = recipe.training.target == "reference"
-        self._fixed_pulses = generator.sample(_FIXED_PULSES, self._rng)
+        self.fixed_pulses = generator.sample(_FIXED_PULSES, self._rng)
         self._device = recipe.training.device
 
     def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,10 +57,10 @@ class TrainingSet:
         A quadratic is allowed for, since the energy correction will take that out.
         """
         backend = backend_for(weights.architecture, self.window, self._device)
-        mu = backend.outputs(weights.flat, self._fixed_pulses.windows)[:, 0].astype(np.float64)
+        mu = backend.outputs(weights.flat, self.fixed_pulses.windows)[:, 0].astype(np.float64)
         if not np.isfinite(mu).all():
             return math.inf
-        target, variance = self._targets(self._fixed_pulses, towards_reference=True).T
+        target, variance = self._targets(self.fixed_pulses, towards_reference=True).T
         design = np.vander(mu, 3) / np.sqrt(variance)[:, None]
         scaled = target / np.sqrt(variance)
         return float(np.mean((scaled - design @ np.linalg.lstsq(design, scaled)[0]) ** 2))

@@ -36,9 +36,10 @@ def test_the_budget_of_a_board_worked_by_hand(deployed):
     budget = build(copies(deployed, 100), settings=GEN3).board.budget
     geometry = deployed.estimator.front_end.geometry
     # 25 channels a lane: 25 × 601 words of Tier 1, 25 × 469 of Tier 2 and 25 × (128 + 48) of state.
+    # The constants are the board record, a directory a lane, and 25 × 97 words a lane.
     assert budget.weights == Blocks(4 * (15 + 12), 0)
     assert budget.state == Blocks(4 * 5, 0)
-    assert budget.constants == Blocks(1 + 4 + 4, 0)
+    assert budget.constants == Blocks(1 + 4 + 4 * 3, 0)
     # Embedding 32, in 512, conv 64, B and C 256, Δ 256, recurrence 544, out 256, and the filter.
     per_sample = 1920 + 2 * len(geometry.taps)
     assert budget.multiply_adds_per_s == pytest.approx(100 * per_sample * 2e6 / geometry.decimation)

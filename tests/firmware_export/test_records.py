@@ -1,4 +1,4 @@
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 
 import numpy as np
 from hypothesis import given
@@ -7,7 +7,9 @@ from venom_fleet.firmware_export.memory_files import coe_text, mem_text, word_at
 from venom_fleet.firmware_export.memory_map import Entry, Layout, Region, State
 from venom_fleet.firmware_export.records import ChannelModel, RecordFormat, place_tensors, record_words
 from venom_fleet.firmware_export.trigger import Trigger
+from venom_fleet.fleet.catalog.artifact import encode
 from venom_fleet.model.calibration.estimator import EnergyScale, Estimator
+from venom_fleet.model.calibration.record_checks import RecordChecks
 from venom_fleet.model.front_end.geometry import Geometry
 from venom_fleet.model.front_end.screen import Screen
 from venom_fleet.model.front_end.windows import FrontEnd
@@ -29,7 +31,10 @@ architectures = st.just(VENOM) | st.builds(
 
 
 def any_values(kind):
-    return st.builds(kind, *(wholes if field.type is int else reals for field in fields(kind)))
+    return st.builds(
+        kind,
+        *(wholes if field.type is int else reals for field in fields(kind) if field.type in (int, float)),
+    )
 
 
 @st.composite
@@ -46,7 +51,13 @@ def models(draw):
     gain, offset = (complex(draw(reals), draw(reals)) for _ in range(2))
     front_end = FrontEnd(GEOMETRY, draw(wholes), draw(st.integers(1, 2)), gain, offset)
     weights = QuantisedWeights(architecture, tensors, scales)
-    estimator = Estimator(front_end, weights, draw(any_values(EnergyScale)), draw(any_values(Screen)))
+    table, shape, whitening = (rng.normal(size=size).astype(np.float16) for size in (16, (10, 5), (10, 10)))
+    scale = replace(draw(any_values(EnergyScale)), table_ev=tuple(table.tolist()))
+    numbers = [draw(reals) for _ in range(7)]
+    checks = RecordChecks(offset, 0.5, *numbers[:2], shape, np.tril(whitening), *numbers[2:])
+    estimator = Estimator(
+        front_end, weights, scale, draw(any_values(Screen)), draw(st.sampled_from([checks, None]))
+    )
     return ChannelModel(estimator, draw(any_values(Trigger)))
 
 
@@ -54,7 +65,7 @@ def exact_content(model):
     estimator = model.estimator
     tensors = {name: (t.dtype, t.shape, t.tobytes()) for name, t in estimator.weights.tensors.items()}
     parts = estimator.front_end, estimator.scale, estimator.screen, model.trigger
-    return tensors, estimator.weights.scales, [astuple(part) for part in parts]
+    return tensors, estimator.weights.scales, [astuple(part) for part in parts], encode(estimator.checks)
 
 
 @given(models(), st.sampled_from(Layout))

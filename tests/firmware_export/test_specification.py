@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 from venom_fleet.firmware_export.budget import channel_capacity, full_weight_capacity
+from venom_fleet.firmware_export.constants import constant_offsets
 from venom_fleet.firmware_export.memory_map import Layout
-from venom_fleet.firmware_export.records import CONSTANTS
+from venom_fleet.firmware_export.records import FORMAT_VERSION
 from venom_fleet.firmware_export.settings import FirmwareSettings
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -25,7 +26,8 @@ def table(heading, page="reference/image-format.md"):
 
 def test_the_constants_are_those_of_the_document():
     assert table("Constants record") == [
-        [str(word), name, kind.__name__] for word, (name, kind) in enumerate(CONSTANTS.items())
+        [str(word), each.name, each.kind + f" × {each.values}" * (each.values > 1)]
+        for each, word in constant_offsets(FORMAT_VERSION).items()
     ]
 
 
@@ -34,7 +36,7 @@ def test_a_reader_written_from_the_document_finds_every_tensor(sample):
     [board] = json.loads((sample.folder / "manifest.json").read_text())["boards"]
     starts = {memory["name"]: 4 * memory["base"] for memory in board["memories"]}
     lengths = {row[0].split("_")[0]: row[3 if shared else 2] for row in table("Memories")[2:6]}
-    assert content[:12] == b"VNOM" + struct.pack("<II", 1, board["map_id"])
+    assert content[:12] == b"VNOM" + struct.pack("<II", 2, board["map_id"])
 
     for channel in (2, 7):
         entry_bytes = content[starts[f"directory_lane{channel % 4}"] + 4 * (channel // 4) :][:4]

@@ -34,7 +34,7 @@ def replace_with_checksum(folder, name, content):
 
 def test_an_intact_export_passes(sample):
     result = verify(sample.folder)
-    assert (result.cooldown, result.channels, result.golden_vectors) == (12, 10, 50)
+    assert (result.cooldown, result.channels, result.golden_vectors) == (12, 10, 70)
     assert result.files == len(contents(sample.folder))
 
 
@@ -128,9 +128,9 @@ def test_other_files_are_listed_and_do_no_harm(folder):
 def test_what_is_no_export_of_this_release_is_named(folder, tmp_path):
     assert "has no manifest.json" in refusal(folder / "board0")
     assert "is not a folder" in refusal(tmp_path / "absent")
-    newer = Manifest.read(folder).model_copy(update={"format_version": 2})
+    newer = Manifest.read(folder).model_copy(update={"format_version": 3})
     (folder / "manifest.json").write_bytes(newer.encode())
-    assert "has format version 2, and this release reads version 1" in refusal(folder)
+    assert "has format version 3, and this release reads versions up to 2" in refusal(folder)
 
 
 def test_an_image_with_another_set_of_adapter_tensors_is_not_misread(samples, monkeypatch):

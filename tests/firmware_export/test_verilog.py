@@ -4,9 +4,9 @@ import subprocess
 from dataclasses import astuple
 
 import numpy as np
+from venom_fleet.firmware_export.constants import constant_offsets
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.memory_map import Region, State
-from venom_fleet.firmware_export.records import CONSTANTS
 from venom_fleet.model.network.weights import VENOM
 
 BENCH = """
@@ -59,7 +59,10 @@ endmodule
 
 
 def bench(memories):
-    shows = [f"show(VENOM_REGION_CONSTANTS, VENOM_{name.upper()}_OFFSET, 1, 0);" for name in CONSTANTS]
+    shows = [
+        f"show(VENOM_REGION_CONSTANTS, VENOM_{each.name.upper()}_OFFSET, {each.words}, 0);"
+        for each in constant_offsets(2)
+    ]
     for tensor in VENOM.tensors:
         name = f"VENOM_{tensor.name.upper()}"
         shows += [f"show({name}_REGION, {name}_SCALE_OFFSET, 1, 0);"] * tensor.int8
@@ -84,12 +87,20 @@ def bits(values):
     return np.float32(values).ravel().view(np.uint32).tolist()
 
 
+def halves(values):
+    return np.float16(values).ravel().view(np.uint32).tolist()
+
+
 def expected_values(model):
     estimator, front = model.estimator, model.estimator.front_end
     constants = [front.signals, front.trigger_index, front.gain.real, front.gain.imag]
     constants += [front.offset.real, front.offset.imag, *astuple(model.trigger)]
-    constants += [*astuple(estimator.scale), *astuple(estimator.screen)]
+    constants += [*astuple(estimator.scale)[:-1], *astuple(estimator.screen)]
     values = [value % 2**32 if isinstance(value, int) else bits(value)[0] for value in constants]
+    checks = estimator.checks
+    values += halves(estimator.scale.table_ev) + bits([checks.quiescent.real, checks.quiescent.imag])
+    values += bits([checks.quiescent_limit, checks.noise_rms, checks.noise_limit, *astuple(checks)[-5:]])
+    values += halves(checks.shape) + halves([*checks.whitening[np.tril_indices(10)], 0])
     for tensor in VENOM.tensors:
         stored = estimator.weights.tensors[tensor.name]
         values += (

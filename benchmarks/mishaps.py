@@ -1,0 +1,161 @@
+"""Whether slips in a calibration give wrong energies without a flag, and healthy resonators are left alone.
+
+python -m benchmarks.mishaps [--mishaps 500] [--healthy 1000]
+
+Resonators alternate between the presets. Each slip's size is drawn evenly in its logarithm, with either sign.
+One in five resonators has it in two runs, and one in ten has a second slip of another kind. Those that are
+not flagged are trained, gated and tried on fresh photons of every line, taken in a new run.
+"""
+
+import argparse
+import sys
+import time
+from collections import Counter, defaultdict
+from functools import cache, partial
+
+import numpy as np
+from venom_fleet.cli.printing import print_table
+from venom_fleet.fleet.recalibration.gate import judge
+from venom_fleet.fleet.settings import Settings
+from venom_fleet.model.calibration.applying import measure_records
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
+from venom_fleet.model.calibration.run_checks import check_runs
+from venom_fleet.model.calibration.run_mending import mend_runs
+from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.pulses import Pulses
+from venom_fleet.model.recipe import FAST
+from venom_fleet.model.simulation import INHF, PTSI, Preset, SimulatedArray, SimulatedResonator
+
+from tests import mishaps
+
+PULSES_A_LINE, FRESH_PHOTONS, WRONG = 300, 200, 0.03
+MOST_WRONG, MOST_FALSE_FLAGS, MOST_PHOTONS_LOST = 0.01, 0.005, 0.01
+NEW_FLAGS = PhotonFlag.OPERATING_POINT | PhotonFlag.SHAPE
+
+# The least and the largest size: a logarithm of a factor, radians, half linewidths, samples or a share.
+SIZES = {
+    "wrong_label": (0.003, 0.4),
+    "other_laser": (1, 1),
+    "gain": (0.003, 0.4),
+    "rotation": (0.003, 1.5),
+    "swapped": (1, 1),
+    "response": (0.003, 0.4),
+    "detuned": (0.003, 0.5),
+    "late": (1, 100),
+    "sample_rate": (0.01, 0.7),
+    "noise_triggers": (0.02, 1),
+    "second_population": (0.02, 0.8),
+}
+
+
+def resonator_of(index: int, seed: int) -> SimulatedResonator:
+    return SimulatedArray((PTSI, INHF)[index % 2], seed).resonator(index)
+
+
+def with_mishaps(resonator: SimulatedResonator, rng: np.random.Generator) -> tuple[Pulses, str, str]:
+    """The pulses, the kind of the first slip, and all that was done."""
+    pulses, done = resonator.laser_runs(PULSES_A_LINE), []
+    kinds = rng.choice(list(SIZES), 1 + (rng.random() < 0.1), replace=False).tolist()
+    for kind in kinds:
+        size = rng.choice([-1, 1]) * np.exp(rng.uniform(*np.log(SIZES[kind])))
+        slip = getattr(mishaps, kind)
+        if kind == "second_population":
+            slip = partial(slip, share=rng.uniform(0.03, 0.5))
+        for run in rng.choice(len(pulses.lines_ev), 1 + (rng.random() < 0.2), replace=False).tolist():
+            pulses = slip(pulses, resonator, run, size)
+            done.append(f"{kind} of {size:.3g} in run {run}")
+    return pulses, kinds[0], ", ".join(done)
+
+
+@cache
+def start_for(preset: Preset) -> Calibrated:
+    """Another resonator's model, as a warm start and for its geometry."""
+    return calibrate(SimulatedArray(preset, 99).resonator(0).laser_runs(PULSES_A_LINE), FAST)
+
+
+def deployed(pulses: Pulses, preset: Preset) -> Calibrated | None:
+    start = start_for(preset)
+    model = calibrate(pulses, FAST, start.estimator.front_end.geometry, start.weights)
+    passed = (
+        isinstance(model, Calibrated) and judge(model.score, model.filter_score, None, Settings().gate).passed
+    )
+    return model if passed else None
+
+
+def tried(model: Calibrated, resonator: SimulatedResonator) -> tuple[float, float]:
+    """The worst line's bias among photons of flag 0, and the share that only the new flags take away."""
+    worst, lost = 0.0, []
+    for run, line_ev in enumerate(resonator.preset.lines_ev):
+        records = resonator.in_run(run, seed=1).records(np.full(FRESH_PHOTONS, line_ev))
+        found = measure_records(model.estimator, [records.traces], records.trigger_index).prediction
+        lost.append(np.mean((found.flag & NEW_FLAGS != 0) & (found.flag & ~np.uint8(NEW_FLAGS) == 0)))
+        if (clean := found.flag == 0).sum() >= FRESH_PHOTONS / 10:
+            worst = max(worst, abs(found.energy_ev[clean].mean() / line_ev - 1))
+    return worst, float(np.mean(lost))
+
+
+def mishap_trials(count: int, seed: int) -> float:
+    tally: dict[str, Counter[str]] = defaultdict(Counter)
+    for index in range(count):
+        resonator = resonator_of(index, seed)
+        pulses, kind, done = with_mishaps(resonator, np.random.default_rng([seed, index]))
+        ending = "flagged"
+        if model := deployed(pulses, resonator.preset):
+            bias, _ = tried(model, resonator)
+            ending = "wrong" if bias > WRONG else "mended" if model.notes else "harmless"
+            if bias > WRONG:
+                print(f"{index} ({resonator.preset.name}) is {bias:.1%} off after {done}", flush=True)
+        tally[kind][ending] += 1
+        tally["all"][ending] += 1
+    endings = "flagged", "mended", "harmless", "wrong"
+    print_table(("slip", *endings), [(kind, *(tally[kind][e] for e in endings)) for kind in (*SIZES, "all")])
+    return tally["all"]["wrong"] / count
+
+
+def healthy_trials(count: int, trained: int, seed: int) -> tuple[float, float]:
+    """Only the checks of the runs can give a new flag, so most resonators need no training."""
+    flagged, noted, lost, checks_s = 0, 0, [], 0.0
+    for index in range(count):
+        resonator = resonator_of(index, seed + 1)
+        pulses = resonator.laser_runs(PULSES_A_LINE)
+        train, _ = pulses.split(FAST.validation_fraction)
+        began = time.process_time()
+        mending = mend_runs(train)
+        verdict, notes = check_runs(mending)
+        notes += mending.notes
+        checks_s += time.process_time() - began
+        flagged, noted = flagged + bool(verdict), noted + bool(notes)
+        if verdict or notes:
+            print(f"healthy {index}: {verdict.detail if verdict else notes}", flush=True)
+        elif index < trained and (model := deployed(pulses, resonator.preset)):
+            lost.append(tried(model, resonator)[1])
+    print(
+        f"Healthy: {flagged} of {count} flagged, {noted} with a note; {1e3 * checks_s / count:.0f} ms each."
+    )
+    if lost:
+        error = np.std(lost) / len(lost) ** 0.5
+        print(f"Photons lost to the new flags, on {len(lost)} resonators: {np.mean(lost):.2%} ± {error:.2%}.")
+    return flagged / count, float(np.mean(lost or [0]))
+
+
+def main() -> bool:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--mishaps", type=int, default=500)
+    parser.add_argument("--healthy", type=int, default=1000)
+    parser.add_argument("--trained", type=int, default=30, help="of the healthy ones")
+    parser.add_argument("--seed", type=int, default=12)
+    options, met = parser.parse_args(), True
+    if options.healthy:
+        false_flags, lost = healthy_trials(options.healthy, options.trained, options.seed)
+        met = false_flags < MOST_FALSE_FLAGS and lost < MOST_PHOTONS_LOST
+    if options.mishaps:
+        wrong = mishap_trials(options.mishaps, options.seed)
+        print(
+            f"Deployed, unflagged and over {WRONG:.0%} wrong: {wrong:.1%} (target: under {MOST_WRONG:.0%})."
+        )
+        met &= wrong < MOST_WRONG
+    return met
+
+
+if __name__ == "__main__":
+    sys.exit(not main())

@@ -1,0 +1,122 @@
+"""A channel's constants record: every number of its model but the weights.
+
+The names and their order are the format. A later version only adds to the end.
+"""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from ..model.calibration.estimator import KNOTS, EnergyScale, Estimator
+from ..model.calibration.record_checks import FEATURES, TERMS, RecordChecks
+from ..model.front_end.geometry import Geometry
+from ..model.front_end.screen import Screen
+from ..model.front_end.windows import FrontEnd
+from ..model.network.weights import QuantisedWeights
+from .memory_files import WORD, Words
+from .trigger import Trigger
+
+_Kind = Literal["int", "float", "half"]
+_TYPES = {"int": "<i4", "float": "<f4", "half": "<f2"}
+_TRIANGLE = np.tril_indices(FEATURES)
+
+
+class Constant(NamedTuple):
+    group: str
+    key: str
+    kind: _Kind
+    since: int
+    values: int = 1  # two halves make a word
+
+    @property
+    def name(self) -> str:
+        return f"{self.group}_{self.key}"
+
+    @property
+    def words(self) -> int:
+        return -(-self.values // 2) if self.kind == "half" else self.values
+
+
+def _constants(group: str, kind: _Kind, keys: str, since: int = 1) -> list[Constant]:
+    return [Constant(group, key, kind, since) for key in keys.split()]
+
+
+_CONSTANTS = [
+    *_constants("front_end", "int", "signals trigger_index"),
+    *_constants("front_end", "float", "gain_re gain_im offset_re offset_im"),
+    *_constants("trigger", "float", "gain_re gain_im threshold"),
+    *_constants("trigger", "int", "delay"),
+    *_constants("scale", "float", "constant_ev linear_ev quadratic_ev sigma_ev"),
+    *_constants("scale", "float", "log_variance_floor log_variance_ceiling energy_min_ev energy_max_ev"),
+    *_constants("screen", "int", "peak_index"),
+    *_constants("screen", "float", "decay_ratio rise_limit lead_limit baseline_rms_limit"),
+    *_constants("screen", "float", "empty_limit height_min height_max"),
+    Constant("scale", "table_ev", "half", 2, KNOTS),
+    *_constants("checks", "float", "quiescent_re quiescent_im quiescent_limit noise_rms noise_limit", 2),
+    *_constants("checks", "float", "misfit_limit misfit_slope first_onset last_onset declared_trigger", 2),
+    Constant("checks", "shape", "half", 2, FEATURES * TERMS),
+    Constant("checks", "whitening", "half", 2, len(_TRIANGLE[0])),
+]
+
+
+def constant_offsets(version: int) -> dict[Constant, int]:
+    """In words, and in order."""
+    held = [constant for constant in _CONSTANTS if constant.since <= version]
+    return dict(zip(held, np.cumsum([0, *(constant.words for constant in held)]).tolist(), strict=False))
+
+
+def constants_words(version: int) -> int:
+    return sum(constant.words for constant in _CONSTANTS if constant.since <= version)
+
+
+def pack_constants(estimator: Estimator, trigger: Trigger) -> Words:
+    """In the newest version. The checks of a model that has none are zeros."""
+    parts = {"trigger": trigger, "checks": estimator.checks}
+    record = []
+    for constant in _CONSTANTS:
+        words = np.zeros(constant.words, WORD)
+        if part := parts[constant.group] if constant.group in parts else getattr(estimator, constant.group):
+            words.view(_TYPES[constant.kind])[: constant.values] = np.ravel(_value(part, constant.key))
+        record.append(words)
+    return np.concatenate(record)
+
+
+def _value(part: object, key: str) -> Any:
+    if key == "whitening":
+        return getattr(part, key)[_TRIANGLE]
+    if hasattr(part, key):
+        return getattr(part, key)
+    whole = complex(getattr(part, key[:-3]))
+    return whole.real if key.endswith("_re") else whole.imag
+
+
+def unpack_constants(
+    record: Words, version: int, geometry: Geometry, weights: QuantisedWeights
+) -> tuple[Estimator, Trigger]:
+    groups: dict[str, dict[str, Any]] = {}
+    for constant, offset in constant_offsets(version).items():
+        values = record[offset : offset + constant.words].view(_TYPES[constant.kind])[: constant.values]
+        groups.setdefault(constant.group, {})[constant.key] = (
+            values.copy() if constant.values > 1 else values.item()
+        )
+
+    def joined(group: str, *keys: str) -> dict[str, Any]:
+        values = groups[group]
+        for key in keys:
+            values[key] = complex(values.pop(f"{key}_re"), values.pop(f"{key}_im"))
+        return values
+
+    checks = None
+    if groups.get("checks", {}).get("quiescent_limit"):
+        values, whitening = joined("checks", "quiescent"), np.zeros((FEATURES, FEATURES), np.float16)
+        whitening[_TRIANGLE] = values["whitening"]
+        checks = RecordChecks(
+            **values | {"shape": values["shape"].reshape(FEATURES, TERMS), "whitening": whitening}
+        )
+    front_end = FrontEnd(geometry, **joined("front_end", "gain", "offset"))
+    if table := list(groups["scale"].pop("table_ev", [])):
+        groups["scale"]["table_ev"] = tuple(map(float, table))
+    scale = EnergyScale(**groups["scale"])
+    return Estimator(front_end, weights, scale, Screen(**groups["screen"]), checks), Trigger(
+        **groups["trigger"]
+    )

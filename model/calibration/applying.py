@@ -1,0 +1,272 @@
+"""Applying a model to a file's records: realigned, measured, and judged together as well as one by one.
+
+A change of a few per cent hides in any one record's noise, but not in the median of hundreds. Where that
+median departs from the calibration, all of those records are flagged, and the cause is named: it is the
+simple change that, undone, makes them fit.
+"""
+
+import cmath
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from ..front_end.onset import moved_earlier
+from ..front_end.screen import CONTAMINATED, PhotonFlag
+from ..optimal_filter.filter import OptimalFilter
+from .estimator import Estimator, Prediction
+from .record_checks import FEATURES, RecordChecks
+
+UNCHECKED = (
+    "This model is from a release that stored no operating point or pulse shape, so it cannot tell whether "
+    "the gain, phase, tone or resonator has changed. `venom-fleet recalibrate --force` makes one that can."
+)
+
+_GROUP = 1024  # records that are judged together
+_JUDGED = 256  # of those, how many are looked at
+_FEWEST = 8
+# Of the median residual, in χ². Real pulses between their lines reach 0.7, and an error of 3% gives about 2.
+_LARGEST_MISFIT = 2.0
+_LEAST_GAIN_CHANGE = 0.02
+_MANY = 0.2  # share of the records
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What is wrong with a group of records."""
+
+    cause: str  # in the same words wherever it is found
+    figures: str = ""
+    flag: PhotonFlag | None = None  # for all of them
+
+    def __str__(self) -> str:
+        return f"{self.cause}: {self.figures}" if self.figures else self.cause
+
+
+@dataclass(frozen=True)
+class Measured:
+    prediction: Prediction
+    notes: tuple[str, ...]  # sentences for a person: what was mended, what is wrong, what cannot be checked
+
+
+def measure_records(
+    estimator: Estimator,
+    blocks: Iterable[np.ndarray],
+    trigger_index: int | None = None,
+    optimal_filter: OptimalFilter | None = None,
+) -> Measured:
+    """One row a record, however `blocks` cuts them. Raises ValueError where they do not suit the model.
+
+    A record with NaN in it has NaN for its energy. With an `optimal_filter`, the energies are that one's.
+    """
+    parts, late, findings = [Prediction(np.empty(0), np.empty(0), np.empty(0, np.uint8))], None, {}
+    notes = [] if estimator.checks else [UNCHECKED]
+    for group in in_groups(blocks):
+        void = (
+            np.asarray(~np.isfinite(group).all(axis=(1, 2)))
+            if group.dtype.kind == "f"
+            else np.zeros(len(group), bool)
+        )
+        whole = group[~void] if void.any() else group
+        if late is None and len(whole) and (late := estimator.lateness(whole, trigger_index)):
+            notes.append(f"Its pulses begin {late:+d} samples from the calibration's, and are moved there.")
+        whole = realigned(whole, late or 0, estimator, optimal_filter)
+        prediction = estimator.predict(whole)
+        finding = judge_together(estimator, whole, prediction)
+        if optimal_filter:
+            prediction = _by_filter(prediction, estimator, optimal_filter, whole)
+        if finding:
+            prediction.flag[:] |= np.uint8(finding.flag or 0)
+            first, count = findings.get(finding.cause, (finding, 0))
+            findings[finding.cause] = first, count + len(whole)
+        energy_ev, sigma_ev = np.full((2, len(group)), np.nan)
+        part = Prediction(energy_ev, sigma_ev, np.full(len(group), PhotonFlag.EMPTY, np.uint8))
+        for column, values in zip(vars(part).values(), vars(prediction).values(), strict=True):
+            column[~void] = values
+        parts.append(part)
+    prediction = Prediction(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+    for finding, count in findings.values():
+        which = "these records" if count == len(prediction.flag) else f"{count:,} of these records"
+        notes.append(f"In {which}, {finding}.{' All of them are flagged.' * bool(finding.flag)}")
+    return Measured(prediction, tuple(notes))
+
+
+def in_groups(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Groups that do not depend on the blocks. A short remainder stays with the group before it."""
+    held, count = [], 0
+    for block in blocks:
+        held.append(block)
+        count += len(block)
+        if count >= 2 * _GROUP:
+            joined = held[0] if len(held) == 1 else np.concatenate(held)
+            while len(joined) >= 2 * _GROUP:
+                yield joined[:_GROUP]
+                joined = joined[_GROUP:]
+            held, count = [joined], len(joined)
+    if count:
+        yield held[0] if len(held) == 1 else np.concatenate(held)
+
+
+def realigned(
+    traces: np.ndarray, late: int, estimator: Estimator, optimal_filter: OptimalFilter | None = None
+) -> np.ndarray:
+    """With their pulses where the model expects them. An end may lack an eighth of what is read there."""
+    if not late:
+        return traces
+    at, geometry = estimator.front_end.trigger_index, estimator.front_end.geometry
+    before, after = geometry.before, geometry.after
+    if optimal_filter:
+        before, after = max(before, optimal_filter.span.before), max(after, optimal_filter.span.after)
+    if at + late < before - before // 8:
+        raise ValueError(f"its pulses start at sample {at + late}, but this model reads {before} before that")
+    if (held := traces.shape[1] - at - late) < after - after // 8:
+        raise ValueError(
+            f"its records end {held} samples after their pulses start, but this model reads {after}"
+        )
+    return moved_earlier(traces, late, at + after)
+
+
+def _by_filter(
+    network: Prediction, estimator: Estimator, optimal_filter: OptimalFilter, traces: np.ndarray
+) -> Prediction:
+    """The flags judge the record, so both estimators share them, but for the range of the energy."""
+    energy_ev, sigma_ev = optimal_filter.predict(traces)
+    outside = (energy_ev != energy_ev.clip(*estimator.scale.range_ev)) * np.uint8(PhotonFlag.OUT_OF_RANGE)
+    return Prediction(energy_ev, sigma_ev, network.flag & ~np.uint8(PhotonFlag.OUT_OF_RANGE) | outside)
+
+
+@dataclass(frozen=True)
+class _Medians:
+    """Of some records, against the calibration's."""
+
+    quiescent: complex
+    moved: float  # over its limit
+    noise: float  # as a ratio
+    noise_error: float
+    residual: np.ndarray  # of the whole pulses within the range
+    pulses: int
+
+    @classmethod
+    def of(
+        cls, estimator: Estimator, checks: RecordChecks, traces: np.ndarray, found: Prediction | None = None
+    ) -> Self:
+        front_end, found = estimator.front_end, found or estimator.predict(traces)
+        windows, whole = front_end.apply(traces), found.flag & (CONTAMINATED | PhotonFlag.OUT_OF_RANGE) == 0
+        # Where photons crowd, only the records that pass the screen show the baseline as it is.
+        single = found.flag & PhotonFlag.PILE_UP == 0
+        calm = windows.select(single) if single.sum() >= _FEWEST else windows
+        quiescent = complex(np.median(np.real(calm.baseline)), np.median(np.imag(calm.baseline)))
+        residuals = checks.residuals(windows, front_end, found.energy_ev, estimator.scale.range_ev)[whole]
+        noise = calm.baseline_rms / (checks.noise_rms or 1)
+        return cls(
+            quiescent,
+            abs(front_end.gain * (quiescent - checks.quiescent)) / checks.quiescent_limit,
+            float(np.median(noise)),
+            1.25 * float(noise.std()) / math.sqrt(len(noise)),
+            np.median(residuals, axis=0) if whole.any() else np.zeros(FEATURES),
+            int(whole.sum()),
+        )
+
+    @property
+    def counting(self) -> float:
+        """The χ² that chance alone gives the median residual."""
+        return math.pi / 2 * FEATURES / max(self.pulses, 1)
+
+    @property
+    def misfit(self) -> float:
+        return float(self.residual @ self.residual)
+
+    @property
+    def largest_misfit(self) -> float:
+        return _LARGEST_MISFIT + 4 * self.counting
+
+
+def judge_together(estimator: Estimator, traces: np.ndarray, prediction: Prediction) -> Finding | None:
+    """What is wrong with these realigned records as a whole. `prediction` is the estimator's."""
+    if len(traces) < _FEWEST:
+        return None
+    some = slice(None, None, -(-len(traces) // _JUDGED))
+    if (checks := estimator.checks) and (
+        finding := _mismatch(
+            estimator,
+            checks,
+            traces[some],
+            Prediction(*(column[some] for column in vars(prediction).values())),
+        )
+    ):
+        return finding
+    words = {
+        PhotonFlag.OPERATING_POINT: (_MANY, "the operating point comes and goes"),
+        PhotonFlag.SHAPE: (_MANY, "many pulses lack the calibration's shape"),
+        PhotonFlag.EMPTY: (0.5, "most hold no pulse at the trigger"),
+        PhotonFlag.SATURATED: (0.5, "most pulses are clipped"),
+        PhotonFlag.PILE_UP: (0.5, "most hold more than one photon, or more noise than the calibration"),
+        PhotonFlag.OUT_OF_RANGE: (0.5, "most pulses lie beyond the calibrated energies"),
+    }
+    for flag, (limit, cause) in words.items():
+        if (share := np.mean(prediction.flag & flag != 0)) > limit:
+            return Finding(cause, f"{share:.0%} are flagged so")
+    return None
+
+
+def _mismatch(
+    estimator: Estimator, checks: RecordChecks, traces: np.ndarray, found: Prediction
+) -> Finding | None:
+    now = _Medians.of(estimator, checks, traces, found)
+    crowded = np.mean(found.flag & PhotonFlag.PILE_UP != 0) > 0.5
+    misshapen = now.pulses >= _FEWEST and now.misfit > now.largest_misfit
+    if misshapen:
+        # Less than a sample of timing cannot be realigned, and does no harm.
+        step = (
+            _Medians.of(estimator, checks, moved_earlier(traces, 1, traces.shape[1])).residual - now.residual
+        )
+        shift = np.clip(-(now.residual @ step) / (step @ step + 1e-12), -1, 1)
+        misshapen = replace(now, residual=now.residual + shift * step).misfit > now.largest_misfit
+    regained = abs(now.noise - 1) > max(_LEAST_GAIN_CHANGE, 4 * now.noise_error)
+    if not (now.moved > 1 or misshapen or regained):
+        return None
+
+    signals = traces.shape[2]
+    z = estimator.front_end.span(traces) @ np.array([1, 1j], np.complex64)[:signals]
+    cut = replace(
+        estimator, front_end=replace(estimator.front_end, trigger_index=estimator.front_end.geometry.before)
+    )
+    for finding, undone in _simple_changes(z, now, checks, signals):
+        then = _Medians.of(cut, checks, np.stack([np.real(undone), np.imag(undone)], axis=2)[..., :signals])
+        fits = then.moved <= 1 and then.pulses >= _FEWEST and then.misfit <= then.largest_misfit
+        # A noise level may change by itself. It is a gain only if the pulses agree.
+        better = (
+            then.misfit < now.misfit / 2 - now.counting
+            or now.pulses < _FEWEST
+            or (now.moved > 1 and then.moved < now.moved / 2)
+        )
+        if fits and better:
+            return finding
+    if now.moved > 1 and not crowded:
+        distance = abs(estimator.front_end.gain * (now.quiescent - checks.quiescent))
+        cause = "the quiescent point is not the calibration's, as for another resonator, tone or cooldown"
+        return Finding(cause, f"it is {distance:.2f} pulse heights away", PhotonFlag.OPERATING_POINT)
+    cause = (
+        "the pulses lack the calibration's shape, as with another sample rate, dropped samples, a step in "
+        "the baseline or a small turn of the I/Q plane"
+    )
+    return Finding(cause, "", PhotonFlag.SHAPE) if misshapen else None
+
+
+def _simple_changes(
+    z: np.ndarray, now: _Medians, checks: RecordChecks, signals: int
+) -> Iterator[tuple[Finding, np.ndarray]]:
+    """What may have happened between the cryostat and the file, and the records with that undone."""
+    flag, gain = PhotonFlag.OPERATING_POINT, max(now.noise, 1e-12)
+    yield Finding("the gain has changed since the calibration", f"by a factor of {gain:.3g}", flag), z / gain
+    if signals == 1:
+        yield Finding("the sign is reversed", "", flag), -z
+        return
+    yield Finding("I and Q are swapped", "", flag), 1j * z.conj()
+    yield Finding("Q has the opposite sign", "", flag), z.conj()
+    turn = cmath.phase(now.quiescent / checks.quiescent) if checks.quiescent else 0.0
+    cause, figures = "the I/Q plane has rotated since the calibration", f"by {turn:+.2f} rad"
+    yield Finding(cause, figures, flag), z * cmath.exp(-1j * turn)
+    yield Finding(cause, f"{figures}, with a gain of {gain:.3g}", flag), z * cmath.exp(-1j * turn) / gain

@@ -1,0 +1,307 @@
+"""Mending what is unambiguous in a resonator's runs: a late trigger, noise triggers, a stray population.
+
+Every decision rests on the training pulses, and is then applied to the held-out ones too.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import PurePath
+from typing import Self
+
+import numpy as np
+
+from ..front_end.onset import Onset, measure_onset, moved_earlier
+from ..optimal_filter.loop import Loop
+from ..outcome import Flagged, Reason
+from ..pulses import Pulses, line_name
+from ..robust import median_and_sigma
+
+TURNED = "is turned in the I/Q plane, as by another cable, tone or wiring"
+
+_FEWEST_IN_RUN = 15  # a shorter run is judged with the other short ones of its line
+_FEWEST_REAL = 5
+_FEWEST_STRAYS = 8
+_LEAST_SHIFT = 0.7  # samples
+_LEAST_SHIFT_RISES = 0.35
+_EMPTY = 0.3  # of a line's height
+_DARK = 0.25  # of the height per eV that the other lines have
+_APART_SIGMAS = 4.0  # between two populations; the two halves of one Gaussian lie 2.3 of their own σ apart
+_WORTH_A_NOTE = 0.08  # share of a run. The usual cuts take care of fewer strays.
+_LARGEST_MINORITY = 1 / 3
+_WIDEST_ARC_RAD = 2.5
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Plain means of each record, as I + iQ, from which its run is judged. No label has a say in them."""
+
+    baseline: np.ndarray
+    early: np.ndarray  # over half a decay time after the rise, from the baseline
+    tail: np.ndarray  # from one to two decay times after that
+    height: np.ndarray  # `early`, with the loop's saturation undone where there is a loop
+
+
+@dataclass(frozen=True)
+class _Gauge:
+    quiet: slice
+    early: slice
+    tail: slice
+    direction: complex  # of the mean pulse
+    loop: Loop | None
+
+    @classmethod
+    def fit(cls, pulses: Pulses, onset: Onset) -> Self:
+        samples, at = pulses.traces.shape[1], math.ceil(onset.sample)
+        start = min(at + math.ceil(2 * onset.rise_samples), samples - 4)
+        decay = max(min(round(onset.decay_samples), (samples - start) // 2), 2)
+        stop = max(at - 2 - math.ceil(2 * onset.rise_samples), 1)
+        quiet = slice(max(stop - max(2 * decay, 64), 0), stop)
+        highest = pulses.traces[pulses.energy_ev == pulses.lines_ev[-1]][:128]
+        rest = _mean(highest, quiet).mean()
+        arc = _complex(highest[:, start : start + 3 * decay].mean(axis=0, dtype=np.float64)) - rest
+        direction = complex(arc[: decay // 2 + 1].mean()) or 1
+        loop = Loop.fit(arc, 0.0) if pulses.traces.shape[2] == 2 else None
+        if loop and abs(_phase(loop, np.array([direction]))[0]) > _WIDEST_ARC_RAD:
+            loop = None
+        return cls(
+            quiet,
+            slice(start, start + decay // 2 + 1),
+            slice(start + decay, start + 2 * decay),
+            direction,
+            loop,
+        )
+
+    def levels(self, traces: np.ndarray) -> Levels:
+        baseline = _mean(traces, self.quiet)
+        early, tail = _mean(traces, self.early) - baseline, _mean(traces, self.tail) - baseline
+        if self.loop is None:
+            return Levels(baseline, early, tail, np.real(early / self.direction))
+        # The detuning of a resonator is tan(phase / 2), and nearly proportional to the energy.
+        detuning = np.tan(_phase(self.loop, np.r_[self.direction, early]).clip(-3, 3) / 2)
+        return Levels(baseline, early, tail, detuning[1:] / detuning[0])
+
+
+def _complex(values: np.ndarray) -> np.ndarray:
+    return values @ np.array([1, 1j])[: values.shape[-1]]
+
+
+def _mean(traces: np.ndarray, samples: slice) -> np.ndarray:
+    part = traces[:, samples].astype(np.float32)
+    return _complex(np.ones(part.shape[1], np.float32) @ part) / part.shape[1]
+
+
+def _phase(loop: Loop, z: np.ndarray) -> np.ndarray:
+    iq = np.stack([np.real(z), np.imag(z)])[np.newaxis].astype(np.float32)
+    return loop.coordinates(iq)[0, 0].astype(np.float64) / abs(loop.centre)
+
+
+@dataclass
+class LineRun:
+    """The pulses of one line in one run."""
+
+    runs: np.ndarray  # one number, or those of several short runs
+    energy_ev: float
+    name: str  # as people say it, and alike for all resonators: "1310 nm"
+    source: str
+    alone: bool  # its run holds no other line
+    low: float = -math.inf  # the heights that are kept
+    high: float = math.inf
+
+    def members(self, pulses: Pulses) -> np.ndarray:
+        return np.isin(pulses.run, self.runs) & (pulses.energy_ev == self.energy_ev)
+
+    def kept(self, pulses: Pulses, heights: np.ndarray) -> np.ndarray:
+        return self.members(pulses) & (heights >= self.low) & (heights <= self.high)
+
+    def says(self, what: str, figures: str) -> str:
+        """What comes before the colon is the same for every resonator with this finding."""
+        return f"the {self.name} run {what}: {figures}" + (f" ({self.source})" if self.source else "")
+
+    def flagged(self, reason: Reason, what: str, figures: str) -> Flagged:
+        return Flagged(reason, self.says(what, figures), self.name)
+
+
+@dataclass
+class Mending:
+    """`train` is as mended. `verdict` is what could not be mended."""
+
+    train: Pulses
+    lines: list[LineRun]
+    levels: Levels | None = None  # of `train`; None where no run shows a pulse
+    quiet: slice | None = None  # the samples of its records that hold no pulse
+    onsets: tuple[float, float] | None = None  # the earliest and the latest run's
+    notes: list[str] = field(default_factory=list)
+    verdict: Flagged | None = None
+    _shifts: dict[int, int] = field(default_factory=dict)  # by run
+    _gauge: _Gauge | None = None
+
+    def apply(self, pulses: Pulses) -> Pulses:
+        pulses = self._aligned(pulses)
+        return (
+            pulses
+            if self._gauge is None
+            else pulses.select(self._kept(pulses, self._gauge.levels(pulses.traces)))
+        )
+
+    def _aligned(self, pulses: Pulses) -> Pulses:
+        if not self._shifts:
+            return pulses
+        traces = pulses.traces.copy()
+        for run, shift in self._shifts.items():
+            if (chosen := pulses.run == run).any():
+                traces[chosen] = moved_earlier(traces[chosen], shift, traces.shape[1])
+        return replace(pulses, traces=traces)
+
+    def _kept(self, pulses: Pulses, levels: Levels) -> np.ndarray:
+        kept = np.ones(len(pulses), bool)
+        for line in self.lines:
+            kept &= ~line.members(pulses) | line.kept(pulses, levels.height)
+        return kept
+
+
+def mend_runs(train: Pulses) -> Mending:
+    mending = Mending(train, list(_line_runs(train)))
+    onset = _align(mending)
+    if onset is None or mending.verdict:
+        return mending
+    train = mending._aligned(train)
+    gauge = mending._gauge = _Gauge.fit(train, onset)
+    levels = gauge.levels(train.traces)
+    members = [line.members(train) for line in mending.lines]
+    lines_ev = np.array([line.energy_ev for line in mending.lines])
+    typical, sizes = (
+        np.array([_typical_height(values[each]) for each in members])
+        for values in (levels.height, np.abs(levels.early))
+    )
+    # Each over what the other lines imply.
+    along, anyhow = (values / lines_ev / np.quantile(values / lines_ev, 0.6) for values in (typical, sizes))
+    for index, line in enumerate(mending.lines):
+        if len(heights := levels.height[members[index]]) < _FEWEST_IN_RUN:
+            continue
+        faint = heights.mean() < 3 * heights.std() / math.sqrt(len(heights))
+        if along[index] < _DARK or faint or np.sum(heights > _EMPTY * typical[index]) < _FEWEST_STRAYS:
+            turned = line.flagged(Reason.RUNS_DIFFER, TURNED, "its pulses point another way")
+            share = max(heights.mean(), 0) / typical[index] * along[index]
+            what = "holds little but noise, as if its laser was off"
+            dark = line.flagged(Reason.DARK_RUN, what, f"its mean is {share:.0%} of what the others imply")
+            mending.verdict = turned if anyhow[index] > 2 * max(_DARK, along[index]) else dark
+            return mending
+        _drop_noise_triggers(mending, line, heights, typical[index])
+        _drop_strays(mending, line, heights[heights >= line.low])
+    kept = mending._kept(train, levels)
+    mending.train, mending.quiet = (train if kept.all() else train.select(kept)), gauge.quiet
+    mending.levels = Levels(*(values[kept] for values in vars(levels).values()))
+    return mending
+
+
+def _line_runs(pulses: Pulses) -> Iterator[LineRun]:
+    lines_in = {run: len(np.unique(pulses.energy_ev[pulses.run == run])) for run in np.unique(pulses.run)}
+    for line_ev in pulses.lines_ev.tolist():
+        runs, counts = np.unique(pulses.run[pulses.energy_ev == line_ev], return_counts=True)
+        long = counts >= _FEWEST_IN_RUN
+        for group in (*runs[long, np.newaxis], runs[~long]):
+            if counts[np.isin(runs, group)].sum() >= _FEWEST_REAL:
+                source = PurePath(pulses.sources[group[0]]).name if pulses.sources and len(group) == 1 else ""
+                yield LineRun(
+                    group, line_ev, line_name(line_ev), source, all(lines_in[run] == 1 for run in group)
+                )
+
+
+def _align(mending: Mending) -> Onset | None:
+    """Find each run's onset, and its shift to the usual one, which is returned."""
+    train, lines, onsets = mending.train, [], []
+    for line in mending.lines:
+        members = np.flatnonzero(line.members(train))
+        traces = train.traces[members[:: len(members) // 257 + 1]]
+        if onset := measure_onset(traces, train.trigger_index) or measure_onset(traces):
+            lines.append(line)
+            onsets.append(onset)
+    if not onsets:
+        return None  # A dead resonator is not one run's fault.
+    samples = np.array([onset.sample for onset in onsets])
+    # Of two middle ones, that nearer the trigger which the files declare.
+    middle = np.argsort(samples)[(len(samples) - 1) // 2 : len(samples) // 2 + 1]
+    usual = onsets[min(middle, key=lambda index: abs(samples[index] - (train.trigger_index or 0)))]
+    errors = np.array([onset.error for onset in onsets])
+    if not _is_time_walk(samples, errors, np.array([line.energy_ev for line in lines]), usual):
+        least = max(_LEAST_SHIFT, _LEAST_SHIFT_RISES * usual.rise_samples)
+        for index, line in enumerate(lines):
+            late = samples[index] - usual.sample
+            if line.alone and abs(late) > max(least, 4 * math.hypot(errors[index], usual.error)):
+                _shift(mending, line, round(late), usual)
+                samples[index] -= round(late)
+    mending.onsets = float(samples.min()), float(samples.max())
+    return usual
+
+
+def _is_time_walk(samples: np.ndarray, errors: np.ndarray, energy_ev: np.ndarray, usual: Onset) -> bool:
+    """A threshold catches a small pulse later on its rise, so it stands earlier in its record, as 1 / E.
+
+    The sky's pulses will do the same, so that must not be taken out.
+    """
+    if len(np.unique(energy_ev)) < 3:
+        return bool(np.ptp(samples) < usual.rise_samples)
+    walk = np.polynomial.Polynomial.fit(1 / energy_ev, samples, 1)
+    total = walk(1 / energy_ev.max()) - walk(1 / energy_ev.min())
+    fits = np.abs(samples - walk(1 / energy_ev)) < 0.1 + 0.05 * usual.rise_samples + 3 * errors
+    return bool(0 < total < 2 * usual.rise_samples and fits.all())
+
+
+def _shift(mending: Mending, line: LineRun, late: int, usual: Onset) -> None:
+    way, figures = "late" if late > 0 else "early", f"by {abs(late)} sample{'s' * (abs(late) > 1)}"
+    room = mending.train.traces.shape[1] - usual.sample if late > 0 else usual.sample
+    if abs(late) > room / 3:
+        mending.verdict = line.flagged(Reason.RUNS_DIFFER, f"is triggered too {way} to realign", figures)
+    mending._shifts |= dict.fromkeys(line.runs.tolist(), late)
+    mending.notes.append(line.says(f"has its pulses {way}, and was realigned", figures))
+
+
+def _typical_height(heights: np.ndarray) -> float:
+    """Of the real pulses, even where nine records in ten are noise."""
+    top = np.quantile(heights, 0.95)
+    return float(np.median(heights[heights >= min(top / 3, top)]))
+
+
+def _drop_noise_triggers(mending: Mending, line: LineRun, heights: np.ndarray, typical: float) -> None:
+    empty = heights < _EMPTY * typical
+    # Those of a faint line thin out towards zero. Noise triggers gather there.
+    gather = np.sum(np.abs(heights) < _EMPTY / 2 * typical) > 2 * np.sum(
+        np.abs(heights / typical - 0.45) < _EMPTY / 2
+    )
+    if empty.mean() > _WORTH_A_NOTE and gather:
+        line.low = _EMPTY * typical
+        mending.notes.append(
+            line.says("has noise triggers, which were dropped", f"{empty.mean():.0%} of its records")
+        )
+
+
+def _drop_strays(mending: Mending, line: LineRun, heights: np.ndarray) -> None:
+    """A second population that stands apart is dropped if it is plainly the lesser one."""
+    heights = np.sort(heights)
+    if len(heights) < 2 * _FEWEST_IN_RUN:
+        return
+    # The split that leaves the least variance within the two parts (N. Otsu, "A threshold selection method
+    # from gray-level histograms"). A few wild values must not be one of them.
+    centred = heights.clip(*np.quantile(heights, [_WORTH_A_NOTE / 2, 1 - _WORTH_A_NOTE / 2]))
+    centred -= centred.mean()
+    below = np.arange(1, len(heights))
+    split = int(np.argmax(centred.cumsum()[:-1] ** 2 / (below * below[::-1]))) + 1
+    lesser, main = sorted((heights[:split], heights[split:]), key=len)
+    (centre, sigma), (other, other_sigma) = median_and_sigma(main), median_and_sigma(lesser)
+    share, sigma = len(lesser) / len(heights), max(sigma, min(other_sigma, 1.5 * sigma))
+    if (
+        share < _WORTH_A_NOTE
+        or len(lesser) < _FEWEST_STRAYS
+        or abs(other - centre) < (_APART_SIGMAS + 12 / len(heights) ** 0.5) * sigma
+    ):
+        return
+    figures = f"{share:.0%} of its pulses, at {other / centre:.2f} of the others' height"
+    if share > _LARGEST_MINORITY:
+        mending.verdict = line.flagged(Reason.MIXED_LINE, "holds two populations of pulses", figures)
+    elif other < centre:
+        line.low = max((centre + other) / 2, centre - 4 * sigma)
+    else:
+        line.high = min((centre + other) / 2, centre + 4 * sigma)
+    if share <= _LARGEST_MINORITY:
+        mending.notes.append(line.says("has a second population, which was dropped", figures))

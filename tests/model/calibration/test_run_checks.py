@@ -1,0 +1,115 @@
+"""A slip in one run is mended and told, or flagged by the run's name. Healthy runs are left alone."""
+
+from dataclasses import replace
+
+import mishaps
+import numpy as np
+import pytest
+from venom_fleet.model.calibration.selection import select
+from venom_fleet.model.outcome import Flagged, Reason
+from venom_fleet.model.pulses import HC_EV_NM
+from venom_fleet.model.recipe import FAST
+from venom_fleet.model.simulation import INHF, PTSI, SimulatedArray
+
+RESONATOR = SimulatedArray(PTSI).resonator(1)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    return RESONATOR.laser_runs(300, samples=640)
+
+
+def fresh_errors(selection):
+    """Of the generator's reference, which the network learns: bias and relative width at each line."""
+    generator, found = selection.fit_generator(FAST), []
+    for line_ev in PTSI.lines_ev:
+        traces = RESONATOR.records(np.full(400, line_ev), seed=5, samples=640).traces
+        energies = generator.reference(selection.front_end.apply(traces).samples)[0] / line_ev
+        found.append((energies.mean() - 1, energies.std()))
+    return np.array(found).T
+
+
+@pytest.mark.parametrize(
+    ("slip", "run", "size", "reason", "name", "words"),
+    [
+        (mishaps.wrong_label, 0, np.log(1310 / 1130), Reason.WRONG_LINE, "1130 nm", "near 13"),
+        (mishaps.wrong_label, 0, np.log(1310 / 1550), Reason.WRONG_LINE, "1550 nm", "near 13"),
+        (mishaps.wrong_label, 2, np.log(980 / 1020), Reason.WRONG_LINE, "1020 nm", "near 98"),
+        (mishaps.other_laser, 0, 1, Reason.WRONG_LINE, "1310 nm", "holds 1120 nm photons"),
+        (mishaps.response, 4, 0.06, Reason.WRONG_LINE, "808 nm", "does not fit its wavelength"),
+        (mishaps.gain, 0, np.log(0.89), Reason.RUNS_DIFFER, "1310 nm", "-1.0 dB"),
+        (mishaps.rotation, 4, 0.1, Reason.RUNS_DIFFER, "808 nm", "by +0.10 rad"),
+        (mishaps.sample_rate, 1, 0.25, Reason.RUNS_DIFFER, "1120 nm", "decays differently"),
+        (mishaps.noise_triggers, 0, 1, Reason.DARK_RUN, "1310 nm", "laser was off"),
+        (mishaps.second_population, 2, 0.2, Reason.MIXED_LINE, "980 nm", "too wide"),
+    ],
+)
+def test_a_slip_is_flagged_with_its_run_and_its_cause(clean, slip, run, size, reason, name, words):
+    flagged = select(replace(slip(clean, RESONATOR, run, size), sources=tuple("abcde")), FAST)
+    assert (flagged.reason, flagged.run) == (reason, name)
+    assert words in flagged.detail
+    assert flagged.detail.endswith(f"({'abcde'[run]})")
+
+
+def test_two_equal_populations_cannot_be_mended(clean):
+    flagged = select(mishaps.second_population(clean, RESONATOR, 3, 0.5, share=0.45), FAST)
+    assert (flagged.reason, flagged.run) == (Reason.MIXED_LINE, "920 nm")
+
+
+def test_with_two_lines_a_gain_still_shows_and_the_rest_is_owned_up_to(clean):
+    two = clean.select(np.isin(clean.run, [0, 4]))
+    assert "only two lines" in select(two, FAST).notes[0]
+    assert select(mishaps.gain(two, RESONATOR, 0, np.log(0.8)), FAST).reason == Reason.RUNS_DIFFER
+
+
+@pytest.mark.parametrize(
+    ("slip", "runs", "size", "words"),
+    [
+        (mishaps.late, (0, 1), 15, "late, and was realigned: by 15 samples"),
+        (mishaps.late, (0, 1), 5, "late, and was realigned: by 5 samples"),
+        (mishaps.late, (4,), -1, "early, and was realigned: by 1 sample"),
+        (mishaps.noise_triggers, (0,), 0.6, "noise triggers, which were dropped"),
+        (mishaps.second_population, (1,), 0.6, "second population, which was dropped"),
+    ],
+)
+def test_what_is_mended_is_told_and_gives_the_clean_energies(clean, slip, runs, size, words):
+    pulses = clean
+    for run in runs:
+        pulses = slip(pulses, RESONATOR, run, size)
+    selection, usual = select(pulses, FAST), select(clean, FAST)
+    assert [words in note for note in selection.notes] == [True] * len(runs)
+    bias, width = fresh_errors(selection)
+    assert np.abs(bias).max() < 0.015
+    np.testing.assert_allclose(width, fresh_errors(usual)[1], rtol=0.05)
+    reported, honest = (
+        each.held_out.score(lambda traces, each=each: each.optimal_filter.predict(traces)[0])
+        for each in (selection, usual)
+    )
+    assert reported.r == pytest.approx(honest.r, rel=0.1)
+
+
+def test_the_time_walk_of_a_threshold_is_left_in():
+    resonator = SimulatedArray(INHF).resonator(1)
+    pulses = resonator.laser_runs(80, samples=1200)
+    for run, line_ev in enumerate(INHF.lines_ev):
+        fraction = -3 / line_ev
+
+        def walked(z, fraction=fraction):
+            ramp = np.exp(-2j * np.pi * np.fft.fftfreq(z.shape[1]) * fraction)
+            return np.fft.ifft(np.fft.fft(z) * ramp)
+
+        pulses = mishaps.changed(pulses, run, walked)
+    selection = select(pulses, FAST)
+    assert selection.notes == ()
+    assert selection.onsets[1] - selection.onsets[0] > 1.5
+
+
+@pytest.mark.parametrize("index", range(8))
+def test_healthy_resonators_pass_without_a_word_even_off_resonance_and_with_true_wavelengths(index):
+    resonator = SimulatedArray(PTSI, seed=3).resonator(index).drifted(detuning=0.15 * (index - 4))
+    pulses = resonator.laser_runs(150, samples=400)
+    # Lasers sold as 808, 920 and 1120 nm, as they were later measured.
+    measured = HC_EV_NM / np.array([1310, 1110, 978.6, 916.8, 813.7])
+    selection = select(replace(pulses, energy_ev=measured[pulses.run]), FAST)
+    assert not isinstance(selection, Flagged), selection
+    assert selection.notes == ()
