@@ -3,8 +3,8 @@
 python -m benchmarks.nist_events FOLDER [--pulses N ...]
 
 FOLDER holds `first/manifest.csv`, a mixed run to calibrate on, and `test/pulses.npz`, later events. They are
-NIST's events (usnistgov/mass), rebuilt from five coefficients each and real noise. Four lines that the manifest
-does not list test the energy scale between and beyond the six that it does.
+NIST's events (usnistgov/mass), rebuilt from five coefficients each and real noise. Four lines that the
+manifest does not list test the energy scale between and beyond the six that it does.
 
 Target, with all the pulses: each listed line within 1 eV, and each other within 2 eV.
 """
@@ -37,7 +37,7 @@ def labelled_pulses(manifest: Path) -> Pulses:
 
 
 def peak(energies: np.ndarray, centre: float) -> tuple[float, float]:
-    """The centre and FWHM of the Gaussian that a window of 3 eV sees. Satellites 13 eV away do not pull it."""
+    """The centre and FWHM of the Gaussian that a window of 3 eV sees, which satellites do not pull."""
     for _ in range(30):
         weights = np.exp(-0.5 * ((energies - centre) / WINDOW_EV) ** 2)
         centre = np.average(energies, weights=weights)
