@@ -114,6 +114,8 @@ def predict(
         raise click.UsageError("An image holds no optimal filter. Leave out --image or --estimator.")
     if out.resolve() == file.resolve():
         raise click.UsageError(f"--out would overwrite {file}. Choose another name.")
+    if out.suffix.lower() in (".h5", ".hdf5", ".parquet", ".npy", ".npz", ".fits", ".mat", ".xlsx", ".json"):
+        raise click.UsageError(f"predict writes CSV, not {out.suffix}. `observe` writes Parquet and HDF5.")
     from ..fleet.deployment.predict import predict, predict_from_image, write_csv
     from ..model.front_end.screen import PhotonFlag
 

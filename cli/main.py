@@ -5,6 +5,7 @@ import importlib
 import logging
 import signal
 import threading
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,10 @@ class Commands(click.Group):
         unknown = args[0] not in _MODULES and not ctx.resilient_parsing
         if unknown and (close := difflib.get_close_matches(args[0], _MODULES, n=1)):
             ctx.fail(f"No such command {args[0]!r}. Did you mean {close[0]}?")
-        return super().resolve_command(ctx, args)
+        name, command, rest = super().resolve_command(ctx, args)
+        if command and not ctx.resilient_parsing:
+            _check_repeats(command, rest, ctx)
+        return name, command, rest
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         width = max(map(len, _MODULES))
@@ -67,6 +71,20 @@ class Commands(click.Group):
         except OSError as error:
             place = f"{error.filename}: " if error.filename else ""
             raise click.ClickException(hide_passwords(f"{place}{error.strerror or error}.")) from error
+
+
+def _check_repeats(command: click.Command, args: list[str], parent: click.Context) -> None:
+    """Click keeps the last value. A script may rely on that to override a setting, but not a resonator."""
+    context = click.Context(command, parent, command.name, resilient_parsing=True)
+    values, _, given = command.make_parser(context).parse_args(list(args))
+    for option, count in Counter(given).items():
+        if count > 1 and isinstance(option, click.Option) and not (option.multiple or option.is_flag):
+            repeated = f"{option.opts[0]} is given {count} times"
+            if option.name == "resonator":
+                raise click.UsageError(f"{repeated}, but {command.name} takes one. `observe` takes many.")
+            click.echo(
+                hide_passwords(f"{repeated}. The last is used: {values[option.name or '']}."), err=True
+            )
 
 
 class _StandardError(logging.Handler):

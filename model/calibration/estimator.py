@@ -1,6 +1,7 @@
 """What is deployed for one resonator: raw records in, energies out."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -60,6 +61,11 @@ class Prediction:
     energy_ev: np.ndarray
     sigma_ev: np.ndarray
     flag: np.ndarray  # a `PhotonFlag` for each record, as uint8
+
+    def __iter__(self) -> Iterator[dict[str, float]]:
+        """Its rows, so that `pandas.DataFrame` takes it."""
+        rows = zip(*(column.tolist() for column in vars(self).values()), strict=True)
+        return (dict(zip(vars(self), row, strict=True)) for row in rows)
 
 
 @dataclass(frozen=True)
