@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ..fleet.errors import DEFAULT_ARRAY, cooldown_name
-from .options import COOLDOWN, array_option, cooldown_option, json_option, pass_home
+from .options import COOLDOWN, array_option, json_option, new_cooldown_option, pass_home
 from .printing import print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ dry_run_option = click.option("--dry-run", is_flag=True, help="Show what was und
 
 @click.command("ingest")
 @click.argument("source", metavar="MANIFEST", type=_FILE)
-@cooldown_option
+@new_cooldown_option
 @array_option
 @dry_run_option
 @click.option(
@@ -207,7 +207,7 @@ def _parse_overrides(
 
 @click.command("import-tones")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=_FILE)
-@cooldown_option
+@new_cooldown_option
 @array_option
 @click.option("--match", is_flag=True, help="Tie the tones to earlier cooldowns' resonators by frequency.")
 @click.option(

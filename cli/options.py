@@ -19,12 +19,18 @@ EXIT_INCOMPLETE = 3
 COOLDOWN = click.IntRange(0, 2**31 - 1)
 COUNT = click.IntRange(1, 2**31 - 1)
 
-cooldown_option = click.option(
-    "--cooldown", type=COOLDOWN, required=True, metavar="N", help="The cooldown's number."
-)
-latest_cooldown_option = click.option(
-    "--cooldown", type=COOLDOWN, metavar="N", help="The cooldown's number. [default: the latest]"
-)
+_MUST_EXIST = "venom_fleet.cooldown"
+
+
+def _must_exist(context: click.Context, option: click.Parameter, number: int | None) -> int | None:
+    context.meta[_MUST_EXIST] = number
+    return number
+
+
+_cooldown = functools.partial(click.option, "--cooldown", type=COOLDOWN, metavar="N")
+cooldown_option = _cooldown(required=True, callback=_must_exist, help="The cooldown's number.")
+latest_cooldown_option = _cooldown(callback=_must_exist, help="The cooldown's number. [default: the latest]")
+new_cooldown_option = _cooldown(required=True, help="The cooldown's number. It is created if it is new.")
 array_option = click.option("--array", metavar="NAME", help="Needed only if the home holds several arrays.")
 resonators_option = click.option(
     "--resonator", "resonators", multiple=True, metavar="ID", help="Only this resonator. May be repeated."
@@ -42,9 +48,15 @@ def home_argument() -> Path | None:
 
 @contextmanager
 def opened_home() -> Iterator[Home]:
+    """A cooldown that does not exist is refused here, before the command spends seconds on its imports."""
+    from ..fleet.catalog.detectors import find_cooldown
     from ..fleet.home import Home
 
+    context = click.get_current_context()
     with Home.open(home_argument()) as home:
+        if (number := context.meta.get(_MUST_EXIST)) is not None:
+            with home.session() as session:
+                find_cooldown(session, number, context.params.get("array"))
         yield home
 
 

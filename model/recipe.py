@@ -103,9 +103,9 @@ class Recipe(_Section):
         """The recipe named by `base`, changed by the other keys. Raises ValueError on a bad setting."""
         changes = dict(settings)
         base = changes.pop("base", "fast")
-        if not isinstance(base, str) or base not in NAMED_RECIPES:
-            raise ValueError(f"base is {base!r}; choose from {', '.join(NAMED_RECIPES)}")
-        return NAMED_RECIPES[base].with_settings(changes)
+        if (named := named_recipe(base)) is None:
+            raise ValueError(f"base is {base!r:.60}; choose from {', '.join(NAMED_RECIPES)}")
+        return named.with_settings(changes)
 
     def with_settings(self, changes: Mapping[str, Any]) -> Self:
         """A validated copy: `recipe.with_settings({"training": {"loss": "mse"}})`."""
@@ -147,3 +147,9 @@ PAPER = Recipe(
 PAPER_LONG = PAPER.with_settings({"training": {"pulses": 100 * 120_000, "warmup_fraction": 5 / 100}})
 
 NAMED_RECIPES = {"fast": FAST, "paper": PAPER, "paper-long": PAPER_LONG}
+
+
+def named_recipe(name: object) -> Recipe | None:
+    """Whatever its case, and with a space or an underscore for a hyphen."""
+    words = name.casefold().replace("_", " ").split() if isinstance(name, str) else []
+    return NAMED_RECIPES.get("-".join(words))

@@ -11,7 +11,7 @@ from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, Settings
 from ...firmware_export.settings import FirmwareSettings
 from ..errors import FleetError
 from .sections import GateSettings, NightlySettings
-from .toml_files import read_toml
+from .toml_files import MOST_PROBLEMS, read_toml
 
 SETTINGS_FILE = "settings.toml"
 SETTINGS_VARIABLE = "VENOM_FLEET_SETTINGS"
@@ -57,9 +57,12 @@ class Settings(BaseSettings):
         """The settings of a home. Its own file is optional, and one that is named is not."""
         file = settings_file(home)
         values = read_toml(file) if os.environ.get(SETTINGS_VARIABLE) or file.exists() else {}
+        # The settings library would take such a key as an option of its own.
+        if reserved := [key for key in values if key.startswith("_")]:
+            raise FleetError(f"Bad settings in {file}: {reserved[0]:.100} is not a setting.")
         try:
             return cls(**values)
-        except SettingsError as error:
+        except (SettingsError, RecursionError) as error:
             raise FleetError(f"A VENOM_FLEET_* variable cannot be understood: {error}.") from None
         except ValidationError as error:
             problems = "\n".join(f"  {problem}" for problem in _problems(error))
@@ -79,8 +82,8 @@ def _problems(error: ValidationError) -> list[str]:
         if isinstance(field.default, BaseModel):
             known += [f"{name}.{key}" for key in type(field.default).model_fields]
     problems = []
-    for problem in error.errors():
-        name = ".".join(map(str, problem["loc"]))
+    for problem in error.errors()[:MOST_PROBLEMS]:
+        name = ".".join(map(str, problem["loc"]))[:100]
         if problem["type"] == "extra_forbidden":
             close = difflib.get_close_matches(name, known, n=1)
             problems.append(f"{name} is not a setting" + (f"; did you mean {close[0]}?" if close else "."))

@@ -7,18 +7,19 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from ...model.recipe import FAST, NAMED_RECIPES, Recipe
+from ...model.recipe import FAST, NAMED_RECIPES, Recipe, named_recipe
 from ..errors import FleetError
 from .reading import Settings
-from .toml_files import read_toml
+from .toml_files import MOST_PROBLEMS, read_toml
 
 
 def read_recipe(source: str | os.PathLike[str]) -> Recipe:
     """A named recipe, or a file of changes to the one that it gives as `base`."""
-    if source in NAMED_RECIPES:
-        return NAMED_RECIPES[str(source)]
-    file = Path(source)
-    if not file.is_file():
+    file = Path(source).expanduser()
+    is_file = os.path.isfile(file)  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+    if (named := named_recipe(source)) and (source in NAMED_RECIPES or not is_file):
+        return named
+    if not is_file:
         raise FleetError(
             f"There is no recipe {str(source)!r}. Give {', '.join(NAMED_RECIPES)} or a TOML file."
         )
@@ -46,12 +47,12 @@ def _problems(error: ValidationError) -> list[str]:
     for name, value in FAST.model_dump().items():
         known += [name, *(f"{name}.{key}" for key in (value if isinstance(value, dict) else ()))]
     problems = []
-    for problem in error.errors():
-        name = ".".join(map(str, problem["loc"]))
+    for problem in error.errors()[:MOST_PROBLEMS]:
+        name = ".".join(map(str, problem["loc"]))[:100]
         if problem["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
             close = difflib.get_close_matches(name, known, n=1)
             problems.append(f"{name} is not a setting" + (f"; did you mean {close[0]}?" if close else "."))
         else:
-            value = "" if isinstance(problem["input"], dict) else f" is {problem['input']!r}"
+            value = "" if isinstance(problem["input"], dict) else f" is {problem['input']!r:.60}"
             problems.append(f"{name}{value}: {problem['msg'].removeprefix('Value error, ')}.")
     return problems

@@ -85,3 +85,34 @@ def test_a_recipe_file_changes_its_base(tmp_path):
         read_recipe(file)
     with pytest.raises(FleetError, match="no recipe 'slow'"):
         read_recipe("slow")
+
+
+def test_text_that_was_pasted_from_a_page_is_read(tmp_path):
+    pasted = "\u200bbase\u00a0=\u00a0“PAPER_long”  # it’s slow\r\n[training]\r\n\u00a0 batch = 64\u00a0\r\n"
+    (file := tmp_path / "r.toml").write_text(pasted, encoding="utf-8")
+    assert read_recipe(file) == read_recipe("Paper-Long").with_settings({"training": {"batch": 64}})
+    (tmp_path / "settings.toml").write_text('pulse_dir\u00a0= "/a\u00a0“b” [[[.#"', encoding="utf-8")
+    assert str(Settings.read(tmp_path).pulse_dir) == "/a\u00a0“b” [[[.#"
+
+
+@pytest.mark.parametrize(
+    ("text", "why"),
+    [
+        ("a = " + "[" * 50_000 + "]" * 50_000, "nested over 16 deep"),
+        ("a = " + "{a=" * 50_000, "nested over 16 deep"),
+        ("a." * 40_000 + "a = 1", "over 16 dotted parts"),
+        ("[" + '"a" . ' * 20_000 + "a]", "over 16 dotted parts"),
+        ("a = " + "9" * 50_000, "not valid TOML"),
+        ("a = " + '"""\\' * 50_000, "not valid TOML"),
+        ("#" * 300_000, "over 256 KiB"),
+        ("".join(f"key{n} = 1\n" for n in range(15_000)), "key0 is not a setting"),
+        ("_env_file = 'x'", "_env_file is not a setting"),
+    ],
+    ids=range(9),
+)
+def test_absurd_toml_gets_a_short_refusal(tmp_path, text, why):
+    (file := tmp_path / "settings.toml").write_text(text)
+    for read in lambda: Settings.read(tmp_path), lambda: read_recipe(file):
+        with pytest.raises(FleetError, match=why) as refusal:
+            read()
+        assert len(str(refusal.value)) < 3000
