@@ -9,8 +9,10 @@ from ..catalog.detectors import ensure_array, ensure_cooldown
 from ..catalog.identities import resolve_ids, tones_by_id
 from ..errors import FleetError
 from ..home import Home
+from ..readers import limits
 from ..readers.errors import InputError, together
 from ..readers.folders import list_folder
+from ..readers.hierarchies import is_zarr
 from ..readers.manifest import Listing, read_manifest
 from ..store.writing import Batch, new_batch
 from .catalog_rows import CatalogRows
@@ -81,8 +83,8 @@ def ingest(
 
 
 def _list(home: Home, source: Path, cooldown: int, array: str | None, encoding: str | None) -> Listing:
-    if not source.is_dir():
-        return read_manifest(source, encoding)
+    if not source.is_dir() or is_zarr(source):
+        return read_manifest(source, encoding, limits.PROBLEMS)
     with home.session() as session:
         known_hz = tones_by_id(session, ensure_cooldown(session, ensure_array(session, array), cooldown))
         session.rollback()

@@ -3,9 +3,10 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from itertools import zip_longest
 from typing import Self
 
 from ..catalog.detectors import NAME_LENGTH
@@ -52,10 +53,42 @@ FREQUENCY = Quantity("frequency_hz", _HERTZ, 1e5, 1e12, "Frequencies are in hert
 SAMPLE_RATE = Quantity(
     "sample_rate_hz", _HERTZ | {"s/s": 0, "ks/s": 3, "ms/s": 6, "msps": 6}, 100, 1e11, "Rates are in hertz"
 )
+_UNITS = {*WAVELENGTH.units, *ENERGY.units, *SAMPLE_RATE.units, "db", "s", "samples", "px", "pixels"} - {"m"}
 
 
 def is_blank(cell: str) -> bool:
     return cell.casefold() in _BLANKS
+
+
+def unit_in(cell: str) -> str:
+    """A unit's symbol as `Quantity.units` has it, from `[µm]`, `(GHz)` or `in nm`."""
+    return unicodedata.normalize("NFKC", cell).casefold().strip("[]() ").removeprefix("in ")
+
+
+def is_units_row(cells: Sequence[str], names: Sequence[bool] = ()) -> bool:
+    """Whether the row under a header gives units. Data has a digit or a file's name somewhere.
+
+    `names` marks the columns of names, in which `s` is no unit.
+    """
+    if any(re.search(r"\d|\.\w", cell) for cell in cells):
+        return False
+    units = {unit_in(cell) for cell, name in zip_longest(cells, names[: len(cells)]) if not name}
+    return all(map(is_blank, cells)) or bool(units & _UNITS) or all(cell[:1] in "[(" for cell in cells)
+
+
+def unit_power(quantity: Quantity, in_heading: int | None, under_it: str) -> int | None:
+    """The power of ten of a column's unit, which its heading or the row of units may give."""
+    if is_blank(unit := unit_in(under_it)):
+        return in_heading
+    if unit not in quantity.units:
+        raise InputError(
+            f"the unit under {quantity.name} is {quoted(under_it)}, not one of {', '.join(quantity.units)}."
+        )
+    if in_heading not in (None, quantity.units[unit]):
+        raise InputError(
+            f"the unit under {quantity.name} is {quoted(under_it)}, but its heading has another."
+        )
+    return quantity.units[unit]
 
 
 def starts_comment(cell: str) -> bool:

@@ -1,8 +1,8 @@
 """Recognising a pulse file from its content, and handing it to its reader."""
 
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..store import Kind
 from . import analogreadout, gen3, ljh, plain, sron
-from .arrays import NPY_MAGIC, ZIP_MAGIC, open_npy, open_npz
+from .arrays import NPY_MAGIC, ZIP_MAGIC, open_npy, open_npz, open_zip
 from .errors import IncompleteFileError, InputError, quoted
 from .hierarchies import HDF5_MAGIC, is_zarr, open_hdf5, open_zarr
 from .matlab import MATLAB_MAGIC, open_matlab
@@ -19,6 +19,7 @@ from .recording import Contents, Recording, Request, Source, Stream, check_sampl
 from .streams import cut_stream
 
 _HEAD_BYTES = 64
+_SUFFIXES = (".npz", ".npy", ".h5", ".hdf5", ".zarr", ".mat", ".ljh", ".bin")
 _USER_BLOCK_BYTES = 512  # of text, before the HDF5 in a MATLAB 7.3 file
 
 
@@ -127,6 +128,34 @@ def open_source(path: Path, dataset: str | None = None) -> Source:
     if head.startswith(MATLAB_MAGIC):
         return Source(path, head, "matlab", open_matlab(path, dataset))
     return Source(path, head)
+
+
+def is_pulse_file(path: Path) -> bool:
+    """From its start alone, and so also if it is damaged further on."""
+    with suppress(OSError, InputError):
+        if not path.is_file():
+            return is_zarr(path)
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+        if head.startswith(ZIP_MAGIC):
+            with open_zip(path) as archive:
+                return any(name.endswith(".npy") for name in archive.namelist())
+        known = head.startswith((NPY_MAGIC, HDF5_MAGIC, MATLAB_MAGIC))
+        if known or (len(head) == _HEAD_BYTES and ljh.recognises(Source(path, head), Request())):
+            return True
+        return b"\n" not in head and not head.isascii() and sron.info_path(path).is_file()
+    return False
+
+
+def pulse_files_among(paths: Sequence[Path]) -> list[Path]:
+    """Without side-cars. A file that is named like a pulse file counts, as it may be half copied."""
+    names = set(paths)
+    return [
+        path
+        for path in paths
+        if (path.suffix.lower() in _SUFFIXES or is_pulse_file(path))
+        and not (path.suffix == ".npy" and path.with_suffix(".npz") in names)
+    ]
 
 
 def _reader(source: Source, request: Request) -> Reader:

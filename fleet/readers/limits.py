@@ -12,7 +12,9 @@ ARCHIVE_MEMBERS = 1000
 METADATA_BYTES = 2**22  # a pickle, an LJH header, an SRON info file
 TABLE_BYTES = 2**28  # a manifest or a list, after decompression
 TABLE_ROWS = 1_000_000
+FOLDER_FILES = 100_000  # that one row of a manifest stands for
 TABLE_COLUMNS = 256
+PROBLEMS = 5000  # bad rows, after which the rest of a manifest or a list is not read
 
 BLOCK_BYTES = 2**23  # not a limit: how much of an array is read at once
 

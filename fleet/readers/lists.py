@@ -5,10 +5,23 @@ import re
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import TypeVar
 
-from .cells import FREQUENCY, Notation, identifier, is_blank, is_number, out_of_range, starts_comment
+from . import limits
+from .cells import (
+    FREQUENCY,
+    Notation,
+    identifier,
+    is_blank,
+    is_number,
+    is_units_row,
+    out_of_range,
+    starts_comment,
+    unit_in,
+    unit_power,
+)
 from .errors import InputError, quoted, together
 from .formats import naming
 from .sheets import Row, Text, Workbook, read_sheet, require_known_spelling
@@ -16,6 +29,8 @@ from .tables import heading_key
 
 _IDS_PER_FEEDLINE = 10_000
 _BEAM_FLAGS = range(8)  # an enumeration, in which 0 is good
+_NOT_PLACED = 2
+_SURVEYED_ROWS = 50_000  # for the decimal mark
 _GOOD_TONE = 0b01  # a bit of a frequency list's flag, in which 0 is bad
 _SWITCHED_OFF_DB = 99
 
@@ -24,9 +39,10 @@ _FREQUENCY_HEADINGS = {
     stem + unit: power for stem in ("freq", "frequency") for unit, power in {"": 0, **FREQUENCY.units}.items()
 }
 
-_BEAM_MAP = {4: ("id", "flag", "x", "y")}
+_BEAM_MAP = {3: ("id", "x", "y"), 4: ("id", "flag", "x", "y")}
 _REVIEWED = ("id", "flag", "wsfreq", "mlfreq", "mlatten", "freq", "atten", "", "")
 _FREQUENCY_LIST = {
+    2: ("id", "freq"),
     3: ("id", "freq", "atten"),
     5: ("id", "freq", "atten", "", ""),
     7: (*_REVIEWED[:5], "", ""),
@@ -99,7 +115,7 @@ def feedline_of(name: str) -> str | None:
 
 
 def read_beam_maps(paths: Sequence[Path]) -> list[Pixel]:
-    return _read(paths, _BEAM_MAP, {"id", "flag", "x", "y"}, _pixel)
+    return _read(paths, _BEAM_MAP, {"id", "x", "y"}, _pixel)
 
 
 def read_frequency_lists(paths: Sequence[Path]) -> list[ListedTone]:
@@ -108,10 +124,13 @@ def read_frequency_lists(paths: Sequence[Path]) -> list[ListedTone]:
 
 
 def _pixel(line: _Line) -> Pixel:
-    flag, x, y = line.notation.count(line.cells["flag"], "flag"), line.number("x"), line.number("y")
+    x, y = line.number("x"), line.number("y")
+    placed = abs(x) < 1e5 and abs(y) < 1e5
+    flag = 0 if placed and min(x, y) > -1 else _NOT_PLACED
+    if "flag" in line.cells:
+        flag = line.notation.count(line.cells["flag"], "flag")
     if flag not in _BEAM_FLAGS:
         raise InputError(f"flag is {flag}, but a beam map's flags run from 0 (good) to {_BEAM_FLAGS[-1]}.")
-    placed = abs(x) < 1e5 and abs(y) < 1e5
     if flag == 0 and not (placed and min(x, y) > -1):
         raise InputError(f"the pixel is flagged as good, but ({x:g}, {y:g}) is no position.")
     return Pixel(line.place, *line.identity(), flag, x if placed else None, y if placed else None)
@@ -147,7 +166,7 @@ def _read(
         except InputError as error:
             problems.append(error)
             continue
-        notation = Notation.of((cell for _, cells in rows for cell in cells[1:]), delimiter)
+        notation = Notation.of((cell for _, cells in rows[:_SURVEYED_ROWS] for cell in cells[1:]), delimiter)
         declared = re.search(r"feedline\s*=\s*0*(\d{1,9})", " ".join(" ".join(cells) for cells in preamble))
         numbered = any(cells[0].isdecimal() for _, cells in rows)
         for number, cells in rows:
@@ -169,15 +188,21 @@ def _read(
                     raise InputError(f"ID {item.id} is also in {other.place}. IDs must be unique.")
             except InputError as error:
                 problems.append(InputError(f"{place}: {error}"))
+            if len(problems) >= limits.PROBLEMS:
+                raise together(problems, f"{path.name} was read no further than row {number:,}.")
     if problems:
         raise together(problems, "Nothing was imported.")
     return list(items.values())
 
 
-def _is_data(cells: list[str]) -> bool:
+def _is_data(cells: list[str], pairs: bool) -> bool:
     """A title may hold a number, but neither starts with one nor holds a frequency."""
-    if starts_comment(cells[0]) or len(cells) < 3:
+    if starts_comment(cells[0]) or len(cells) < 3 - pairs:
         return False
+    if len(cells) == 2:
+        return is_number(cells[1]) and bool(
+            re.fullmatch(r"\S*\d\S*", cells[0]) or _FREQUENCY_LIKE.search(cells[1])
+        )
     filled = [cell for cell in cells[1:] if not is_blank(cell)]
     numbers = [cell for cell in filled if is_number(cell)]
     if 2 * len(numbers) != len(filled):
@@ -188,20 +213,32 @@ def _is_data(cells: list[str]) -> bool:
 def _split(sheet: Text | Workbook) -> tuple[list[list[str]], list[Row], str | None]:
     """The rows above the data, the rows of data, and what separates their cells."""
     if isinstance(sheet, Workbook):
-        readings = [(rows, "cells") for rows in sheet.sheets.values() if any(_is_data(c) for _, c in rows)]
-        if len(readings) > 1:
+        samples: dict[str | None, list[Row]] = {
+            "cells": [row for rows in sheet.sheets.values() for row in rows[:500]]
+        }
+    else:
+        start = Text(sheet.content[:20_000].replace('"', " "))
+        samples = {mark: list(start.rows(mark)) for mark in (";", "\t", ",", "|", None)}
+
+    def score(reading: tuple[str | None, bool]) -> float:
+        """Rows of two cells count only where there are few others, as a title may look like one."""
+        mark, pairs = reading
+        return (
+            sum(_is_data(cells, pairs) for _, cells in samples[mark])
+            * (1 if mark else 0.9)
+            * (0.3 if pairs else 1)
+        )
+
+    delimiter, pairs = max(product(samples, (False, True)), key=score)
+    if isinstance(sheet, Workbook):
+        sheets = [rows for rows in sheet.sheets.values() if any(_is_data(cells, pairs) for _, cells in rows)]
+        if len(sheets) > 1:
             raise InputError("several sheets hold rows of numbers. Keep one, or hide the others.")
     else:
-        sample = Text(sheet.content[:20_000].replace('"', " "))
-        counts = {
-            mark: sum(_is_data(cells) for _, cells in sample.rows(mark))
-            for mark in (";", "\t", ",", "|", None)
-        }
-        delimiter = max(counts, key=lambda mark: counts[mark] * (1 if mark else 0.9))
         # An open quote in a comment must not swallow the rows below it.
-        readings = [(list(Text(sheet.content.replace('"', " ")).rows(delimiter)), delimiter)]
-    for rows, delimiter in readings:
-        first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+        sheets = [list(Text(sheet.content.replace('"', " ")).rows(delimiter))]
+    for rows in sheets:
+        first = next((index for index, (_, cells) in enumerate(rows) if _is_data(cells, pairs)), None)
         if first is None:
             break
         # A row that starts with an ID is no title, however damaged the rest of it is.
@@ -212,11 +249,42 @@ def _split(sheet: Text | Workbook) -> tuple[list[list[str]], list[Row], str | No
             (n, cells) for n, cells in rows[first:] if not (starts_comment(cells[0]) or cells in preamble)
         ]
         return preamble, [(n, _uncommented(cells)) for n, cells in data], delimiter
-    raise InputError("it has no rows of three or more numbers, as a beam map or a frequency list has.")
+    raise InputError("it has no rows of an ID and numbers, as a beam map or a frequency list has.")
 
 
 def _uncommented(cells: list[str]) -> list[str]:
     return cells[: next((index for index, cell in enumerate(cells) if starts_comment(cell)), None)]
+
+
+def _headings(cells: list[str]) -> list[str]:
+    """Split at spaces, `Freq (MHz)` is two cells."""
+    headings: list[str] = []
+    for cell in cells:
+        if cell.startswith(("(", "[")) and headings and heading_key(headings[-1]) in _HEADINGS:
+            headings[-1] += cell
+        elif cell != "#":
+            headings.append(cell)
+    return headings
+
+
+def _frequency_power(headings: list[str], units: list[str]) -> int:
+    # White space keeps no empty cells, so the unit is found by what it is and not by where.
+    under = next((unit for unit in units if unit_in(unit) in FREQUENCY.units), "")
+    keys = [key for key in map(heading_key, headings) if key.endswith("hz") and key in _FREQUENCY_HEADINGS]
+    return unit_power(FREQUENCY, _FREQUENCY_HEADINGS[keys[0]] if keys else None, under) or 0
+
+
+def _kind_of(named: list[str], rows: list[Row], width: int) -> Mapping[int, Sequence[str]] | None:
+    """The layouts of what a file seems to be. Three columns may be either, and then the numbers tell."""
+    if {"x", "y"} <= set(named) or (width == 4 and "freq" not in named):
+        return _BEAM_MAP
+    if width != 3:
+        return _FREQUENCY_LIST if width in _FREQUENCY_LIST else None
+    second = [cells[1] for _, cells in rows[:100] if len(cells) > 1 and is_number(cells[1])]
+    if "freq" in named or any(abs(Notation(".").number(cell, "")) >= FREQUENCY.low for cell in second):
+        return _FREQUENCY_LIST
+    pixels = all(re.fullmatch(r"\d{1,3}", cell) for cell in second)
+    return _BEAM_MAP if pixels and not any(named) else None
 
 
 def _columns(
@@ -226,22 +294,27 @@ def _columns(
     widths = Counter(len(cells) for _, cells in rows)
     width = widths.most_common(1)[0][0]
     # The lab's own headers do not always match the rows under them, so a header counts only if it fits.
-    headings = [cell for cell in (preamble[-1] if preamble else []) if cell != "#"]
+    units: list[str] = []
+    if len(preamble) > 1 and is_units_row(last := _headings(preamble[-1])):
+        preamble, units = preamble[:-1], last
+    headings = _headings(preamble[-1]) if preamble else []
     named = [_HEADINGS.get(heading_key(heading), "") for heading in headings]
     plain = bool(preamble) and not starts_comment(preamble[-1][0])
     if needed <= set(named) and (len(named) == width or (plain and len(named) > width)):
-        return named, 10 ** max(_FREQUENCY_HEADINGS.get(heading_key(heading), 0) for heading in headings)
+        return named, 10 ** _frequency_power(headings, units)
+    if _kind_of(named, rows, width) not in (None, layouts):
+        other = (
+            "a frequency list: use import-tones" if layouts is _BEAM_MAP else "a beam map: use import-beammap"
+        )
+        raise InputError(f"its rows have {width} columns. It looks like {other}.")
     if width == 7 and any(
         len(cells) == 7 and len(re.findall(r"\d", cells[5].split(".")[0])) > 5 for _, cells in rows
     ):
         width = 9  # The sixth column is a frequency and not a score: the scores were blank.
     if width not in layouts:
-        other = (
-            "a beam map: use import-beammap" if width in _BEAM_MAP else "a frequency list: use import-tones"
+        raise InputError(
+            f"its rows have {width} columns, where {' or '.join(map(str, layouts))} are expected."
         )
-        hint = f"It looks like {other}." if width in _BEAM_MAP | _FREQUENCY_LIST else ""
-        expected = " or ".join(map(str, layouts))
-        raise InputError(f"its rows have {width} columns, where {expected} are expected. {hint}".strip())
     if (
         len(named) == width
         and any(name not in ("", usual) for name, usual in zip(named, layouts[width], strict=True))

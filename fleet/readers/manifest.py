@@ -4,15 +4,17 @@ import difflib
 import os
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import zip_longest
 from pathlib import Path
 
 from ...model.pulses import HC_EV_NM
 from ..store import Kind
-from .cells import ENERGY, FREQUENCY, SAMPLE_RATE, WAVELENGTH, Notation, identifier, is_blank
-from .errors import InputError, quoted
-from .formats import READERS, naming
-from .paths import Locator
+from . import limits
+from .cells import ENERGY, FREQUENCY, SAMPLE_RATE, WAVELENGTH, Notation, identifier, is_blank, unit_power
+from .errors import IncompleteFileError, InputError, quoted, together
+from .formats import READERS, is_pulse_file, naming, pulse_files_among
+from .paths import Locator, is_pattern
 from .recording import Request, check_start
 from .sheets import CODE_PAGES, Text, read_sheet
 from .tables import Table, find_table, heading_key
@@ -30,12 +32,12 @@ _NEEDED = ("resonator", "file")
 _NAMES = (*_NEEDED, "feedline")
 _OTHERS = (*_NAMES, *_COUNTS, "kind", "format", "dataset", "monitor_channels", "peaks", "start_unix_s")
 
-# A heading's letters and digits -> its column, and the power of ten of its unit. A bare energy has none.
+# A heading's letters and digits -> its column, and the power of ten of its unit. A bare quantity has none.
 _HEADINGS: dict[str, tuple[str, int | None]] = {
     **{name.replace("_", ""): (name, 0) for name in _OTHERS},
     **{alias: ("resonator", 0) for alias in ("resonatorid", "resid")},
     **{alias: ("file", 0) for alias in ("filename", "filepath")},
-    **{stem: (kind.name, None if kind is ENERGY else 0) for stem, kind in _QUANTITIES.items()},
+    **{stem: (kind.name, None) for stem, kind in _QUANTITIES.items()},
     **{stem + u: (kind.name, power) for stem, kind in _QUANTITIES.items() for u, power in kind.units.items()},
 }
 _KINDS = {"pulses": Kind.PULSES, "pulse": Kind.PULSES, "noise": Kind.NOISE}
@@ -61,17 +63,22 @@ class Listing:
     notes: list[str] = field(default_factory=list)
 
 
-def read_manifest(path: Path, encoding: str | None = None) -> Listing:
-    """The good rows, and a problem for each bad one. A fault of the whole file is raised."""
+def read_manifest(path: Path, encoding: str | None = None, most_problems: int | None = None) -> Listing:
+    """The good rows, and a problem for each bad one. A fault of the whole file is raised.
+
+    So are the problems so far, once `most_problems` rows are bad or name no file that exists.
+    """
     listing, locator = Listing(), Locator(path.parent)
     with naming(str(path)):
+        _refuse_pulse_file(path)
         sheet = read_sheet(path, encoding)
         table = find_table(sheet, _NEEDED, _column)
         if isinstance(sheet, Text) and sheet.code_page_guessed:
             table = _settle_code_page(path, table, listing, locator)
         _check_other_columns(table, listing)
-    powers = dict(_HEADINGS[key] for key in map(heading_key, table.headings) if key in _HEADINGS)
-    notation = Notation.of(table.cells(*(kind.name for kind in _QUANTITIES.values())), table.delimiter)
+        powers = _unit_powers(table)
+    quantities = dict.fromkeys(table.cells(*(kind.name for kind in _QUANTITIES.values())))
+    notation, absent = Notation.of(quantities, table.delimiter), []
     for number, row in table.rows:
         place = f"{path.name}, row {number}"
         try:
@@ -80,10 +87,53 @@ def read_manifest(path: Path, encoding: str | None = None) -> Listing:
                 for name, cell in table.by_column(row).items()
                 if name in _NEEDED or not is_blank(cell)
             }
-            listing.entries.append(_entry(place, locator, cells, powers, notation))
+            entry = _entry(place, locator, cells, powers, notation)
+            if not (os.path.isfile(entry.path) or is_pattern(entry.file) or os.path.isdir(entry.path)):  # noqa: PTH112, PTH113
+                absent.append(IncompleteFileError(f"{place}: {entry.file}: there is no such file."))
+            listing.entries += _each_file(entry, locator, listing.notes)
         except InputError as error:
-            listing.problems.append(InputError(f"{place}: {error}"))
+            listing.problems.append(type(error)(f"{place}: {error}"))
+        if most_problems and len(listing.problems) + len(absent) >= most_problems:
+            raise together(listing.problems + absent, f"{path.name} was read no further than row {number:,}.")
+        with naming(str(path)):
+            limits.check(len(listing.entries), limits.TABLE_ROWS, "files")
     return listing
+
+
+def _refuse_pulse_file(path: Path) -> None:
+    if is_pulse_file(path):
+        name = f'"{path.name}"' if "," in path.name else path.name
+        raise InputError(
+            "it is a pulse file. Give a manifest instead: a CSV file beside it that says whose pulses each "
+            "file holds, and at what wavelength. For example, the line resonator,file,wavelength_nm and "
+            f"under it 10042,{name},808"
+        )
+
+
+def _unit_powers(table: Table) -> dict[str, int | None]:
+    """Of each column of quantities. Only an energy has no usual unit."""
+    powers, quantities = {}, {kind.name: kind for kind in _QUANTITIES.values()}
+    for heading, unit in zip_longest(table.headings, table.units[: len(table.headings)], fillvalue=""):
+        name, power = _HEADINGS.get(heading_key(heading), ("", None))
+        if name in quantities:
+            power = unit_power(quantities[name], power, unit)
+            powers[name] = 0 if power is None and name != ENERGY.name else power
+    return powers
+
+
+def _each_file(entry: Entry, locator: Locator, notes: list[str]) -> list[Entry]:
+    """The entry, or one for each pulse file of its folder or pattern."""
+    paths = locator.expand(entry.file, entry.path)
+    if paths is None:
+        return [entry]
+    files = pulse_files_among(paths)
+    if not files:
+        raise IncompleteFileError(f"{entry.file}: no pulse file is there.")
+    if others := len(paths) - len(files):
+        notes.append(
+            f"{entry.file}: {others:,} of the {len(paths):,} things there are no pulse files of their own."
+        )
+    return [replace(entry, file=locator.as_written(path, entry.file), path=path) for path in files]
 
 
 def _column(heading: str) -> str | None:

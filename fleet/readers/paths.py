@@ -1,9 +1,16 @@
 """Finding the file that a path means, when it was written on another system."""
 
+import glob
 import os
+import re
 import unicodedata
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path, PureWindowsPath
+
+from . import limits
+from .errors import InputError
+from .hierarchies import is_zarr
 
 _MOST_PARTS = 32
 
@@ -32,12 +39,44 @@ class Locator:
                 return found
         return path
 
+    def expand(self, written: str, found: Path) -> list[Path] | None:
+        """What is in a folder or matches a pattern, in order and without hidden files. None for one file."""
+        try:
+            if os.path.isdir(found) and not is_zarr(found):  # noqa: PTH112
+                paths = (path for path in found.iterdir() if not path.name.startswith("."))
+            elif is_pattern(written) and not os.path.exists(found):  # noqa: PTH110
+                # The folders before the first wildcard are found as any others are.
+                parts = written.split("/")
+                first = next(index for index, part in enumerate(parts) if is_pattern(part))
+                root = self.find("".join(f"{part}/" for part in parts[:first]) or ".")
+                pattern = "/".join(parts[first : first + _MOST_PARTS])
+                if pattern.count("**") > 1:
+                    raise InputError("a pattern may have ** only once.")
+                paths = (root / name for name in glob.iglob(pattern, root_dir=root, recursive=True))  # noqa: PTH207
+            else:
+                return None
+            listed = sorted(islice(paths, limits.FOLDER_FILES + 1))
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"{written}: it cannot be listed ({getattr(error, 'strerror', error)})."
+            ) from None
+        limits.check(len(listed), limits.FOLDER_FILES, "files in one folder or pattern")
+        return listed
+
+    def as_written(self, path: Path, like: str) -> str:
+        relative = not like.startswith("/") and path.is_relative_to(self._folder)
+        return (path.relative_to(self._folder) if relative else path).as_posix()
+
     def _listing(self, folder: Path) -> dict[str, list[str]]:
         if folder not in self._listings:
             self._listings[folder] = names = {}
             for path in folder.iterdir():
                 names.setdefault(_folded(path.name), []).append(path.name)
         return self._listings[folder]
+
+
+def is_pattern(written: str) -> bool:
+    return bool(re.search(r"[*?]|\[[^/\]]{1,99}\]", written))
 
 
 def _folded(name: str) -> str:

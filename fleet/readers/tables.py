@@ -3,10 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 
+from .cells import is_units_row
 from .errors import InputError, quoted
 from .sheets import Row, Text, Workbook
 
@@ -25,6 +26,7 @@ class Table:
     columns: list[str | None]  # what each heading stands for
     rows: list[Row]
     delimiter: str | None
+    units: list[str] = field(default_factory=list)  # the row of them under the header, if there is one
 
     def cells(self, *columns: str) -> list[str]:
         wanted = [index for index, column in enumerate(self.columns) if column in columns]
@@ -87,6 +89,8 @@ def find_table(
     table = tables[0]
     if twice := [column for column in table.columns if column and table.columns.count(column) > 1]:
         raise InputError(f"it has two columns for {twice[0]}. Remove one.")
+    if table.rows and is_units_row(units := table.rows[0][1], [c in needed for c in table.columns]):
+        table = replace(table, rows=[row for row in table.rows if row[1] != units], units=units)
     if not table.rows:
         raise InputError("it has a header, but no rows.")
     return table

@@ -192,7 +192,7 @@ BAD_ROWS = {
     ",a.npz,808": "resonator is empty",
     "r2,,808": "file is empty",
     "r2,manifest.csv,808": "not a known kind of pulse file",
-    "r2,.,808": "it is a folder",
+    "r2,*.ljh,808": r"\*\.ljh: no pulse file is there",
     "r2,other.npz,808": "no array named traces.*It holds 'data'",
     "r2,no-rate.npz,808": "it has no sample_rate_hz",
     "r1,fast.npz,920": r"resonator r1 has mixed sample rates: 2,000,000 Hz here, and 1,000,000 Hz in a\.npz",

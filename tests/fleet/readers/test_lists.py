@@ -37,6 +37,7 @@ SAVED = {
     "as numpy.savetxt writes it": "".join(
         " ".join(f"{float(cell):.18e}" for cell in line.split()) + "\n" for line in LIST.splitlines()
     ),
+    "a title like a pair": "FL1 20240301\n" + LIST,
     "UTF-16": LIST.encode("utf-16"),
     "a title in a code page": ("Fréquences, 3 mars\r\n\r\n" + LIST).encode("cp1252"),
     "commas and a header": "Res ID,Freq,Atten\n" + LIST.replace(" ", ","),
@@ -109,3 +110,26 @@ def test_each_kind_of_file_points_to_its_own_command(tmp_path):
         tones(tmp_path, "10000 0 1 2\n")
     with pytest.raises(InputError, match="use import-tones"):
         read_beam_maps(saved(tmp_path, LIST))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "resID,freq\n10002,4.2e9\n10001,4100000000\n",
+        "10002 4200000000\n10001 4.1e9\n",
+        "Cooldown 12\nresID freq (GHz)\n10002 4.2\n10001 4.1\n",
+        "resID;freq\n;MHz\n10002;4200,0\n10001;4100\n",
+        "# resID freq\n# - [GHz]\n10002 4.2\n10001 4.1\n",
+    ],
+)
+def test_a_list_needs_only_ids_and_frequencies(tmp_path, content):
+    assert tones(tmp_path, content) == [("10002", "1", 4.2e9, None, True), ("10001", "1", 4.1e9, None, True)]
+
+
+@pytest.mark.parametrize("header", ["", "resID x y\n", "# resID x y\n", "resID x y\n- px px\n"])
+def test_a_beam_map_needs_no_flags(tmp_path, header):
+    content = header + "10000 3 4\n10001 0 12\n10002 nan nan\n"
+    found = [(pixel.flag, pixel.x, pixel.y) for pixel in read_beam_maps(saved(tmp_path, content))]
+    assert found == [(0, 3, 4), (0, 0, 12), (2, None, None)]
+    with pytest.raises(InputError, match="use import-beammap"):
+        tones(tmp_path, content)
