@@ -29,7 +29,8 @@ x-timing: &timing
 services:
   postgres:
     image: postgres:15-bookworm
-    user: postgres
+    # postgres, in numbers: Compose 2.40.1 takes no name in a service that has a config.
+    user: "999:999"
     restart: unless-stopped
     command: [postgres, -c, listen_addresses=0.0.0.0, -p, "5432"]
     environment:
@@ -40,6 +41,7 @@ services:
     configs:
       - source: mlflow-database
         target: /docker-entrypoint-initdb.d/mlflow.sql
+        mode: 0444 # Compose 2.34 would let only root read it.
     volumes:
       - postgres:/var/lib/postgresql/data
     ports: ["127.0.0.1:5432:5432"]
@@ -50,13 +52,19 @@ services:
   mlflow:
     <<: *venom-fleet
     command:
+      # A new image may hold another version of MLflow, which would refuse the database.
+      - venom-fleet
+      - upgrade-mlflow
+      - &mlflow-database postgresql+psycopg://venom@postgres:5432/mlflow
+      - --
       - mlflow
       - server
       - --host=0.0.0.0
       - --port=5000
       - --workers=1
       - --allowed-hosts=mlflow:5000,localhost:5000,127.0.0.1:5000
-      - --backend-store-uri=postgresql+psycopg://venom@postgres:5432/mlflow
+      - --backend-store-uri
+      - *mlflow-database
       - --artifacts-destination=/data/artifacts
     environment:
       # Apart from the URL, so that it needs no quoting and shows in no process list.

@@ -22,7 +22,7 @@ COMMANDS = {
     "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},
     "Leave it alone": {"nightly": "nightly", "schedule": "nightly", "node": "node"},
-    "Maintain": dict.fromkeys(("doctor", "backup", "restore", "prune"), "maintenance"),
+    "Maintain": dict.fromkeys(("doctor", "backup", "restore", "prune", "upgrade-mlflow"), "maintenance"),
     "Operate": {"completion": "completion"},
 }
 _MODULES = {name: module for section in COMMANDS.values() for name, module in section.items()}

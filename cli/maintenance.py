@@ -1,7 +1,8 @@
-"""`doctor`, `backup`, `restore` and `prune`."""
+"""`doctor`, `backup`, `restore`, `prune` and `upgrade-mlflow`."""
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -135,3 +136,24 @@ def prune(home: Home, as_json: bool, **options: Any) -> None:
     size_mb = sum(version.size_bytes for version in result.versions) / 1e6
     verb = "Would prune" if result.dry_run else "Pruned"
     click.echo(f"{verb} {len(result.versions):,} versions, {size_mb:,.1f} MB of the catalog.")
+
+
+@click.command("upgrade-mlflow")
+@click.argument("url")
+@click.argument("command", nargs=-1)
+def upgrade_mlflow(url: str, command: tuple[str, ...]) -> None:
+    """Convert a stopped MLflow server's database to the installed MLflow.
+
+    The old database is kept. A COMMAND, such as the server's, is run afterwards. A home's own registry needs
+    none of this: it is converted on first use.
+
+    \b
+    Example:
+      venom-fleet upgrade-mlflow postgresql://venom@db.lab/mlflow
+    """
+    from ..fleet.home.mlflow_schema import database_url, fit_to_mlflow
+
+    fit_to_mlflow(database_url(url), patience_s=60)
+    click.echo("The database suits the installed MLflow.", err=True)
+    if command:
+        os.execvp(command[0], command)

@@ -15,6 +15,11 @@ _PATH_COLUMNS = [
 ]
 
 
+def sqlite_url(file: Path) -> str:
+    """No more is quoted than must be: an older MLflow also makes the folder that the quoted path spells."""
+    return "sqlite:///" + str(file).replace("%", "%25").replace("?", "%3F")
+
+
 def embedded_database(home: Path) -> Path:
     return home / "mlflow" / "mlflow.db"
 

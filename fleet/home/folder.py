@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from platformdirs import user_data_path
-from sqlalchemy import URL, Engine
+from sqlalchemy import Engine, make_url
 from sqlalchemy.orm import Session
 
 from ..catalog import schema, tables  # noqa: F401 (mappers refer to each other, so all must be loaded)
@@ -16,7 +16,8 @@ from ..catalog.connection import connect, explained_failures
 from ..errors import FleetError, UnavailableError
 from ..locks import advisory_lock, file_lock
 from ..settings import Settings
-from .embedded_registry import embedded_database, follow_move
+from .embedded_registry import embedded_database, follow_move, sqlite_url
+from .mlflow_schema import fit_to_mlflow, foreign_revision
 
 HOME_VARIABLE = "VENOM_FLEET_HOME"
 
@@ -24,10 +25,6 @@ HOME_VARIABLE = "VENOM_FLEET_HOME"
 def home_path(path: str | os.PathLike[str] | None = None) -> Path:
     """`path`, else `VENOM_FLEET_HOME`, else the per-user data folder."""
     return Path(path or os.environ.get(HOME_VARIABLE) or user_data_path("venom-fleet")).expanduser().resolve()
-
-
-def sqlite_url(file: Path) -> str:
-    return URL.create("sqlite", database=str(file)).render_as_string()
 
 
 @dataclass(frozen=True)
@@ -53,10 +50,26 @@ class Home:
                 with home.lock("schema", wait=True):
                     if not schema.is_current(home.engine):
                         schema.upgrade(home.engine)
-        if settings.mlflow_uri is None:
-            with suppress(UnavailableError):  # Whatever needs the registry will meet this again, and say so.
-                follow_move(folder, patience_s=1)
+        with suppress(UnavailableError):  # Whatever needs the registry will meet this again, and say so.
+            home.adapt_registry(patience_s=1)
         return home
+
+    def adapt_registry(self, patience_s: float) -> None:
+        """Make the embedded registry usable after a change of MLflow's version, or of the home's place."""
+        database = embedded_database(self.path)
+        if self.settings.mlflow_uri is not None or not database.exists():
+            return
+        url = make_url(sqlite_url(database))
+        try:
+            if foreign_revision(url, patience_s):
+                with self.lock("registry", wait=True):
+                    fit_to_mlflow(url, self.settings.patience_s)
+        except UnavailableError as error:
+            raise UnavailableError(
+                f"{error}\nIf that lasts, move the folder {database.parent} away, and "
+                "`venom-fleet doctor --repair` makes it again from the catalog."
+            ) from error
+        follow_move(self.path, patience_s)
 
     @property
     def pulse_dir(self) -> Path:

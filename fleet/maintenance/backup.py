@@ -28,7 +28,7 @@ from ..catalog.detectors import Array
 from ..catalog.runs import Run
 from ..errors import FleetError, some
 from ..home import Home, sqlite_url
-from ..home.embedded_registry import embedded_artifacts, embedded_database, follow_move
+from ..home.embedded_registry import embedded_artifacts, embedded_database
 from ..settings import SETTINGS_FILE, settings_file
 from ..settings.toml_files import toml_text
 from .findings import Check
@@ -239,8 +239,6 @@ def _restore_files(home: Home, folder: Path, contents: _Contents) -> None:
         ):
             _copy(folder / name, home.path / name)
     os.sync()
-    if registry:
-        follow_move(home.path, home.settings.patience_s)
 
 
 def _summary(folder: Path, contents: _Contents) -> Backup:

@@ -54,6 +54,7 @@ def open_writer(home: Home) -> Iterator[Writer]:
 
         with open_registry(home):  # MLflow itself makes its tables.
             pass
+    home.adapt_registry(home.settings.patience_s)
     with open_bulk_writer(home) as writer:
         if writer:
             yield writer

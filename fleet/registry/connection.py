@@ -22,7 +22,7 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from sqlalchemy.exc import DBAPIError
 
 from ..home import Home, sqlite_url
-from ..home.embedded_registry import embedded_artifacts, embedded_database, follow_move, unavailable
+from ..home.embedded_registry import embedded_artifacts, embedded_database, unavailable
 from .entries import Experiment
 
 # MLflow narrates every call, and logs with a traceback each failure that it also raises.
@@ -67,7 +67,7 @@ def open_registry(home: Home) -> Iterator[Registry]:
     try:
         if embedded:
             _create_embedded(home)
-            follow_move(home.path, home.settings.patience_s)
+            home.adapt_registry(home.settings.patience_s)
         uri = home.mlflow_uri
         os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", str(max(round(home.settings.patience_s), 5)))
         on_server = uri.startswith(("http://", "https://"))

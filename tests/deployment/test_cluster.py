@@ -14,9 +14,14 @@ import psutil
 import pytest
 import tiny_array
 from compose_services import Services, postgres_folder, wait_until
+from mlflow import MlflowClient
+from registry_contents import annotate, contents, make_older_schema
+from sqlalchemy import NullPool, create_engine
 from tiny_array import deployed_bytes, statuses
 from venom_fleet import Home, backup, doctor, ingest, nightly, prune, recalibrate, restore, status
+from venom_fleet.fleet.catalog.schema import current_revision
 from venom_fleet.fleet.cluster.guard import BOOTSTRAP_FILE
+from venom_fleet.fleet.home.mlflow_schema import copy_rows
 
 pytestmark = pytest.mark.skipif(not postgres_folder(), reason="PostgreSQL's server is not installed")
 
@@ -202,6 +207,39 @@ def test_a_backup_moves_between_postgresql_and_the_embedded_default(site, traine
         restore(server, tmp_path / "from-laptop")
         assert deployed_bytes(server) == deployed_bytes(site.home)
         assert ingest(server, tiny_runs, 2).added and doctor(server).healthy
+
+
+@pytest.mark.parametrize("schema", ["older", "newer"])
+def test_the_server_starts_on_the_database_of_another_mlflow_and_nothing_is_lost(site, trained, schema):
+    services, uri = site.services, site.home.mlflow_uri
+
+    def engine(database):
+        return create_engine(site.url(database).replace(":", "+psycopg:", 1), poolclass=NullPool)
+
+    def run(database, *statements):
+        with engine(database).execution_options(isolation_level="AUTOCOMMIT").connect() as connection:
+            for statement in statements:
+                connection.exec_driver_sql(statement)
+
+    if schema == "older":
+        annotate(MlflowClient(uri, uri), f"array.{DRIFTER}")
+    before = contents(uri)
+    services.stop("mlflow")
+    if schema == "older":
+        run("postgres", "CREATE DATABASE older")
+        revision = make_older_schema(engine("older"))
+        copy_rows(engine("mlflow"), engine("older"))
+        run("postgres", "DROP DATABASE mlflow WITH (FORCE)", "ALTER DATABASE older RENAME TO mlflow")
+    else:
+        revision = "future"
+        run(
+            "mlflow", "UPDATE alembic_version SET version_num = 'future'", "ALTER TABLE runs ADD novelty TEXT"
+        )
+    services.start("mlflow")
+    services.await_health("mlflow")
+    assert contents(uri) == before and "rebuilt" not in services.log("mlflow")
+    assert current_revision(engine(f"mlflow_schema_{revision}")) == revision
+    assert MlflowClient(uri, uri).create_experiment(schema)
 
 
 def test_a_wrong_token_or_password_is_refused_and_no_secret_is_ever_shown(site, trained):

@@ -1,4 +1,7 @@
+import json
+import os
 import re
+import shutil
 import subprocess
 import sys
 
@@ -17,6 +20,37 @@ def test_it_follows_the_compose_schema(tmp_path):
     assert (result := validate(ROOT / "docker-compose.yml")).returncode == 0, result.stdout
     (tmp_path / "misspelt.yml").write_text(yaml.safe_dump(COMPOSE).replace("healthcheck", "health_check"))
     assert "health_check" in validate(tmp_path / "misspelt.yml").stdout
+
+
+def real_compose():
+    for command in (["docker-compose"], ["docker", "compose"]):
+        if shutil.which(command[0]):
+            told = subprocess.run([*command, "version", "--short"], capture_output=True, text=True)
+            if told.returncode == 0 and not told.stdout.startswith("1."):
+                return command
+    pytest.skip("Docker Compose is not installed")
+
+
+def test_compose_itself_accepts_it_and_asks_for_the_secrets(tmp_path):
+    def configure(settings):
+        (tmp_path / "env").write_text(settings)
+        options = "--file", ROOT / "docker-compose.yml", "--env-file", tmp_path / "env"
+        inherited = {name: os.environ[name] for name in ("PATH", "HOME")}
+        command = [*real_compose(), *options, "config", "--format", "json"]
+        return subprocess.run(command, env=inherited, capture_output=True, text=True)
+
+    result = configure(f"POSTGRES_PASSWORD=a\nRAY_AUTH_TOKEN=b\nINBOX={tmp_path}\n")
+    assert (result.returncode, result.stderr) == (0, "")
+    services = json.loads(result.stdout)["services"]
+    assert services["postgres"]["configs"][0]["mode"] in (0o444, "0444")
+    assert services["mlflow"]["command"] == SERVICES["mlflow"]["command"]
+    assert "set it in .env" in configure("").stderr
+
+
+def test_a_config_can_be_read_by_its_user_under_every_version_of_compose():
+    [service] = [service for service in SERVICES.values() if "configs" in service]
+    assert re.fullmatch(r"\d+:\d+", service["user"])
+    assert [config["mode"] for config in service["configs"]] == [0o444]
 
 
 @pytest.mark.parametrize("name", SERVICES)
