@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 
 from sqlalchemy import select, update
 
+from ...model.calibration.estimator import Estimator
+from ..catalog.artifact import decode, encode
 from ..catalog.calibrations import Calibration, Deployment, Prior
 from ..catalog.detectors import Array, Cooldown, Resonator
 from ..catalog.jobs import Job
-from ..errors import hide_passwords
+from ..errors import FleetError, hide_passwords
 from ..home import Home
 from ..home.embedded_registry import embedded_database
 from ..jobs import running_job
@@ -51,6 +53,7 @@ def check_registry(home: Home, check: Check, quick: bool) -> Iterator[Finding]:
         yield check.ok(f"{place}, which is empty so far.")
         return
     from ..registry.connection import open_registry
+    from ..registry.old_tags import update_gate_tags
 
     with home.session() as session:
         busy = any(
@@ -61,6 +64,7 @@ def check_registry(home: Home, check: Check, quick: bool) -> Iterator[Finding]:
         findings = [*_versions(home, registry, check, quick), *_aliases(home, registry, check)]
     if check.repair:
         publish(home)
+        update_gate_tags(home)
     yield from findings
     if behind:
         level = Level.REPAIRED if check.repair else Level.PROBLEM
@@ -171,12 +175,22 @@ def _damaged_files(
     with TemporaryDirectory() as scratch:
         for row, version in batch:
             files = files_of[row.uid](str(version.run_id))
-            stored = {name: read_file(registry, version, name, scratch) for name in files}
-            # MLmodel names the release and the Python that wrote it, so it need only be there.
-            if not all(stored[name] if name == "MLmodel" else stored[name] == files[name] for name in files):
+            if not all(
+                _is_whole(name, read_file(registry, version, name, scratch), files[name]) for name in files
+            ):
                 if repair:
                     registry.store_files(registry.client.get_run(str(version.run_id)), files)
                 yield str(row)
+
+
+def _is_whole(name: str, stored: bytes | None, expected: bytes) -> bool:
+    """MLmodel names the release that wrote it, and an earlier release wrote a model in an earlier format."""
+    if not stored or stored == expected or name == "MLmodel":
+        return bool(stored)
+    try:
+        return encode(decode(stored, Estimator)) == expected
+    except FleetError:
+        return False
 
 
 def _aliases(home: Home, registry: Registry, check: Check) -> Iterator[Finding]:

@@ -1,15 +1,15 @@
 """Writing a batch straight into the embedded registry's tables, in one transaction.
 
-MLflow's client has no bulk call, takes seconds to import, and spends a good part of a resonator's training
-time on each version. Its tables are not a public interface, so this writer is used only on the schemas in
-`KNOWN_SCHEMAS`. On any other, `writing` does the same work, and a test holds the two to the same result.
+MLflow's client has no bulk call, and could not keep up with a few workers (`benchmarks.mirroring`). Its
+tables are not a public interface, so this writer is used only while those that it writes have the columns of
+one of `KNOWN_LAYOUTS`. Otherwise `writing` does the same work, and a test compares the rows of the two.
 """
 
 import hashlib
 import os
 import sqlite3
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,11 +18,16 @@ from urllib.request import url2pathname
 
 from ..catalog.base import now
 from ..home import Home
-from ..home.embedded_registry import embedded_artifacts, embedded_database, follow_move, unavailable
+from ..home.embedded_registry import embedded_artifacts, embedded_database, unavailable
 from .aliases import ModelLabels, is_ours
-from .entries import UID_TAG, Experiment, RunEntry, VersionEntry, milliseconds
+from .entries import GATE_TAG, UID_TAG, Experiment, RunEntry, VersionEntry, milliseconds
 
-KNOWN_SCHEMAS = {"f4a9b2c7d1e6"}  # MLflow 3.18
+KNOWN_LAYOUTS = {"8d3ac8999618", "c4cbcf4fb9d4"}  # by `layout`, of MLflow 3.15 and 3.18
+_OF_A_RUN = ("tags", "params", "metrics", "latest_metrics")
+TABLES = (
+    *("experiments", "experiment_tags", *_OF_A_RUN, "runs", "registered_models", "registered_model_tags"),
+    *("model_versions", "model_version_tags", "registered_model_aliases"),
+)
 
 _NAMED = "workspace = 'default' AND name = ?"
 _NOT_DELETED = "current_stage != 'Deleted_Internal'"
@@ -46,6 +51,17 @@ class BulkWriter:
     def write_labels(self, models: Sequence[ModelLabels]) -> list[str]:
         with self._transaction():
             return [labels.name for labels in models if not self._labels(labels)]
+
+    def erase_runs(self, run_ids: Collection[str]) -> None:
+        """Those of them that are in MLflow's bin, and the tags that deleted versions leave behind."""
+        binned = "SELECT run_uuid FROM runs WHERE run_uuid = ? AND lifecycle_stage = 'deleted'"
+        with self._transaction():
+            for table in (*_OF_A_RUN, "runs"):
+                self.database.executemany(f"DELETE FROM {table} WHERE run_uuid IN ({binned})", zip(run_ids))
+            self.database.execute(
+                "DELETE FROM model_version_tags WHERE (workspace, name, version) IN "
+                f"(SELECT workspace, name, version FROM model_versions WHERE NOT {_NOT_DELETED})"
+            )
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
@@ -154,10 +170,17 @@ class BulkWriter:
 
     def _labels(self, labels: ModelLabels) -> bool:
         execute, name = self.database.execute, labels.name
-        found = execute(f"SELECT version FROM model_versions WHERE {_NAMED} AND {_NOT_DELETED}", [name])
-        versions = {version for (version,) in found}
-        if not versions or not versions.issuperset(labels.aliases.values()):
+        query = f"SELECT version, run_id FROM model_versions WHERE {_NAMED} AND {_NOT_DELETED}"
+        runs = dict(execute(query, [name]))
+        if not runs or not runs.keys() >= set(labels.aliases.values()):
             return False
+        for version in labels.gates.keys() & runs.keys():
+            gate = {GATE_TAG: labels.gates[version]}
+            self._set("model_version_tags", gate, name=name, version=version)
+            execute(
+                "UPDATE tags SET value = ? WHERE key = ? AND run_uuid = ?",
+                [gate[GATE_TAG], GATE_TAG, runs[version]],
+            )
         for (alias,) in execute(
             f"SELECT alias FROM registered_model_aliases WHERE {_NAMED}", [name]
         ).fetchall():
@@ -171,18 +194,24 @@ class BulkWriter:
 
 @contextmanager
 def open_bulk_writer(home: Home) -> Iterator[BulkWriter | None]:
-    """None unless the registry is embedded, exists, and has a known schema."""
+    """None unless the registry is embedded, exists, and has a known layout."""
     file = embedded_database(home.path)
     if home.settings.mlflow_uri is not None or not file.exists():
         yield None
         return
-    follow_move(home.path, home.settings.patience_s)
     try:
         with closing(sqlite3.connect(file, timeout=home.settings.patience_s)) as database:
-            [schema] = database.execute("SELECT version_num FROM alembic_version").fetchone()
-            yield BulkWriter(database, embedded_artifacts(home.path)) if schema in KNOWN_SCHEMAS else None
+            known = layout(database) in KNOWN_LAYOUTS
+            yield BulkWriter(database, embedded_artifacts(home.path)) if known else None
     except (sqlite3.Error, OSError) as error:
         raise unavailable(file, error) from error
+
+
+def layout(database: sqlite3.Connection) -> str:
+    """A digest of the columns of `TABLES`. Most of MLflow's new schemas change only other tables."""
+    query = """SELECT name, type, "notnull", dflt_value, pk > 0 FROM pragma_table_info(?) ORDER BY name"""
+    columns = [database.execute(query, [table]).fetchall() for table in TABLES]
+    return hashlib.sha256(repr(columns).encode()).hexdigest()[:12]
 
 
 def _store_files(folder: Path, files: Mapping[str, bytes]) -> None:

@@ -17,10 +17,13 @@ from ..catalog.jobs import Job
 from ..catalog.models import load_estimators
 from ..catalog.summary import summarise_job
 from . import presentation
-from .names import backbone_name, model_name, model_uri
+from .names import backbone_name, calibrations_experiment, model_name, model_uri
 from .pyfunc import model_files
 
 UID_TAG = "uid"
+GATE_TAG = "gate"
+# Of an experiment. Without it, the gate tags are those of the day of each job.
+LIVE_GATES_TAG = "gate_follows_catalog"
 
 _NOTE_TAG = "mlflow.note.content"
 _LINE_METRICS = ("r", "r_error", "r_kde", "filter_r", "bias")
@@ -35,7 +38,7 @@ class Experiment:
     @property
     def tags(self) -> dict[str, str]:
         own = {_NOTE_TAG: self.description, "mlflow.experimentKind": "custom_model_development"}
-        return own | dict(view.as_tag() for view in self.views)
+        return own | {LIVE_GATES_TAG: "true"} | dict(view.as_tag() for view in self.views)
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,7 @@ def _calibration_entry(
         provenance["start_model"] = model_uri(parent, start_version)
     tags = {
         "cooldown": str(cooldown.number),
-        "gate": calibration.decision.value,
+        GATE_TAG: calibration.decision.value,
         "job": str(job.id),
         "recipe": str(job.recipe_name),
         "weights": "adapter" if calibration.backbone_id else "full",
@@ -127,7 +130,7 @@ def _calibration_entry(
         run=RunEntry(
             uid=calibration.uid,
             experiment=Experiment(
-                f"{cooldown.array.name} calibrations",
+                calibrations_experiment(cooldown.array.name),
                 presentation.CALIBRATIONS,
                 presentation.CALIBRATION_VIEWS,
             ),

@@ -23,6 +23,10 @@ def backbone_name(array: str) -> str:
     return f"{_safe(array, _UNSAFE_IN_ARRAY)}-backbone"
 
 
+def calibrations_experiment(array: str) -> str:
+    return f"{array} calibrations"
+
+
 def safe_array_name(array: str) -> str:
     """Fit for a file's name too."""
     return _safe(array, _UNSAFE_IN_ARRAY)

@@ -22,18 +22,21 @@ class View:
     search: str = ""
     lowest_first: str | None = None  # a metric; else the newest run is first
 
+    @property
+    def key(self) -> str:
+        return self.name.lower().replace(" ", "-")
+
     def as_tag(self) -> tuple[str, str]:
         columns = [f"metrics.`{name}`" for name in self.metrics] + [f"tags.`{name}`" for name in self.tags]
         state: dict[str, object] = {"selectedColumns": columns, "searchFilter": self.search}
         if self.lowest_first:
             state |= {"orderByKey": f"metrics.`{self.lowest_first}`", "orderByAsc": True}
-        key = self.name.lower().replace(" ", "-")
         saved = {"name": self.name, "createdAt": _VIEWS_MADE_MS, "state": json.dumps(state)}
-        return f"mlflow.sharedViewState.{key}", json.dumps(saved)
+        return f"mlflow.sharedViewState.{self.key}", json.dumps(saved)
 
 
 _VIEWS_MADE_MS = 1_797_811_200_000  # MLflow requires a date, and every registry should hold the same tags
-_FIGURES, _PLACE = ("r", "filter_r", "gain_over_filter", "bias"), ("feedline", "gate")
+_FIGURES, _PLACE = ("r", "r_error", "filter_r", "gain_over_filter", "bias"), ("cooldown", "feedline", "gate")
 
 CALIBRATION_VIEWS = (
     View("Newest first", _FIGURES, _PLACE),
@@ -51,11 +54,16 @@ JOB_VIEWS = (
 )
 
 CALIBRATIONS = (
-    "One run per model version: choose from **Views** to see their figures. `r` is the slope-corrected "
+    "One run per model version; **Views** has ready tables. `r` is the slope-corrected "
     "resolving power on held-out pulses, `filter_r` the optimal filter's on the same pulses, "
     "`gain_over_filter` their ratio, and `r_kde` the paper's figure."
 )
 JOBS = "One run per recalibration or rollback: choose from **Views** to see their counts and median R."
+
+
+def latest_cooldown_view(cooldown: int) -> View:
+    search = f"tags.gate = 'deployed' and tags.cooldown = '{cooldown}'"
+    return View("Latest cooldown", _FIGURES, _PLACE, search, lowest_first="r")
 
 
 def describe_model(array: str, resonator: str) -> str:
@@ -78,7 +86,7 @@ def describe_version(calibration: Calibration, cooldown: int) -> str:
     return (
         f"R {_figure(calibration.r)} ± {_figure(calibration.r_error)}, optimal filter "
         f"{_figure(calibration.filter_r)}.\n\n"
-        f"{calibration.decision.capitalize()} in cooldown {cooldown}: {calibration.decision_reason}"
+        f"Trained in cooldown {cooldown}, and {calibration.decision} then: {calibration.decision_reason}"
     )
 
 

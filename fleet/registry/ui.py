@@ -1,4 +1,4 @@
-"""MLflow's own web interface over the home's registry, on loopback."""
+"""MLflow's own web interface over the home's registry, on loopback, with `relay` in front of it."""
 
 import os
 import socket
@@ -7,19 +7,25 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection, HTTPException
 
 import psutil
+from sqlalchemy import func, select
 
+from ..catalog.calibrations import Deployment
+from ..catalog.detectors import Array, Cooldown
+from ..catalog.jobs import Job
 from ..errors import FleetError, hide_passwords
 from ..home import Home
 from ..home.embedded_registry import embedded_artifacts
-from .backlog import open_writer
+from .connection import Registry, open_registry
+from .names import calibrations_experiment
+from .old_tags import update_gate_tags
+from .presentation import latest_cooldown_view
 from .publishing import publish
-
-HOST = "127.0.0.1"
+from .relay import HOST, Relay
 
 # No telemetry, no price lists from the web, and none of the background workers for generative models.
 SERVER_ENVIRONMENT = {
@@ -34,15 +40,52 @@ _START_S = 180
 @dataclass(frozen=True)
 class Server:
     url: str
-    process: subprocess.Popen[bytes]
+    process: subprocess.Popen[bytes] | None  # None where the registry has a server of its own
+
+    def wait(self) -> int:
+        """For MLflow's exit code."""
+        while self.process is None:
+            time.sleep(3600)
+        return self.process.wait()
 
 
 @contextmanager
 def serve_ui(home: Home, port: int = 5000) -> Iterator[Server]:
     """Yields once the server answers, and stops it afterwards. Port 0 takes a free one."""
-    port = _free_port(port)
-    with open_writer(home):  # creates the registry of a new home
-        publish(home)
+    with Relay.bind(home, port) as relay:
+        with open_registry(home) as registry:
+            publish(home)
+            update_gate_tags(home)
+            first_page = _first_page(home, registry)
+        on_server = registry.artifacts is None
+        with (
+            nullcontext(Server(home.mlflow_uri, None)) if on_server else _mlflow_server(home) as mlflow,
+            relay.serving(mlflow.url, first_page),
+        ):
+            yield Server(relay.url, mlflow.process)
+
+
+def _first_page(home: Home, registry: Registry) -> str:
+    """The deployed models of the latest cooldown, lowest R first, for the array that was last worked on."""
+    with home.session() as session:
+        array = session.scalar(select(Array).join(Cooldown).join(Job).order_by(Job.id.desc()).limit(1))
+        cooldown = array and session.scalar(
+            select(func.max(Cooldown.number))
+            .join(Deployment)
+            .where(Cooldown.array_id == array.id, Deployment.calibration_id.is_not(None))
+        )
+    experiment = array and registry.client.get_experiment_by_name(calibrations_experiment(array.name))
+    if not experiment or experiment.lifecycle_stage != "active" or cooldown is None:
+        return "#/models"
+    view = latest_cooldown_view(cooldown)
+    registry.client.set_experiment_tag(experiment.experiment_id, *view.as_tag())
+    return f"#/experiments/{experiment.experiment_id}/runs?viewStateShareKey={view.key}"
+
+
+@contextmanager
+def _mlflow_server(home: Home) -> Iterator[Server]:
+    with socket.create_server((HOST, 0)) as probe:
+        port = probe.getsockname()[1]
     command = [sys.executable, "-P", "-m", "mlflow", "server", "--host", HOST, "--port", str(port)]
     command += ["--workers", "1", "--no-serve-artifacts"]
     command += ["--default-artifact-root", embedded_artifacts(home.path).as_uri()]
@@ -62,15 +105,6 @@ def serve_ui(home: Home, port: int = 5000) -> Iterator[Server]:
             yield Server(f"http://{HOST}:{port}", process)
         finally:
             _stop(process)
-
-
-def _free_port(port: int) -> int:
-    try:
-        with socket.create_server((HOST, port)) as probe:
-            return probe.getsockname()[1]
-    except OSError as error:
-        cause = os.strerror(error.errno or 0)
-        raise FleetError(f"Port {port} cannot be used ({cause}). Choose another with --port.") from None
 
 
 def _answers(port: int) -> bool:

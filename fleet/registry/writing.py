@@ -8,7 +8,7 @@ from mlflow.exceptions import MlflowException
 
 from .aliases import ModelLabels, is_ours
 from .connection import Registry, is_missing
-from .entries import UID_TAG, RunEntry, VersionEntry, milliseconds
+from .entries import GATE_TAG, UID_TAG, RunEntry, VersionEntry, milliseconds
 
 
 @dataclass(frozen=True)
@@ -78,8 +78,21 @@ class ClientWriter:
                 client.set_registered_model_alias(labels.name, alias, str(version))
             for key, value in labels.tags.items() - model.tags.items():
                 client.set_registered_model_tag(labels.name, key, value)
+            for version in client.search_model_versions(f"name = '{labels.name}'"):
+                gate = labels.gates.get(int(version.version))
+                if gate and gate != version.tags.get(GATE_TAG):
+                    self._tag_run(str(version.run_id), gate)
+                    client.set_model_version_tag(labels.name, version.version, GATE_TAG, gate)
         except MlflowException as error:
             if not is_missing(error):
                 raise
             return False
         return True
+
+    def _tag_run(self, run_id: str, gate: str) -> None:
+        """A run that somebody has deleted takes no tag, and must not hold up the rest."""
+        try:
+            self.registry.client.set_tag(run_id, GATE_TAG, gate, synchronous=True)
+        except MlflowException as error:
+            if not is_missing(error) and error.error_code != "INVALID_PARAMETER_VALUE":
+                raise

@@ -1,14 +1,17 @@
 import json
 import shutil
 import sqlite3
+from collections import Counter
 from contextlib import closing
 
 import numpy as np
 import pytest
 import tiny_array
+from eventful_array import add_job
+from registry_contents import contents
 from sqlalchemy import update
 from tiny_array import LIVE, statuses
-from venom_fleet import ingest, predict, recalibrate, rollback
+from venom_fleet import doctor, ingest, predict, recalibrate, rollback
 from venom_fleet.fleet.catalog.calibrations import Calibration, Deployment, Prior
 from venom_fleet.fleet.catalog.jobs import Job
 from venom_fleet.fleet.registry import bulk
@@ -16,7 +19,7 @@ from venom_fleet.fleet.registry.connection import open_registry
 from venom_fleet.fleet.registry.names import backbone_name, model_name
 from venom_fleet.fleet.registry.publishing import publish
 
-WRITERS = {"bulk": bulk.KNOWN_SCHEMAS, "client": set()}
+WRITERS = {"bulk": bulk.KNOWN_LAYOUTS, "client": set()}
 
 
 def forget_registration(home):
@@ -29,27 +32,22 @@ def forget_registration(home):
 
 
 def as_mlflow_shows(home):
-    """All that MLflow's client tells of the registry, but for IDs, paths and times of writing."""
-    with open_registry(home) as registry:
-        client, shown = registry.client, {}
-        for experiment in client.search_experiments():
-            shown[experiment.name] = experiment.tags, experiment.lifecycle_stage
-            for run in client.search_runs([experiment.experiment_id]):
-                info = vars(run.info).copy()
-                for name in ("_run_id", "_experiment_id", "_artifact_uri"):
-                    del info[name]
-                files = sorted(file.path for file in client.list_artifacts(run.info.run_id))
-                key = experiment.name, run.data.tags["uid"]
-                assert key not in shown
-                shown[key] = info, run.data.to_dictionary(), files
-        for model in client.search_registered_models():
-            shown[model.name] = model.description, model.tags, model.aliases
-        for version in client.search_model_versions():
-            run = client.get_run(version.run_id)
-            assert version.source == run.info.artifact_uri
-            facts = version.description, version.tags, version.status, version.current_stage
-            shown[version.name, version.version] = *facts, run.data.tags["uid"]
-        return shown
+    return contents(home.mlflow_uri, ids=False)
+
+
+def rows(home):
+    """Every row of every table. IDs become names, and paths and times of writing only need to be set."""
+    with closing(sqlite3.connect(home.path / "mlflow" / "mlflow.db")) as database:
+        runs = dict(database.execute("SELECT run_uuid, value FROM tags WHERE key = 'uid'"))
+        experiments = dict(database.execute("SELECT experiment_id, name FROM experiments"))
+        paths = "artifact_location", "artifact_uri", "source", "storage_location"
+        comparable = dict.fromkeys((*paths, "creation_time", "last_update_time", "last_updated_time"), bool)
+        comparable |= {"run_uuid": runs.get, "run_id": runs.get, "experiment_id": experiments.get}
+        database.row_factory, found = sqlite3.Row, Counter()
+        for (table,) in database.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall():
+            for row in map(dict, database.execute(f'SELECT * FROM "{table}"')):
+                found[table, *((key, comparable.get(key, repr)(row[key])) for key in sorted(row))] += 1
+    return found
 
 
 def test_a_version_loads_as_a_pyfunc_from_a_moved_home_with_no_pickle(home, tiny_runs, monkeypatch):
@@ -60,6 +58,8 @@ def test_a_version_loads_as_a_pyfunc_from_a_moved_home_with_no_pickle(home, tiny
 
         source = registry.client.get_model_version("array.10000", "1").source
     assert source.startswith(home.path.as_uri())
+    files = {file.name for file in (home.path / "mlflow" / "artifacts").rglob("*") if file.is_file()}
+    assert files == {"MLmodel", "model.safetensors", "backbone.safetensors"}
     monkeypatch.setenv("MLFLOW_TRACKING_URI", home.mlflow_uri)
     for uri in (
         statuses(home)[LIVE[0]].model_uri,
@@ -69,8 +69,6 @@ def test_a_version_loads_as_a_pyfunc_from_a_moved_home_with_no_pickle(home, tiny
         table = mlflow.pyfunc.load_model(uri).predict(traces)
         np.testing.assert_array_equal(table["energy_ev"], expected.energy_ev)
         np.testing.assert_array_equal(table["sigma_ev"], expected.sigma_ev)
-    files = {file.name for file in (home.path / "mlflow" / "artifacts").rglob("*") if file.is_file()}
-    assert files == {"MLmodel", "model.safetensors", "backbone.safetensors"}
 
 
 def test_a_version_carries_its_recipe_figures_and_lineage(home):
@@ -86,21 +84,71 @@ def test_a_version_carries_its_recipe_figures_and_lineage(home):
     assert len(run.params["runs"].split()) == 5
 
 
-def test_the_bulk_writer_and_mlflows_client_make_the_same_registry(home, tiny_recipe, monkeypatch):
+def test_the_bulk_writer_and_mlflows_client_write_the_same_rows(home, tmp_path, monkeypatch):
     with bulk.open_bulk_writer(home) as writer:
-        if writer is None:
-            pytest.skip("this MLflow's schema is not among KNOWN_SCHEMAS, so the client writes everything")
-    recalibrate(home, 1, recipe=tiny_recipe, resonators=LIVE[:1], force=True)
+        assert writer, (
+            "MLflow's tables have changed. Add their layout to KNOWN_LAYOUTS, and see that this passes."
+        )
+    add_job(home, {LIVE[0]: 9.0, LIVE[1]: "refused", LIVE[2]: 5.0})
     rollback(home, resonator=LIVE[0], to_version=1)
-    by_bulk = as_mlflow_shows(home)
-    assert by_bulk["array.10000"][2] == {"champion": 1, "cooldown-1": 1}
-
     shutil.rmtree(home.path / "mlflow")
-    monkeypatch.setattr(bulk, "KNOWN_SCHEMAS", set())
-    with tiny_array.copy_home(home.path, home.path.with_name("other")) as other:
-        forget_registration(other)
-        publish(other)
-        assert as_mlflow_shows(other) == by_bulk
+    forget_registration(home)
+    written = {}
+    for writer, layouts in WRITERS.items():
+        monkeypatch.setattr(bulk, "KNOWN_LAYOUTS", layouts)
+        with tiny_array.copy_home(home.path, tmp_path / writer) as other:
+            publish(other)
+            written[writer] = rows(other), as_mlflow_shows(other)
+    assert {row[0] for row in written["bulk"][0]} >= set(bulk.TABLES)
+    assert written["bulk"][0] - written["client"][0] == written["client"][0] - written["bulk"][0] == Counter()
+    assert written["bulk"][1] == written["client"][1]
+
+
+def test_tables_with_another_column_are_left_to_the_client(home):
+    with closing(sqlite3.connect(home.path / "mlflow" / "mlflow.db")) as database:
+        database.execute("ALTER TABLE params ADD COLUMN novelty TEXT")
+    with bulk.open_bulk_writer(home) as writer:
+        assert writer is None
+
+
+def gates(home, resonator):
+    """Of each version in order, on which its run must agree."""
+    with open_registry(home) as registry:
+        versions = registry.client.search_model_versions(
+            f"name = 'array.{resonator}'", order_by=["version_number"]
+        )
+        of_runs = [registry.client.get_run(version.run_id).data.tags["gate"] for version in versions]
+    assert of_runs == [version.tags["gate"] for version in versions]
+    return of_runs
+
+
+@pytest.mark.parametrize("writer", WRITERS)
+def test_the_gate_tag_says_what_is_deployed_now_in_each_cooldown(home, writer, monkeypatch):
+    monkeypatch.setattr(bulk, "KNOWN_LAYOUTS", WRITERS[writer])
+    for result, cooldown in ((9.0, 1), ("refused", 1), (8.0, 2)):
+        add_job(home, {LIVE[0]: result}, cooldown)
+    publish(home)
+    assert gates(home, LIVE[0]) == ["replaced", "deployed", "refused", "deployed"]
+    rollback(home, cooldown=1, resonator=LIVE[0], to_version=1)
+    assert gates(home, LIVE[0]) == ["deployed", "replaced", "refused", "deployed"]
+
+    with open_registry(home) as registry:
+        registry.client.delete_run(registry.client.get_model_version(f"array.{LIVE[1]}", "1").run_id)
+        add_job(home, {LIVE[1]: 9.0})
+        publish(home)
+        assert registry.client.get_model_version(f"array.{LIVE[1]}", "1").tags["gate"] == "replaced"
+
+
+def test_the_gate_tags_of_the_first_release_are_brought_up_to_date_once(home):
+    add_job(home, {LIVE[0]: 9.0})
+    publish(home)
+    with closing(sqlite3.connect(home.path / "mlflow" / "mlflow.db")) as database, database:
+        database.execute("DELETE FROM experiment_tags WHERE key = 'gate_follows_catalog'")
+        for table in ("tags", "model_version_tags"):
+            database.execute(f"UPDATE {table} SET value = 'deployed' WHERE key = 'gate'")
+    assert doctor(home, repair=True, quick=True).healthy
+    assert gates(home, LIVE[0]) == ["replaced", "deployed"]
+    assert "gate_follows_catalog" in as_mlflow_shows(home)["array calibrations"][0]
 
 
 @pytest.mark.parametrize("writer", WRITERS)
@@ -110,14 +158,14 @@ def test_a_registration_that_was_cut_short_is_completed_not_repeated(home, write
         for table in ("registered_model_aliases", "model_version_tags", "model_versions"):
             database.execute(f"DELETE FROM {table} WHERE name = 'array.10001'")
     forget_registration(home)
-    monkeypatch.setattr(bulk, "KNOWN_SCHEMAS", WRITERS[writer])
+    monkeypatch.setattr(bulk, "KNOWN_LAYOUTS", WRITERS[writer])
     publish(home)
     assert as_mlflow_shows(home) == before
 
 
 @pytest.mark.parametrize("writer", WRITERS)
 def test_aliases_follow_the_catalog_and_those_of_users_are_kept(home, writer, monkeypatch):
-    monkeypatch.setattr(bulk, "KNOWN_SCHEMAS", WRITERS[writer])
+    monkeypatch.setattr(bulk, "KNOWN_LAYOUTS", WRITERS[writer])
     with open_registry(home) as registry:
         registry.client.set_registered_model_alias("array.10000", "favourite", "1")
         rollback(home, job=1)

@@ -11,23 +11,34 @@ from venom_fleet.fleet.registry.ui import serve_ui
 A, B, C, D = LIVE
 
 
-def test_the_real_interface_shows_versions_aliases_and_a_saved_view(home, tab):
-    add_job(home, {A: 1.25}, cooldown=2)
+def shown_spectrum(page):
+    picture = page.wait_for_selector("#spectrum img")
+    assert picture.evaluate("image => image.naturalWidth") > 600
+    return picture.get_attribute("src")
+
+
+def test_the_real_interface_opens_on_the_deployed_models_and_shows_their_spectra(home, tab):
+    add_job(home, {A: 1.25, B: 0.75}, cooldown=2)
+    add_job(home, {B: 3.5}, cooldown=2)
     page = tab.page
     with serve_ui(home, port=0) as server:
-        page.goto(f"{server.url}/#/models/{statuses(home, 2)[A].model_name}?workflowType=machine_learning")
+        page.goto(server.url)
+        for row, r in enumerate(("1.25", "3.5")):
+            page.wait_for_selector(f".ag-row[row-index='{row}'] .ag-cell:has-text('{r}')")
+        page.get_by_text("2 matching runs").wait_for()
+        page.get_by_role("link", name=f"{A}, cooldown 2").click()
+        assert "/runs/" in shown_spectrum(page)
+
+        page.get_by_role("link", name="Model registry").click()  # which the mode for generative models hides
+        page.get_by_role("link", name=statuses(home, 2)[A].model_name).click()
         rows = [page.get_by_role("row").filter(has_text=f"Version {version}") for version in (1, 2)]
         aliases = [set(re.findall(r"champion|cooldown-\d", row.inner_text())) for row in rows]
         assert aliases == [{"cooldown-1"}, {"champion", "cooldown-2"}]
         assert "R 1.25 ± 0.10" in rows[1].inner_text()
 
-        with open_registry(home) as registry:
-            key = registry.client.get_experiment_by_name("array calibrations").experiment_id
-        page.goto(f"{server.url}/#/experiments/{key}/runs?workflowType=machine_learning")
-        page.wait_for_selector(".ag-row")
-        page.get_by_role("button", name="Views").click()
-        page.get_by_text("Lowest R first").click()
-        page.wait_for_selector(".ag-row[row-index='0'] .ag-cell:has-text('1.25')")
+        assert page.locator("#spectrum").is_hidden()
+        rows[0].get_by_role("link").first.click()
+        assert shown_spectrum(page).endswith(f"models/array.{A}/versions/1")
         page.close()
     assert [url for url in tab.requests if not url.startswith((server.url, "data:", "blob:"))] == []
 

@@ -1,0 +1,70 @@
+"""A version's spectrum, drawn from the catalog when somebody looks at it."""
+
+import io
+import threading
+
+from matplotlib.figure import Figure
+from sqlalchemy import select
+from sqlalchemy.orm import Session
+
+from ...model.calibration.calibrate import Calibrated
+from ...model.pulses import line_name
+from ..catalog.calibrations import Calibration
+from ..catalog.detectors import Array, Cooldown, Resonator
+from ..catalog.models import load_calibrations
+from .names import model_name
+
+_MOST_LABELS = 8
+_DRAWING = threading.Lock()  # Matplotlib's fonts are not for threads.
+
+
+def spectrum_of_run(session: Session, run_id: str) -> bytes | None:
+    """A PNG image, or None where the run is not a calibration's."""
+    found = session.scalar(select(Calibration).filter_by(mlflow_run_id=run_id, pruned=False))
+    return found and _picture(session, found)
+
+
+def spectrum_of_version(session: Session, model: str, version: int) -> bytes | None:
+    query = (
+        select(Calibration.id, Array.name, Resonator.name)
+        .select_from(Calibration)
+        .join(Resonator)
+        .join(Array)
+    )
+    for key, array, resonator in session.execute(
+        query.where(Calibration.version == version, ~Calibration.pruned)
+    ):
+        if model_name(array, resonator) == model:
+            return _picture(session, session.get_one(Calibration, key))
+    return None
+
+
+def _picture(session: Session, calibration: Calibration) -> bytes:
+    [(_, calibrated)] = load_calibrations(session, [calibration.id])
+    resonator = session.get_one(Resonator, calibration.resonator_id).name
+    cooldown = session.get_one(Cooldown, calibration.cooldown_id).number
+    image = io.BytesIO()
+    with _DRAWING:
+        title = f"Resonator {resonator}, cooldown {cooldown}, version {calibration.version}"
+        draw_spectrum(calibrated, title).savefig(image, format="png", dpi=192)
+    return image.getvalue()
+
+
+def draw_spectrum(calibrated: Calibrated, title: str) -> Figure:
+    summary, figure = calibrated.pulse_summary, Figure(figsize=(6.4, 3.2), layout="constrained")
+    axes, scores = figure.add_subplot(), {line.energy_ev: line for line in calibrated.score.lines}
+    for energy_ev, edges, counts in zip(
+        summary.lines_ev, summary.spectrum_edges_ev, summary.spectra, strict=True
+    ):
+        score = scores.get(energy_ev)
+        label = line_name(energy_ev) + (f"\nR {score.r:.1f} ± {score.r_error:.1f}" if score else "")
+        colour = axes.stairs(counts, edges, fill=True, alpha=0.5, label=label).get_facecolor()
+        axes.axvline(energy_ev, color=colour, alpha=1, linestyle=":", linewidth=1)
+    axes.set(
+        xlabel="Estimated energy (eV); dotted at each line's true energy", ylabel="Held-out pulses per bin"
+    )
+    axes.yaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]
+    axes.set_title(title, fontsize="medium", parse_math=False)
+    if len(summary.lines_ev) <= _MOST_LABELS:
+        figure.legend(loc="outside right center", fontsize="small", frameon=False)
+    return figure
