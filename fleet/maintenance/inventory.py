@@ -64,6 +64,7 @@ def delete_version(registry: Registry, version: ModelVersion) -> None:
     """With its files and its run. The version goes last, so that an interrupted deletion is found again."""
     if folder := local_folder(version):
         # A registry that was edited must not be able to name any folder for deletion.
+        folder = folder.parent if folder.name == "artifacts" else folder  # as MLflow's client lays it out
         if folder.name == version.run_id:
             shutil.rmtree(folder, ignore_errors=True)
     else:

@@ -1,8 +1,13 @@
 """Deleting old versions of models. Their rows stay in the catalog, as history."""
 
+import logging
+import shutil
+import sqlite3
 from collections import Counter
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from datetime import timedelta
+from pathlib import Path
 
 from sqlalchemy import delete, func, select, union, update
 from sqlalchemy.orm import Session
@@ -14,10 +19,14 @@ from ..catalog.exports import ExportedModel
 from ..catalog.jobs import Change, Job
 from ..errors import FleetError
 from ..home import Home
+from ..home.embedded_registry import embedded_artifacts, embedded_database
 from ..jobs import exclusive
 from ..recalibration.plan import batches
+from ..registry.bulk import open_bulk_writer
 from ..registry.names import model_name
 from ..registry.publishing import publish
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -84,8 +93,47 @@ def prune(
             with home.lock("registry", wait=True):
                 for uid, versions in versions_by_uid(registry).items():
                     if uid in uids:
-                        delete_version(registry, versions[0])
+                        for version in versions:
+                            delete_version(registry, version)
+                _erase_runs(home)
+            _compact(home)
     return Pruning(owner.name, dry_run, pruned)
+
+
+def _erase_runs(home: Home) -> None:
+    """What is left in the home of the runs of pruned versions, whenever they were pruned."""
+    with home.session() as session:
+        query = select(Calibration.mlflow_run_id).where(Calibration.pruned)
+        run_ids = {run_id for run_id in session.scalars(query) if run_id}
+    for folder in embedded_artifacts(home.path).glob("*/*"):
+        if folder.name in run_ids:
+            shutil.rmtree(folder, ignore_errors=True)
+    with open_bulk_writer(home) as writer:
+        if writer:
+            writer.erase_runs(run_ids)
+
+
+def _compact(home: Home) -> None:
+    """SQLite keeps freed space in its file. Rewriting that shuts out writers, so the home must be idle."""
+    files = [embedded_database(home.path)] if home.settings.mlflow_uri is None else []
+    if home.engine.dialect.name == "sqlite":
+        files.append(Path(str(home.engine.url.database)))
+    with home.session() as session:
+        locks = ["ingest", "registry", *(f"cooldown-{key}" for key in session.scalars(select(Cooldown.id)))]
+    with ExitStack() as stack:
+        if not all(stack.enter_context(home.lock(name)) for name in locks):
+            log.warning("Another command is at work, so the files keep their size until the next prune.")
+            return
+        for file in files:
+            try:
+                with closing(sqlite3.connect(file, timeout=home.settings.patience_s)) as database:
+                    if database.execute("PRAGMA freelist_count").fetchone()[0]:
+                        database.execute("VACUUM")
+                        database.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+            except sqlite3.Error as error:
+                log.warning(
+                    "%s could not be made smaller (%s). Its freed space will be used again.", file, error
+                )
 
 
 def _old_versions(session: Session, cooldown: Cooldown, keep: int, age: timedelta) -> list[PrunedVersion]:
