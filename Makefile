@@ -3,7 +3,13 @@ BIN := .venv/bin
 INSTALL := @echo 'Installing into .venv, which takes a few minutes.' && \
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test lint types pictures constraints
+# Environments with other versions of the dependencies, which uv makes anew each time.
+OTHERS ?= build/environments
+UV := $(OTHERS)/uv/bin/uv
+OTHER_MLFLOW ?= 3.15.2
+TESTS ?= $(addprefix --ignore=,$(shell grep -rl --include='*.py' '^import torch' tests))
+
+.PHONY: install demo test lint types lowest mlflow-versions pictures constraints
 
 install: .venv/.runtime
 
@@ -20,6 +26,24 @@ lint: .venv/.development
 types: .venv/.development
 	$(BIN)/pyright
 
+# The tests that need no PyTorch, on the lowest versions that pyproject.toml allows.
+lowest: $(UV)
+	$(UV) venv --quiet --clear --seed --python $(PYTHON) $(OTHERS)/lowest
+	$(UV) pip install --quiet --python $(OTHERS)/lowest --resolution lowest-direct --editable '.[postgres]'
+	$(UV) pip install --quiet --python $(OTHERS)/lowest --editable '.[test]'
+	$(OTHERS)/lowest/bin/pytest $(TESTS)
+
+# Takes a home to OTHER_MLFLOW and back, and tests there what is written to MLflow's tables.
+mlflow-versions: .venv/.development $(UV)
+	$(UV) venv --quiet --clear --python $(PYTHON) $(OTHERS)/mlflow
+	$(UV) pip install --quiet --python $(OTHERS)/mlflow --editable '.[test]' mlflow==$(OTHER_MLFLOW)
+	PYTHON_WITH_OTHER_MLFLOW=$(abspath $(OTHERS))/mlflow/bin/python $(BIN)/pytest tests/fleet/home -k real_mlflow
+	$(OTHERS)/mlflow/bin/pytest tests/fleet/registry
+
+$(UV):
+	$(PYTHON) -m venv $(OTHERS)/uv
+	$(OTHERS)/uv/bin/python -m pip install --quiet --disable-pip-version-check uv
+
 # Redraws docs/report.png from a simulated array. It needs chromium.
 pictures: .venv/.development
 	$(BIN)/python -m benchmarks.report_picture
@@ -30,7 +54,7 @@ constraints: .venv/.development
 	  $(BIN)/python -m pip freeze --exclude-editable | sed 's/+.*//'; } > constraints.txt
 
 $(BIN)/python:
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "venom-fleet needs Python 3.11 or later: try make PYTHON=python3.11")'
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "venom-fleet needs Python 3.11 to 3.14: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
 .venv/.runtime: pyproject.toml constraints.txt | $(BIN)/python

@@ -17,7 +17,8 @@ ARCHIVES = sorted((Path(__file__).parent / "stored_formats").glob("*.tar.xz"))
 
 
 @pytest.fixture(params=ARCHIVES, ids=lambda archive: archive.name)
-def stored(request, tmp_path):
+def stored(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # where an older MLflow makes a database of its own on loading a model
     with tarfile.open(request.param) as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path

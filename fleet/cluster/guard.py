@@ -36,8 +36,8 @@ LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
 _OBJECT_STORE_BYTES = 256 * 2**20
 _FOLDER_PREFIX = "venom-ray-"
-# Socket paths hold 107 bytes, of which Ray and our folder's name take about 85.
-_LONGEST_TEMP_PATH = 20
+# Socket paths hold 107 bytes, or 103 on macOS, of which Ray and our folder's name take about 85.
+_LONGEST_TEMP_PATH = 16
 # Ray reads its token once per process, so every local cluster of this process has the same one.
 _TOKEN = secrets.token_hex(32)
 
