@@ -43,6 +43,7 @@ class _Runs:
     """Each run's means over the pulses of its main peak, and their counting errors."""
 
     lines: list[LineRun]
+    loop: bool  # its saturation has been undone
     energy_ev: np.ndarray
     count: np.ndarray
     height: np.ndarray
@@ -85,21 +86,22 @@ class _Runs:
                     *(noise or 1.0, 1.25 * scatter / (noise or 1.0) / len(steps) ** 0.5),
                 )
             )
-        return cls(lines, *map(np.array, zip(*rows, strict=True))) if len(lines) > 1 else None
+        return (
+            cls(lines, mending.has_loop, *map(np.array, zip(*rows, strict=True))) if len(lines) > 1 else None
+        )
 
     def response(self, height: np.ndarray) -> "_Misses":
-        """Of ln(height / E). The more it bends to first order, the more it may to the second and third."""
-        x, y = self.energy_ev / self.energy_ev.max(), np.log(height / self.energy_ev)
-        bend = abs(_median_slope(x, y))
-        middle = x - x.mean()
-        basis = [
-            x**0 * 30,
-            middle * 0.6,
-            np.log(x) * 0.06,
-            middle**2 * (0.03 + 0.6 * bend**2),
-            middle**3 * (0.02 + 0.5 * bend**3),
-        ]
-        return _Misses.of(y - y.mean(), np.hypot(self.width / np.sqrt(self.count), _LINE_WANDER), basis)
+        """As shares of the height. E / height is a straight line in E for a response that saturates simply.
+
+        The steeper that line, the more it may bend. Less so once a resonator's own loop is allowed for.
+        """
+        x, y = self.energy_ev / self.energy_ev.max(), self.energy_ev / height
+        y /= np.median(y)
+        slope, freedom, middle = abs(_median_slope(x, y)), 0.15 if self.loop else 0.7, x - x.mean()
+        bends = [middle**power * (0.1 / power + freedom * slope**power) for power in (2, 3)]
+        errors = y * np.hypot(self.width / np.sqrt(self.count), _LINE_WANDER)
+        misses = _Misses.of(y - 1, errors, [x**0 * 3, middle * 0.6, np.log(x) * 0.06, *bends])
+        return _Misses(np.log(np.maximum(1 - misses.delta / y, 0.1)), -misses.sigmas, misses.chi_squared)
 
     def if_alone(self, limit: float) -> np.ndarray:
         """No limit for the lines of a mixed run: they share their conditions, and have natural widths."""
@@ -238,6 +240,8 @@ def _wider(runs: _Runs) -> Flagged | None:
 
 def _other_energy(runs: _Runs, misses: _Misses) -> Flagged | None:
     gross = np.minimum(_FLAGGED_WIDTHS * runs.width, _FLAGGED_ERROR * runs.steepness)
+    # The curve is extended to the outer lines, which takes more trust than a sharp detector's widths deserve.
+    gross[np.isin(runs.energy_ev, runs.energy_ev[[0, -1]])] = _FLAGGED_ERROR * runs.steepness
     # Where all runs wander, one more that does is no outlier, until its energies are plainly wrong.
     gross[np.abs(misses.sigmas) < _SIGMAS * misses.others_scatter] = _PLAIN_ERROR * runs.steepness
     if (worst := misses.worst(_SIGMAS, gross)) is None:

@@ -136,6 +136,10 @@ class Mending:
     _shifts: dict[int, int] = field(default_factory=dict)  # by run
     _gauge: _Gauge | None = None
 
+    @property
+    def has_loop(self) -> bool:
+        return bool(self._gauge and self._gauge.loop)
+
     def apply(self, pulses: Pulses) -> Pulses:
         pulses = self._aligned(pulses)
         return (
