@@ -4,7 +4,7 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import ForeignKey
+from sqlalchemy import JSON, ForeignKey
 from sqlalchemy.orm import Mapped, mapped_column
 
 from ..outcomes import State
@@ -65,6 +65,8 @@ class Outcome(Base):
     run: Mapped[str | None]
     traceback: Mapped[str] = mapped_column(default="")
     calibration_id: Mapped[int | None] = mapped_column(ForeignKey("calibrations.id"), index=True)
+    # A flagged resonator's mean records, while this is its last outcome. It saves a report reading them all.
+    picture: Mapped[dict[str, Any] | None] = mapped_column(JSON(none_as_null=True), deferred=True)
     worker_s: Mapped[float] = mapped_column(default=0.0)
     created_at: Mapped[datetime] = mapped_column(default=now)
 

@@ -67,5 +67,8 @@ SCHEMA: dict[type, list[Key]] = {
     Score: _keys("lines"),
     LineScore: _keys("energy_ev pulses r r_error r_kde slope bias median_error_ev"),
     Training: _keys("pulses rounds escalation quantisation_aware excess losses"),
-    PulseSummary: _keys("lines_ev mean_records noise_rms spectrum_edges_ev spectra"),
+    PulseSummary: [
+        *_keys("lines_ev mean_records noise_rms spectrum_edges_ev spectra"),
+        *_keys("training_spectra", since=2),
+    ],
 }

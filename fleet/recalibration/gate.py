@@ -44,7 +44,7 @@ def judge_successor(comparison: Comparison, limits: GateSettings) -> Verdict:
     )
     bias = f"bias {c.bias_new:.2%} against {c.bias_old:.2%}"
     if c.bias_change_low > limits.bias_tolerance:
-        return Verdict(False, f"more biased: {bias}.")
+        return Verdict(False, f"more biased: {bias}, and {r}.")
     # After a drift the old model may still be a shade sharper, but about the wrong energies.
     mends_bias = c.bias_change_high < -limits.bias_tolerance
     surely_worse = c.ratio_high < 1 - limits.r_tolerance

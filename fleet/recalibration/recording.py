@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from sqlalchemy import update
 from sqlalchemy.orm import Session
 
 from ...model.outcome import Flagged
@@ -41,7 +42,7 @@ class Recorder:
             elif isinstance(attempt.result, Flagged):
                 outcome.state, outcome.reason = State.FLAGGED, attempt.result.reason
                 outcome.detail, outcome.worker_s = attempt.result.detail, attempt.worker_s
-                outcome.run = attempt.result.run
+                outcome.run, outcome.picture = attempt.result.run, attempt.picture
             else:
                 calibration = self._gate(session, deployment, provenance, attempt.result, attempt)
                 outcome.calibration_id, outcome.worker_s = calibration.id, attempt.worker_s
@@ -49,6 +50,8 @@ class Recorder:
                 outcome.reason = None if deployment.calibration_id else Withheld.FAILED_GATE
                 if calibration.decision == Decision.REFUSED:
                     outcome.detail = f"The new model was refused: {calibration.decision_reason}"
+            if deployment.outcome_id:
+                session.execute(update(Outcome).filter_by(id=deployment.outcome_id).values(picture=None))
             session.add(outcome)
             session.flush()
             deployment.outcome_id = outcome.id

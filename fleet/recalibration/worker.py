@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from ...model.recipe import FAST, Recipe
 from ...model.training.fitting import Training
 from ...model.training.prior import train_prior
 from ..catalog.artifact import decode, encode
+from ..catalog.pictures import from_records
 from ..outcomes import Start
 from ..store import RunRef
 from ..store.loading import load_pulses
@@ -134,6 +135,7 @@ class Attempt:
     # Where the result is an adapter that loses too much: full weights, and the share of R that is lost.
     reserve: Candidate | None = None
     reserve_gain: float | None = None
+    picture: dict[str, Any] | None = None  # of the records, where they were flagged
 
 
 def train_resonator(task: ResonatorTask) -> Attempt:
@@ -143,7 +145,8 @@ def train_resonator(task: ResonatorTask) -> Attempt:
         return Attempt(pulses, time.process_time() - began)
     selection = select(pulses, recipe, task.geometry)
     if isinstance(selection, Flagged):
-        return Attempt(selection, time.process_time() - began)
+        picture = from_records(pulses)
+        return Attempt(selection, time.process_time() - began, picture=picture)
     field = "weights" if task.start == Start.OWN else None
     start = decode(task.start_content, Weights, field) if task.start_content else None
     own, loss = None, None

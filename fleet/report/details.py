@@ -15,6 +15,7 @@ from ..catalog.artifact import decode
 from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Outcome
+from ..catalog.pictures import from_records, from_summary
 from ..catalog.runs import Run
 from ..errors import FleetError
 from ..home import Home
@@ -24,7 +25,6 @@ from ..queries.status import ResonatorStatus
 from ..store import Kind, RunRef
 from ..store.loading import load_pulses
 from .page import Page
-from .pictures import from_records, from_summary
 from .rounding import rounded
 
 _MOST_EVENTS = 40
@@ -43,8 +43,9 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
         ids = {name: row.id for name, row in resonators.items()}
         models = _models(session, cooldown, list(ids.values()))
         # A model's picture is of the data it was trained on, and would hide what has since gone wrong.
-        raw = [ids[s.id] for s in statuses if ids[s.id] not in models or _data_at_fault(s)]
-        runs = _pulse_runs(session, cooldown, raw)
+        raw = [s for s in statuses if ids[s.id] not in models or _data_at_fault(s)]
+        drawn = _stored_pictures(session, cooldown, [ids[s.id] for s in raw if not s.new_data])
+        runs = _pulse_runs(session, cooldown, [ids[s.id] for s in raw if ids[s.id] not in drawn])
 
     found = []
     for status in statuses:
@@ -62,7 +63,7 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
                 "scores": [_score(line) for line in calibration.lines] if calibration else [],
                 "events": [_event(event) for event in past.events[-_MOST_EVENTS:]],
                 "earlier_events": max(len(past.events) - _MOST_EVENTS, 0),
-                **_picture(home, content, runs.get(key)),
+                **({"picture": drawn[key]} if key in drawn else _picture(home, content, runs.get(key))),
             }
         )
     return found
@@ -82,6 +83,15 @@ def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, t
     shown = [deployed or last for _, deployed, last in session.execute(query) if deployed or last]
     stored = select(Calibration, StoredModel.content).join(StoredModel).where(Calibration.id.in_(shown))
     return {row.resonator_id: (row, content) for row, content in session.execute(stored)}
+
+
+def _stored_pictures(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, dict[str, Any]]:
+    query = (
+        select(Deployment.resonator_id, Outcome.picture)
+        .join(Outcome, Outcome.id == Deployment.outcome_id)
+        .where(Deployment.cooldown_id == cooldown.id, Deployment.resonator_id.in_(ids))
+    )
+    return {key: picture for key, picture in session.execute(query) if picture}
 
 
 def _pulse_runs(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, list[RunRef]]:

@@ -110,6 +110,6 @@ def _render(page: Page, folder: str) -> str:
     environment.filters |= {
         "figure": lambda value, style=",": "–" if value is None else format(value, style),
         "moment": lambda moment: f"{moment.astimezone():%Y-%m-%d %H:%M %Z}",
-        "with_code": lambda text: Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text))),
+        "with_code": lambda text: Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text)))),
     }
     return environment.get_template(f"{_PAGE}.jinja").render(page.words(), folder=folder)

@@ -92,7 +92,7 @@ def calibrate(
         score,
         filter_score,
         rounded.training,
-        PulseSummary.of(selection, answers),
+        PulseSummary.of(selection, answers, scale.energy(outputs)),
         (*selection.notes, *_caveats(scale.energy(outputs), selection)),
     )
 

@@ -30,7 +30,7 @@ class Comparison:
     ratio_high_on_all: float = math.inf
 
 
-def compare(selection: Selection, new: Predictor, old: Predictor, on_all: bool) -> Comparison:
+def compare(selection: Selection, new: Predictor, old: Predictor, on_all: bool = False) -> Comparison:
     """`new` was trained on this selection. `on_all` requires that `old` has not fitted it more closely.
 
     The held-out pulses alone fix the ratio to 2%, too roughly to see a loss of a few percent.

@@ -164,17 +164,24 @@ function alongPulse(means) {
 }
 
 function spectraChart({ spectra, lines }, trace) {
-  const traces = spectra.counts.map((counts, n) => {
+  const histogram = (counts, n, style) => {
     const [low, high] = spectra.range_ev[n];
     const edges = [0, ...counts.keys(), counts.length].map(
       (bin) => low + (bin * (high - low)) / counts.length,
     );
-    return {
-      ...trace(n, edges, [0, ...counts, 0], { shape: "hv" }),
+    return trace(n, edges, [0, ...counts, 0], { shape: "hv", ...style });
+  };
+  const key = (name, more) => ({ x: [null], y: [null], name, mode: "lines", showlegend: true, ...more });
+  const traces = [
+    ...(spectra.training ?? []).map((counts, n) => histogram(counts, n, { width: 1.25 })),
+    ...spectra.counts.map((counts, n) => ({
+      ...histogram(counts, n, { width: 0 }),
       fill: "tozeroy",
-      fillcolor: `${lineColour(n, lines.length)}33`,
-    };
-  });
+      fillcolor: `${lineColour(n, lines.length)}99`,
+    })),
+    key("held out", { line: { color: `${colour("muted")}99`, width: 9 } }),
+    ...(spectra.training ? [key("trained on", { line: { color: colour("muted"), width: 1.25 } })] : []),
+  ];
   const shapes = lines.map(({ energy_ev }) => ({
     type: "line",
     x0: energy_ev,
@@ -188,8 +195,10 @@ function spectraChart({ spectra, lines }, trace) {
     xaxis: axis("Estimated energy (eV)", { showgrid: false }),
     yaxis: axis("Pulses per bin (count)"),
     shapes,
+    showlegend: true,
+    margin: { l: 52, r: 8, t: 28, b: 40 },
   };
-  return ["Spectra of the held-out pulses", traces, layout];
+  return ["Spectra", traces, layout];
 }
 
 function smallTable(title, headings, lines) {

@@ -8,12 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tiny_array import DEAD, LIVE
 from venom_fleet import mask, rollback
+from venom_fleet.fleet.catalog.pictures import from_records
 from venom_fleet.fleet.queries.status import ResonatorStatus
 from venom_fleet.fleet.report.changes import Shift
 from venom_fleet.fleet.report.layout import layouts
 from venom_fleet.fleet.report.nights import Steadiness
 from venom_fleet.fleet.report.page import Page, mlflow_url
-from venom_fleet.fleet.report.pictures import from_records
 from venom_fleet.model.pulses import Pulses, line_name
 
 A, B, C, D = LIVE

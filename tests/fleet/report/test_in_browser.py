@@ -69,6 +69,7 @@ def test_the_first_screen_answers_the_three_questions(page, written):
     )
     assert page.locator(".shift.worse .name").all_inner_texts() == [C]
     assert page.locator("#attention .name").all_inner_texts() == [B, MARKUP, DEAD]
+    assert page.inner_text("#attention code") == "venom-fleet mask"
     assert summary.attention[1].advice in page.inner_text("#attention")
     for part in ("#map", "#changes", "#attention"):
         box = page.locator(part).bounding_box()
@@ -86,6 +87,12 @@ def test_a_click_on_a_pixel_shows_its_resonator(page, opened, written):
     peaks = plotted(page, "#resonator .chart", "data.map((line) => Math.max(...line.y))")
     assert len(peaks) == 5
     assert peaks == sorted(peaks)
+
+    areas = plotted(
+        page, "#resonator section:nth-child(3) .chart", "data.map((h) => h.y.reduce((a, b) => a + b))"
+    )
+    assert all(46 <= count <= 52 for count in areas[:5]) and all(6 <= count <= 10 for count in areas[5:10])
+    assert "trained on" in shown and "held out" in shown
 
     titles = page.locator(".xtitle, .ytitle").all_text_contents()
     assert len(titles) >= 20

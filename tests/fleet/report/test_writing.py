@@ -6,6 +6,7 @@ from sqlalchemy import update
 from tiny_array import DEAD, LIVE, cli, statuses
 from venom_fleet import FleetError, write_report
 from venom_fleet.fleet.catalog.calibrations import StoredModel
+from venom_fleet.fleet.catalog.jobs import Outcome
 
 
 def data(out, name):
@@ -61,5 +62,18 @@ def test_damage_is_told_at_its_resonator_and_does_not_stop_the_report(home, tmp_
     out = write_report(home, 1, tmp_path / "report").parent
     shown = dict(zip(statuses(home), data(out, "resonators/0"), strict=True))
     assert "damaged" in shown[LIVE[0]]["problem"]
-    assert "missing" in shown[DEAD]["problem"]
+    assert len(shown[DEAD]["picture"]["lines"]) == 5
     assert all(shown[name]["picture"]["spectra"] for name in LIVE[1:])
+
+
+def test_a_flag_without_a_stored_picture_is_drawn_from_the_pulse_store(home, tmp_path):
+    def dead():
+        out = write_report(home, 1, tmp_path / "report").parent
+        return data(out, "resonators/0")[list(statuses(home)).index(DEAD)]
+
+    stored = dead()["picture"]
+    with home.session() as session:
+        session.execute(update(Outcome).values(picture=None))
+    assert dead()["picture"] == stored
+    shutil.rmtree(home.pulse_dir)
+    assert "missing" in dead()["problem"]

@@ -15,7 +15,7 @@ _LEVELS = 2**16 - 1
 
 
 def from_summary(pulse_summary: PulseSummary, geometry: Geometry) -> dict[str, Any]:
-    lines = _some_lines(len(pulse_summary.lines_ev))
+    lines, training = _some_lines(len(pulse_summary.lines_ev)), pulse_summary.training_spectra
     return {
         "lines": [
             {"energy_ev": line, "label": line_name(line)} for line in pulse_summary.lines_ev[lines].tolist()
@@ -24,6 +24,7 @@ def from_summary(pulse_summary: PulseSummary, geometry: Geometry) -> dict[str, A
         "spectra": {
             "range_ev": pulse_summary.spectrum_edges_ev[lines][:, [0, -1]].astype(float).round(5).tolist(),
             "counts": pulse_summary.spectra[lines].tolist(),
+            "training": None if training is None else training[lines].tolist(),
         },
     }
 
