@@ -1,15 +1,20 @@
 """Connecting to the catalog, and saying plainly why that fails."""
 
+import re
 import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
+import psutil
 from sqlalchemy import Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DatabaseError, DBAPIError, InterfaceError, OperationalError
 
 from ..errors import FleetError, UnavailableError, hide_passwords
 
 _URL_FORM = "postgresql://user:password@host/database, with special characters in the password %-encoded"
+_NETWORK_DISK = re.compile(r"nfs|cifs|smb|afs|afpfs|lustre|gpfs|beegfs|ceph|gluster|panfs|sshfs|webdav|9p")
+_FAILED_WRITES = ("SQLITE_IOERR_WRITE", "SQLITE_IOERR_FSYNC", "SQLITE_IOERR_SHMSIZE")
 
 
 def connect(url: str, patience_s: float) -> Engine:
@@ -38,9 +43,28 @@ def connect(url: str, patience_s: float) -> Engine:
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:
-    # With a write-ahead log, `status` can read while a job writes.
-    connection.execute("PRAGMA journal_mode = WAL")
+    choose_journal(connection, new=not connection.execute("PRAGMA page_count").fetchone()[0])
     connection.execute("PRAGMA foreign_keys = ON")
+
+
+def choose_journal(connection: sqlite3.Connection, new: bool) -> None:
+    """With a write-ahead log, `status` can read while a job writes. But it needs memory that all users share.
+
+    A database that has lost its log never gets it back, since the file server sees the same file as local.
+    """
+    file = connection.execute("PRAGMA database_list").fetchone()[2]
+    if on_network_disk(Path(file)):
+        connection.execute("PRAGMA journal_mode = DELETE")
+    elif new:
+        connection.execute("PRAGMA journal_mode = WAL")
+
+
+def on_network_disk(file: Path) -> bool:
+    place = file.resolve()
+    mounts = [mount for mount in psutil.disk_partitions(all=True) if place.is_relative_to(mount.mountpoint)]
+    # Of two mounts on one folder, as an automounter makes, the later is the one in use.
+    nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return nearest is not None and bool(_NETWORK_DISK.match(nearest.fstype.removeprefix("fuse.")))
 
 
 def describe(engine: Engine) -> str:
@@ -62,10 +86,19 @@ def explained_failures(engine: Engine) -> Iterator[None]:
             raise FleetError(f"{catalog} is damaged ({cause}). Restore it from a backup.") from error
         if not isinstance(error, OperationalError | InterfaceError):
             raise
+        code = getattr(error.orig, "sqlite_errorname", "")
         if "locked" in cause:
             message = "is locked by another program. Close that program and run the command again."
-        elif "full" in cause or "disk I/O" in cause:
+        elif code == "SQLITE_FULL" or "No space left" in cause:
             message = f"cannot be written ({cause}). Free some disk space and run the command again."
+        elif code in _FAILED_WRITES:
+            message = (
+                f"cannot be written ({code}). Free some disk space if a quota is spent, or check the disk."
+            )
+        elif code.startswith("SQLITE_IOERR"):
+            message = (
+                f"cannot be read or locked ({code}). Check its disk, and the mount if that is on a network."
+            )
         else:
             message = f"cannot be used: {cause}"
         raise UnavailableError(f"{catalog} {message}") from error

@@ -4,6 +4,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+from ..catalog.connection import choose_journal
 from ..errors import UnavailableError, hide_passwords
 
 _PATH_COLUMNS = [
@@ -29,13 +30,14 @@ def embedded_artifacts(home: Path) -> Path:
 
 
 def follow_move(home: Path, patience_s: float) -> None:
-    """MLflow stores absolute paths. If the home has moved, point them to where it is now."""
+    """MLflow stores absolute paths. If the home has moved, point them to it, and suit its new disk."""
     database = embedded_database(home)
     if not database.exists():
         return
     new = embedded_artifacts(home).as_uri()
     try:
         with closing(sqlite3.connect(database, timeout=patience_s)) as connection, connection:
+            choose_journal(connection, new=False)
             default = connection.execute("SELECT artifact_location FROM experiments WHERE experiment_id = 0")
             old = default.fetchone()[0].removesuffix("/0")
             if old == new:

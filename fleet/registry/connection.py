@@ -21,6 +21,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from sqlalchemy.exc import DBAPIError
 
+from ..catalog.connection import choose_journal
 from ..home import Home, sqlite_url
 from ..home.embedded_registry import embedded_artifacts, embedded_database, unavailable
 from .entries import Experiment
@@ -97,5 +98,5 @@ def _create_embedded(home: Home) -> None:
             with connection:
                 default = (embedded_artifacts(home.path) / "0").as_uri()
                 connection.execute("UPDATE experiments SET artifact_location = ?", [default])
-            connection.execute("PRAGMA journal_mode = WAL")
+            choose_journal(connection, new=True)
         staged.rename(database)
