@@ -1,6 +1,7 @@
 """`node`."""
 
 import os
+import re
 import subprocess
 import time
 from contextlib import ExitStack
@@ -11,6 +12,15 @@ import click
 from .options import home_argument
 
 
+def _port_range(_context: click.Context, _option: click.Parameter, text: str | None) -> range | None:
+    if text is None:
+        return None
+    match = re.fullmatch(r"(\d{4,5})-(\d{4,5})", text.strip())
+    if not match or not 1024 <= int(match[1]) <= int(match[2]) <= 65535:
+        raise click.BadParameter(f"{text!r} is not a range such as 10000-10199, between 1024 and 65535.")
+    return range(int(match[1]), int(match[2]) + 1)
+
+
 @click.command()
 @click.option("--head", is_flag=True, help="Start a cluster.")
 @click.option("--join", metavar="HOST:PORT", help="Be a worker of the head at this address.")
@@ -19,6 +29,12 @@ from .options import home_argument
 )
 @click.option(
     "--port", type=click.IntRange(1, 65535), default=6379, metavar="N", help="The head's. [default: 6379]"
+)
+@click.option(
+    "--ports",
+    callback=_port_range,
+    metavar="FIRST-LAST",
+    help="All its others, for a firewall. [default: any]",
 )
 @click.option(
     "--cpus", type=click.IntRange(min=0), metavar="N", help="Tasks at a time. [default: one a core]"
@@ -33,6 +49,7 @@ def node(
     join: str | None,
     host: str | None,
     port: int,
+    ports: range | None,
     cpus: int | None,
     gpus: int | None,
     ready_file: Path | None,
@@ -61,7 +78,7 @@ def node(
     if ready_file:
         ready_file.unlink(missing_ok=True)
     try:
-        with running_node(join, host, port, cpus, gpus, patience_s) as running, ExitStack() as stack:
+        with running_node(join, host, port, cpus, gpus, patience_s, ports) as running, ExitStack() as stack:
             click.echo(f"This node is up, in the cluster at {running.head}.", err=True)
             process = None
             if command:

@@ -59,7 +59,9 @@ class Services:
         path = os.pathsep.join(map(str, [Path(sys.executable).parent, postgres_folder(), os.defpath]))
         own = {key: self.local(value) for key, value in COMPOSE["services"][name]["environment"].items()}
         inherited = {
-            key: value for key, value in os.environ.items() if key.endswith(("_THREADS", "CACHE_DIR"))
+            key: value
+            for key, value in os.environ.items()
+            if key.endswith(("_THREADS", "CACHE_DIR", "PYTHONPATH"))
         }
         return inherited | {"PATH": path, "HOME": str(Path.home()), "LANG": "C.UTF-8"} | own
 

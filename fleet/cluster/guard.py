@@ -7,6 +7,7 @@ will never be part of a cluster. This is the only module that calls `ray.init`.
 
 import logging
 import os
+import re
 import secrets
 import signal
 import site
@@ -17,7 +18,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,11 @@ _FOLDER_PREFIX = "venom-ray-"
 _LONGEST_TEMP_PATH = 16
 # Ray reads its token once per process, so every local cluster of this process has the same one.
 _TOKEN = secrets.token_hex(32)
+# Ray gives its processes 30 s to start, which no setting lengthens.
+_STARTS = 3
+_TIMED_OUT = re.compile(r"timed? ?out", re.IGNORECASE)
+
+log = logging.getLogger(__name__)
 
 
 def guarded_environment(folder: Path) -> dict[str, str]:
@@ -58,8 +64,7 @@ def guarded_environment(folder: Path) -> dict[str, str]:
 def local_ray(workers: int) -> Iterator[None]:
     """A private one-node Ray on loopback for the length of the block."""
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN") or _TOKEN}
-    with _private_folder() as folder, _environment(QUIET | LOOPBACK_ONLY | token):
-        import ray
+    with _environment(QUIET | LOOPBACK_ONLY | token):
         from ray._private import ray_constants
 
         if ray_constants.ENABLE_RAY_CLUSTER:
@@ -67,6 +72,23 @@ def local_ray(workers: int) -> Iterator[None]:
                 "Ray was imported before venom-fleet could confine it to this machine. Set "
                 "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 before importing ray, or set ray_address to a cluster."
             )
+        with ExitStack() as stack:
+            for attempt in range(1, _STARTS + 1):
+                try:
+                    stack.enter_context(_one_local_ray(workers))
+                    break
+                except UnavailableError as error:
+                    if attempt == _STARTS or not _TIMED_OUT.search(str(error)):
+                        raise
+                    log.warning("Ray took too long to start, as it may on a busy machine. Trying again.")
+            yield
+
+
+@contextmanager
+def _one_local_ray(workers: int) -> Iterator[None]:
+    import ray
+
+    with _private_folder() as folder:
         try:
             with _environment(guarded_environment(folder)):
                 _init(

@@ -13,12 +13,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import psutil
+
 from ..errors import FleetError, UnavailableError
 from .guard import guarded_node
+from .runner import available_cores
 
 _LOOPBACK = "127.0.0.1"
 _OBJECT_STORE_BYTES = 256 * 2**20
 _SHORTEST_TOKEN = 16
+_SERVICE_PORTS = (
+    *("node_manager_port", "object_manager_port", "runtime_env_agent_port"),
+    *("dashboard_agent_listen_port", "metrics_agent_port", "metrics_export_port"),
+)
+_SPARE_PORTS = 10
 
 
 @dataclass(frozen=True)
@@ -33,12 +41,18 @@ class RunningNode:
 
 @contextmanager
 def running_node(
-    join: str | None, host: str | None, port: int, cpus: int | None, gpus: int | None, patience_s: float
+    join: str | None,
+    host: str | None,
+    port: int,
+    cpus: int | None,
+    gpus: int | None,
+    patience_s: float,
+    ports: range | None = None,
 ) -> Iterator[RunningNode]:
     """A worker of the head at `join`, or else a head on `port`, for the length of the block.
 
     `host` is the address by which other nodes reach this one. By default a head stays on loopback, and a
-    worker takes the address from which it reaches the head.
+    worker takes the address from which it reaches the head. The node listens on `ports`, or on any.
     """
     if (
         not os.environ.get("RAY_AUTH_TOKEN_PATH")
@@ -58,6 +72,7 @@ def running_node(
     else:
         head, own = _await_head(join, patience_s)
         own, role = _resolve(host) if host else own, {"gcs_address": head}
+    chosen_ports = _share_ports(ports, own, None if join else port, cpus) if ports else {}
     with guarded_node(loopback=own == _LOOPBACK) as folder:
         from ray._private import ray_constants
         from ray._private.node import Node
@@ -66,7 +81,7 @@ def running_node(
         if own == _LOOPBACK and ray_constants.ENABLE_RAY_CLUSTER:
             raise FleetError("Ray was imported before this node could be confined to loopback.")
 
-        options: dict[str, Any] = {"num_cpus": cpus, "num_gpus": gpus, **role}
+        options: dict[str, Any] = {"num_cpus": cpus, "num_gpus": gpus, **role, **chosen_ports}
         parameters = RayParams(
             node_ip_address=own, temp_dir=str(folder), object_store_memory=_OBJECT_STORE_BYTES, **options
         )
@@ -98,14 +113,52 @@ def _resolve(host: str) -> str:
         raise FleetError(f"{host!r} is not the name or IPv4 address of a machine.") from None
     if address.is_unspecified:
         raise FleetError(f"Other nodes cannot reach {host}. Give this machine's own name or address.")
-    return _LOOPBACK if address.is_loopback else str(address)
+    if not address.is_loopback:
+        return str(address)
+    if host == str(address) or "localhost" in host.lower().split("."):
+        return _LOOPBACK
+    # Debian and Ubuntu give a machine's own name as 127.0.1.1, but other nodes know it by another address.
+    own = _network_addresses()
+    if len(own) > 1:
+        raise FleetError(
+            f"On this machine {host} means {address}, which other nodes cannot reach. "
+            f"Give one of its addresses instead: {', '.join(own)}."
+        )
+    return own[0] if own else _LOOPBACK
+
+
+def _network_addresses() -> list[str]:
+    states = psutil.net_if_stats()
+    found = [
+        ipaddress.ip_address(each.address)
+        for name, addresses in psutil.net_if_addrs().items()
+        for each in addresses
+        if each.family == socket.AF_INET and name in states and states[name].isup
+    ]
+    return [str(address) for address in found if not address.is_loopback and not address.is_link_local]
+
+
+def _share_ports(ports: range, host: str, head_port: int | None, cpus: int | None) -> dict[str, int]:
+    """One for each of a node's services, and the rest for its workers and drivers."""
+    span = f"{ports[0]}-{ports[-1]}"
+    if head_port in ports:
+        raise FleetError(f"The ports {span} include the head's own, {head_port}. Choose others.")
+    least = len(_SERVICE_PORTS) + 2 * (available_cores() if cpus is None else cpus) + _SPARE_PORTS
+    if len(ports) < least:
+        raise FleetError(f"The ports {span} are too few: this node needs {least}.")
+    services = dict(zip(_SERVICE_PORTS, ports, strict=False))
+    for port in services.values():
+        _require_free(host, port)
+    return services | {"min_worker_port": ports[len(services)], "max_worker_port": ports[-1]}
 
 
 def _require_free(host: str, port: int) -> None:
     try:
         socket.create_server((host, port)).close()
     except OSError as error:
-        raise FleetError(f"A head cannot listen on {host}:{port}: {os.strerror(error.errno or 0)}.") from None
+        raise FleetError(
+            f"This node cannot listen on {host}:{port}: {os.strerror(error.errno or 0)}."
+        ) from None
 
 
 def _await_head(address: str, patience_s: float) -> tuple[str, str]:

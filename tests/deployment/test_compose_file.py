@@ -80,3 +80,11 @@ def test_the_image_has_the_user_the_folders_and_the_sources_that_it_needs():
     copied = set(re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.M))
     packages = set(re.findall(r'"venom_fleet\.(\w+)"', (ROOT / "pyproject.toml").read_text()))
     assert packages and packages <= copied and all((ROOT / name).exists() for name in copied)
+
+
+def test_each_mlflow_server_accepts_the_name_by_which_it_is_called():
+    for file in ("docs/how-to/cluster.md", "docker-compose.yml"):
+        text = (ROOT / file).read_text()
+        [name] = re.findall(r"mlflow_uri\W+http://([\w.:]+)", text, re.IGNORECASE)
+        [allowed] = re.findall(r"--allowed-hosts[ =]([\w.:,]+)", text)
+        assert name in allowed.split(",")

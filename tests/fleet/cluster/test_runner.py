@@ -47,6 +47,35 @@ def test_a_ray_that_was_imported_unconfined_is_never_started():
     assert "imported before venom-fleet could confine it" in done.stderr
 
 
+TIMES_OUT_ONCE = """
+import os
+from venom_fleet.fleet.cluster import guard, sweeper
+
+os.environ.update(guard.QUIET | guard.LOOPBACK_ONLY | {"RAY_AUTH_MODE": "token"})
+import ray
+from ray._private import services
+
+get_node, homes = services.get_node, []
+
+def slow_at_first(*arguments):
+    homes.append(os.environ["HOME"])
+    if len(homes) == 1:
+        raise Exception("The current node timed out during startup.")
+    return get_node(*arguments)
+
+services.get_node = slow_at_first
+with guard.local_ray(1):
+    assert homes[0] != homes[-1] == ray.get(ray.remote(lambda: os.environ["HOME"]).remote())
+    assert os.path.exists(os.path.join(homes[-1], guard.BOOTSTRAP_FILE))
+    assert not os.path.exists(homes[0]) and not sweeper.processes_at_home(homes[0])
+"""
+
+
+def test_a_start_that_times_out_is_cleared_away_and_made_again():
+    done = subprocess.run([sys.executable, "-c", TIMES_OUT_ONCE], capture_output=True, text=True)
+    assert done.returncode == 0 and "Trying again" in done.stderr, done.stderr
+
+
 def test_the_guard_outlives_the_processes_of_an_interrupted_start():
     with pytest.raises(KeyboardInterrupt), guard._private_folder() as folder:
         command = [sys.executable, "-c", "import time; print(flush=True); time.sleep(60)"]
