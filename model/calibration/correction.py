@@ -87,7 +87,7 @@ def with_table(
     missed = synthetic.reference_ev - estimated
     # What is smooth in that miss is the network's scale, and the rest its scatter.
     design = hats(estimated)
-    scatter = np.maximum(np.abs(missed - design @ np.linalg.lstsq(design, missed)[0]).mean() * 1.25, 1e-9)
+    scatter = 1.25 * np.abs(missed - design @ np.linalg.lstsq(design, missed)[0]).mean()
     table = _smooth_fit(design, missed, np.full(len(missed), scatter), np.zeros((KNOTS, KNOTS)))
 
     lines_ev, line, counts = np.unique(energy_ev, return_inverse=True, return_counts=True)
@@ -100,7 +100,7 @@ def with_table(
     powers = (
         np.vander((knots_ev - lines_ev[0]) / half_span - 1, 3, increasing=True) * _PRIOR_WIDTHS * half_span
     )
-    table += _smooth_fit(design, missed, np.maximum(sigmas, 1e-9) / np.sqrt(counts), powers @ powers.T)
+    table += _smooth_fit(design, missed, sigmas / np.sqrt(counts), powers @ powers.T)
 
     refined = replace(scale, table_ev=tuple(table.astype(np.float16).tolist()))
     errors = [((each.energy(outputs) - energy_ev) / scale.sigma(outputs))[kept] for each in (refined, scale)]
@@ -110,6 +110,8 @@ def with_table(
 
 def _smooth_fit(design: np.ndarray, values: np.ndarray, errors: np.ndarray, prior: np.ndarray) -> np.ndarray:
     """The table t for which design @ t fits the values, under the covariance `prior` plus a smooth ripple."""
+    # A network that answers alike to everything has no scatter, and would make the system singular.
+    errors = np.maximum(errors, 1e-4 * np.sqrt(max(prior.max(), np.mean(values**2), 1e-24)))
     design, values = design / errors[:, None], values / errors
     gram, pull = design.T @ design, design.T @ values
     ripple = np.exp(-0.5 * (np.subtract.outer(np.arange(KNOTS), np.arange(KNOTS)) / _RIPPLE_KNOTS) ** 2)

@@ -107,12 +107,16 @@ class _Runs:
         """No limit for the lines of a mixed run: they share their conditions, and have natural widths."""
         return np.array([limit if line.alone else np.inf for line in self.lines])
 
-    def implied_ev(self, index: int) -> float:
-        """The energy at which one run would fit the others."""
+    def implied_ev(self, index: int) -> float | None:
+        """The energy at which one run would fit the others, if there is one."""
         runs = replace(self, energy_ev=self.energy_ev.copy())
-        for _ in range(4):
-            runs.energy_ev[index] *= math.exp(runs.response(runs.height).delta[index] / runs.steepness)
-        return float(runs.energy_ev[index])
+        for _ in range(8):
+            step = float(np.clip(runs.response(runs.height).delta[index] / runs.steepness, -0.3, 0.3))
+            runs.energy_ev[index] *= math.exp(step)
+            if abs(step) < 0.002:
+                fits = np.abs(runs.response(runs.height).sigmas).max() < _OTHER_SIGMAS
+                return float(runs.energy_ev[index]) if fits else None
+        return None
 
     @property
     def steepness(self) -> float:
@@ -260,7 +264,9 @@ def _other_energy(runs: _Runs, misses: _Misses) -> Flagged | None:
         return Flagged(
             Reason.WRONG_LINE, f"one of three runs has the wrong wavelength: {names} fit no smooth response"
         )
-    figures = f"the other lines put it near {line_name(runs.implied_ev(worst), roughly=True)}"
+    figures = "another run seems wrong as well"
+    if implied_ev := runs.implied_ev(worst):
+        figures = f"the other lines put it near {line_name(implied_ev, roughly=True)}"
     return line.flagged(Reason.WRONG_LINE, "does not fit its wavelength", figures)
 
 

@@ -186,7 +186,7 @@ def mend_runs(train: Pulses) -> Mending:
         faint = heights.mean() < 3 * heights.std() / math.sqrt(len(heights))
         if along[index] < _DARK or faint or np.sum(heights > _EMPTY * typical[index]) < _FEWEST_STRAYS:
             turned = line.flagged(Reason.RUNS_DIFFER, TURNED, "its pulses point another way")
-            share = max(heights.mean(), 0) / typical[index] * along[index]
+            share = max(heights.mean(), 0) / (typical[index] or 1) * along[index]
             what = "holds little but noise, as if its laser was off"
             dark = line.flagged(Reason.DARK_RUN, what, f"its mean is {share:.0%} of what the others imply")
             mending.verdict = turned if anyhow[index] > 2 * max(_DARK, along[index]) else dark

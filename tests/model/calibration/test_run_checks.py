@@ -5,6 +5,8 @@ from dataclasses import replace
 import mishaps
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.outcome import Flagged, Reason
 from venom_fleet.model.pulses import HC_EV_NM
@@ -113,3 +115,23 @@ def test_healthy_resonators_pass_without_a_word_even_off_resonance_and_with_true
     selection = select(replace(pulses, energy_ev=measured[pulses.run]), FAST)
     assert not isinstance(selection, Flagged), selection
     assert selection.notes == ()
+
+
+SLIPS = [mishaps.wrong_label, mishaps.gain, mishaps.rotation, mishaps.swapped, mishaps.second_population]
+
+
+@pytest.mark.filterwarnings("error")
+@given(
+    st.lists(st.tuples(st.sampled_from(SLIPS), st.integers(0, 4), st.floats(-3, 3)), max_size=4),
+    st.permutations(range(5)),
+    st.sampled_from([12, 40]),
+)
+def test_no_heap_of_slips_is_a_fault_and_labels_out_of_order_never_pass(slips, order, count):
+    pulses = RESONATOR.laser_runs(count, samples=200)
+    pulses = replace(pulses, energy_ev=PTSI.lines_ev[list(order)][pulses.run])
+    if abs(np.subtract(order, range(5))).max() > 1:
+        assert isinstance(select(pulses, FAST), Flagged)
+    for slip, run, size in slips:
+        pulses = slip(pulses, RESONATOR, run, size)
+    outcome = select(pulses, FAST)
+    assert outcome.detail if isinstance(outcome, Flagged) else len(outcome.train.lines_ev) > 1
