@@ -24,6 +24,7 @@ class Case:
     pulses: int = 150  # of a typical line
     unlisted: float = 0.0  # pulses in a peak that is not on the list, over those of a typical line
     dark: bool = False  # one listed line gives no pulses
+    satellites: float = 0.0  # pulses 2% above each line but the lowest, over those of the line
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The listed lines, the heights, and each pulse's line or NaN."""
@@ -31,9 +32,16 @@ class Case:
         counts = self.pulses * np.append(rng.uniform(0.5, 1.5, self.lines), self.unlisted)
         counts[0] *= not self.dark
         energy_ev = np.repeat([*listed, other], counts.astype(int))
+        strays = (
+            rng.choice(energy_ev[energy_ev > min(listed)], int(self.satellites * counts[1:].sum()))
+            if self.satellites
+            else np.empty(0)
+        )
+        truth_ev = np.append(np.where(energy_ev == other, np.nan, energy_ev), np.full(len(strays), np.nan))
+        energy_ev = np.append(energy_ev, 1.02 * strays)
         absorbed_ev = energy_ev * (1 + rng.normal(0, 1 / 2.355 / self.resolving_power, len(energy_ev)))
         heights = absorbed_ev / (1 + rng.uniform(0, 0.15) * absorbed_ev)
-        return np.array(listed), heights[:, np.newaxis], np.where(energy_ev == other, np.nan, energy_ev)
+        return np.array(listed), heights[:, np.newaxis], truth_ev
 
 
 CASES = {
@@ -42,6 +50,8 @@ CASES = {
     "6 lines, R 50, 30 pulses each": Case(6, pulses=30),
     "a weak unlisted peak": Case(unlisted=0.15),
     "an unlisted peak as strong as a line": Case(unlisted=1),
+    "satellites, R 250, 150 pulses each": Case(resolving_power=250, satellites=0.4),
+    "satellites, R 250, 3,000 pulses each": Case(resolving_power=250, pulses=3000, satellites=0.4),
     "a listed line is dark": Case(dark=True),
     "4 lines, R 8": Case(resolving_power=8),
 }

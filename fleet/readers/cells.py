@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import zip_longest
+from itertools import repeat, zip_longest
 from typing import Self
 
 from ..catalog.detectors import NAME_LENGTH
@@ -53,6 +53,7 @@ FREQUENCY = Quantity("frequency_hz", _HERTZ, 1e5, 1e12, "Frequencies are in hert
 SAMPLE_RATE = Quantity(
     "sample_rate_hz", _HERTZ | {"s/s": 0, "ks/s": 3, "ms/s": 6, "msps": 6}, 100, 1e11, "Rates are in hertz"
 )
+_SPELLED_OUT = {"nanometre": "nm", "micrometre": "um", "electronvolt": "ev", "hertz": "hz"}
 _UNITS = {*WAVELENGTH.units, *ENERGY.units, *SAMPLE_RATE.units, "db", "s", "samples", "px", "pixels"} - {"m"}
 
 
@@ -62,7 +63,8 @@ def is_blank(cell: str) -> bool:
 
 def unit_in(cell: str) -> str:
     """A unit's symbol as `Quantity.units` has it, from `[µm]`, `(GHz)` or `in nm`."""
-    return unicodedata.normalize("NFKC", cell).casefold().strip("[]() ").removeprefix("in ")
+    unit = unicodedata.normalize("NFKC", cell).casefold().strip("[]() ").removeprefix("in ")
+    return _SPELLED_OUT.get(unit.removesuffix("s").replace("meter", "metre"), unit)
 
 
 def is_units_row(cells: Sequence[str], names: Sequence[bool] = ()) -> bool:
@@ -73,7 +75,8 @@ def is_units_row(cells: Sequence[str], names: Sequence[bool] = ()) -> bool:
     if any(re.search(r"\d|\.\w", cell) for cell in cells):
         return False
     units = {unit_in(cell) for cell, name in zip_longest(cells, names[: len(cells)]) if not name}
-    return all(map(is_blank, cells)) or bool(units & _UNITS) or all(cell[:1] in "[(" for cell in cells)
+    nameless = all(is_blank(cell) for cell, name in zip(cells, names or repeat(True), strict=False) if name)
+    return nameless or bool(units & _UNITS) or all(cell[:1] in "[(" for cell in cells)
 
 
 def unit_power(quantity: Quantity, in_heading: int | None, under_it: str) -> int | None:

@@ -162,7 +162,7 @@ def _read(
         try:
             with naming(str(path)):
                 preamble, rows, delimiter = _split(sheet := read_sheet(path))
-                columns, unit_hz = _columns(preamble, rows, layouts, needed)
+                columns, unit_hz = _columns(preamble, rows, delimiter, layouts, needed)
         except InputError as error:
             problems.append(error)
             continue
@@ -288,7 +288,11 @@ def _kind_of(named: list[str], rows: list[Row], width: int) -> Mapping[int, Sequ
 
 
 def _columns(
-    preamble: list[list[str]], rows: list[Row], layouts: Mapping[int, Sequence[str]], needed: set[str]
+    preamble: list[list[str]],
+    rows: list[Row],
+    delimiter: str | None,
+    layouts: Mapping[int, Sequence[str]],
+    needed: set[str],
 ) -> tuple[Sequence[str], int]:
     """What each column holds, and the unit of the frequencies in hertz."""
     widths = Counter(len(cells) for _, cells in rows)
@@ -302,6 +306,10 @@ def _columns(
     plain = bool(preamble) and not starts_comment(preamble[-1][0])
     if needed <= set(named) and (len(named) == width or (plain and len(named) > width)):
         return named, 10 ** _frequency_power(headings, units)
+    if plain and needed <= set(named) and delimiter == ",":
+        raise InputError(
+            f"its rows have {width} cells, and its header {len(named)}. Do its numbers hold commas?"
+        )
     if _kind_of(named, rows, width) not in (None, layouts):
         other = (
             "a frequency list: use import-tones" if layouts is _BEAM_MAP else "a beam map: use import-beammap"

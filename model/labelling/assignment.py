@@ -34,7 +34,7 @@ _DISAGREEMENT = 0.05  # share of the pulses that two measures of height may labe
 _STRONG = 0.3
 _WORST_MISFIT = 4.0  # σ
 _SATELLITE_REACH = 0.04  # in ln(height)
-_SATELLITE_STRENGTH = 0.7  # of its line
+_SATELLITE_STRENGTHS = (0.7, 0.3)  # of its line, at most: above it or close by, and further below
 _GAUSSIANS = 24
 
 # The means and σ of the response's coefficients c. The slope's let it range from linear to √E.
@@ -109,10 +109,11 @@ def _families(peaks: Sequence[Peak]) -> tuple[np.ndarray, np.ndarray]:
     position, counts = np.log([peak.summit for peak in peaks]), np.array([peak.count for peak in peaks])
     parents, totals = np.full(len(peaks), _ABSENT), counts.copy()
     for index in np.argsort(counts):
-        distance = np.where(counts > counts[index], np.abs(position - position[index]), np.inf)
-        nearest = np.argmin(distance)
-        clearly_weaker = totals[index] < _SATELLITE_STRENGTH * totals[nearest] - np.sqrt(totals[nearest])
-        if distance[nearest] < _SATELLITE_REACH and clearly_weaker:
+        offset = position[index] - position
+        # A weaker peak well below a stronger one is more often a line of its own.
+        share = np.where(offset > -_SATELLITE_REACH / 4, *_SATELLITE_STRENGTHS)
+        distance = np.where(totals[index] < share * totals, np.abs(offset), np.inf)
+        if distance[nearest := np.argmin(distance)] < _SATELLITE_REACH:
             parents[index] = nearest
             totals[nearest] += totals[index]
     return parents, totals

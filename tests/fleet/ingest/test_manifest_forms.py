@@ -48,6 +48,7 @@ def test_a_half_copied_file_in_a_folder_is_waited_for(home, runs):
         ("wavelength_nm", ",,nm", 808),
         ("wavelength", "-,-,[µm]", 0.808),
         ("Wavelength", "ID,path,(nm)", 808),
+        ("wavelength", ",,Nanometers", 808),
         ("energy", ",,keV", 1.239842 / 808),
     ],
 )
@@ -59,7 +60,10 @@ def test_a_row_of_units_is_heeded(lab, heading, units, value):
     assert [entry.request.lines_ev for entry in listing.entries] == [(pytest.approx(1239.842 / 808),)]
 
 
-@pytest.mark.parametrize(("unit", "why"), [("µm", "its heading has another"), ("eV", "not one of nm")])
+@pytest.mark.parametrize(
+    ("unit", "why"),
+    [("µm", "its heading has another"), ("eV", "not one of nm"), ("furlongs", "not one of nm")],
+)
 def test_a_unit_that_contradicts_its_heading_is_refused(lab, unit, why):
     with pytest.raises(InputError, match=why):
         read_manifest(write_manifest(lab, f",,{unit}", "r1,a.npz,808"))

@@ -92,8 +92,9 @@ def test_all_bad_rows_are_named_at_once(tmp_path):
         ),
         ("Łódź1 4e9 50\n".encode("cp1250"), "depends on the code page"),
         ("resID,flag,atten\n10001,1,50\n", "its header has no column named freq"),
+        ("resID,freq\n10001,4,100,000,000.5\n", "Do its numbers hold commas"),
     ],
-    ids=["total", "failed ID", "failed frequency", "code page", "other columns"],
+    ids=["total", "failed ID", "failed frequency", "code page", "other columns", "grouped digits"],
 )
 def test_what_a_spreadsheet_leaves_behind_is_not_misread(tmp_path, content, why):
     with pytest.raises(InputError, match=why):
