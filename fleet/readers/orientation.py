@@ -5,7 +5,7 @@ import numpy as np
 from .recording import Recording
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 32, 2**17
-_SURVEYED_VALUES = 2**17
+_SURVEYED_VALUES = 2**16
 
 
 def has_samples_first(recording: Recording) -> bool:
@@ -22,13 +22,15 @@ def has_samples_first(recording: Recording) -> bool:
         down, across = _correlations(_finite(first[:256, :256]))
         if across > 0.1 and down < across / 3:
             return False
-        if down > 0.3 and abs(across) < 0.05:
+        if down > max(0.05, 4 * abs(across), 6 / np.sqrt(first[:256, :256].size)):
             return True
         return _is_pulse(np.concatenate([_finite(block).mean(axis=1) for block in recording.blocks()]))
 
 
 def _finite(block: np.ndarray) -> np.ndarray:
     """Without the rows that hold NaN or, if that leaves fewer values, without such columns."""
+    if block.dtype.kind != "f" or np.isfinite(block).all():
+        return block.astype(np.float64)
     sound: np.ndarray = np.asarray(np.isfinite(block).all(axis=2))
     rows, columns = sound.all(axis=1), sound.all(axis=0)
     kept = block[rows] if rows.mean() >= columns.mean() else block[:, columns]

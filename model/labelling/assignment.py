@@ -244,7 +244,7 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
             a[kept] for a in (choices, score, misfit, mean, covariance, roughness)
         )
     best = choices[0]
-    stand_in = (np.take(hosts, choices) == best) & (choices != _ABSENT) & (best != _ABSENT)
+    stand_in = (hosts[choices.astype(int)] == best) & (choices != _ABSENT) & (best != _ABSENT)
     alike = ((choices == best) | (stand_in & ~np.isin(choices, best))).all(axis=1)
     odds = np.exp(score - score[0])
     return best, float(odds[alike].sum() / odds.sum()), float(misfit[0])

@@ -25,3 +25,13 @@ def test_one_stream_of_several_can_be_chosen(home, tmp_path):
     arguments = ("predict", file, "--resonator", LIVE[0], "--out", tmp_path / "photons.csv")
     assert "Name one as the dataset" in cli(home, *arguments).stderr
     assert "3 records" in cli(home, *arguments, "--dataset", "blue_iq").stdout
+
+
+def test_a_plain_stream_and_transposed_records_are_predicted(home, run, tmp_path):
+    traces, rate_hz = run["traces"], run["sample_rate_hz"]
+    file = lab.write_plain(tmp_path / "t.npz", traces.swapaxes(0, 1), rate_hz)
+    np.testing.assert_array_equal(
+        predict(home, file, LIVE[0]).energy_ev, predict(home, traces, LIVE[0]).energy_ev
+    )
+    np.savez(file := tmp_path / "s.npz", stream=lab.stream([3000, 8000, 12_000]), sample_rate_hz=rate_hz)
+    assert len(predict(home, file, LIVE[0]).flag) == 3
