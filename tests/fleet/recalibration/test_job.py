@@ -81,9 +81,7 @@ def test_new_runs_retrain_only_their_resonator_and_mend_a_drift(home, tiny_recip
 
 
 def test_a_worse_model_is_registered_but_not_deployed_unless_asked(home, tiny_recipe):
-    poor = read_recipe(tiny_recipe).with_settings(
-        {"training": {"warm_pulses": 640, "warm_learning_rate": 0.15}}
-    )
+    poor = read_recipe(tiny_recipe).with_settings({"training": {"warm_start": False, "pulses": 480}})
     before = deployed_bytes(home)
     result = recalibrate(home, 1, recipe=poor, resonators=LIVE[:1])
     assert (result.job.kept, result.job.changed, result.complete) == (1, 0, True)
