@@ -17,11 +17,11 @@ import numpy as np
 from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.recalibration.gate import judge
 from venom_fleet.fleet.settings import Settings
-from venom_fleet.model.calibration.applying import measure_records
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
 from venom_fleet.model.calibration.run_checks import check_runs
 from venom_fleet.model.calibration.run_mending import mend_runs
 from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.photons.meter import measure_records
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import INHF, PTSI, Preset, SimulatedArray, SimulatedResonator

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from venom_fleet.fleet.catalog.artifact import decode, encode
-from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate, training_set_for
 from venom_fleet.model.calibration.estimator import Estimator
 from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.front_end.alignment import Aligner
@@ -53,7 +53,9 @@ def judge(preset: str, resonators: int, pairs: int, keep: Path | None) -> bool:
     members = [array.resonator(index).laser_runs(PULSES_A_LINE) for index in PRIOR_MEMBERS]
     timings = [measure_timing(member.split(FAST.validation_fraction)[0]) for member in members]
     geometry = Geometry.for_timings(timings, FAST.front_end)
-    prior = train_prior([select(member, FAST, geometry).fit_generator(FAST) for member in members], FAST)
+    prior = train_prior(
+        [training_set_for(select(member, FAST, geometry), FAST, k) for k, member in enumerate(members)], FAST
+    )
 
     print(f"\n{preset}: mean slope-corrected R over the lines; worst bias between them")
     print("resonator   paper  filter     own   prior    cold    bias")

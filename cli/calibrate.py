@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -24,6 +24,7 @@ from .summaries import print_recalibration
 if TYPE_CHECKING:
     from ..fleet.home import Home
     from ..fleet.recalibration.job import Recalibration
+    from ..model.photons.meter import EstimatorName
 
 
 @click.command()
@@ -32,6 +33,14 @@ if TYPE_CHECKING:
 @recipe_option
 @resonators_option
 @click.option("--shared-backbone", is_flag=True, help="Train one backbone, and an adapter per resonator.")
+@click.option(
+    "--count-rate",
+    "count_rate_hz",
+    type=click.FloatRange(min=0),
+    metavar="HZ",
+    help="Train for light of up to this many photons a second on a resonator; 0 for lone pulses. "
+    "[default: as the deployed models]",
+)
 @click.option("--force", is_flag=True, help="Also train those whose runs and recipe have not changed.")
 @click.option(
     "--replace",
@@ -51,6 +60,7 @@ def recalibrate(home: Home, resonators: tuple[str, ...], as_json: bool, **option
       venom-fleet recalibrate --cooldown 12
       venom-fleet recalibrate --cooldown 12 --resonator 10042 --force
       venom-fleet recalibrate --cooldown 12 --shared-backbone
+      venom-fleet recalibrate --cooldown 12 --count-rate 2500
     """
     from ..fleet.recalibration.job import recalibrate
 
@@ -91,19 +101,20 @@ def exit_for(result: Recalibration) -> None:
 )
 @array_option
 @click.option(
-    "--estimator", type=click.Choice(["venom", "optimal-filter"]), default="venom", help="[default: venom]"
+    "--estimator",
+    type=click.Choice(["venom", "optimal-filter", "multi-pulse"]),
+    default="venom",
+    help="[default: venom]",
 )
 @click.option("--image", type=click.Path(path_type=Path), metavar="DIR", help="Use this export, and no home.")
 @click.option("--channel", type=click.IntRange(min=0), metavar="N", help="Its index in a file of several.")
 @click.option("--dataset", metavar="NAME", help="Its stream in a Gen3 file of several, such as red_iq.")
-def predict(
-    file: Path, out: Path, image: Path | None, estimator: Literal["venom", "optimal-filter"], **options: Any
-) -> None:
+def predict(file: Path, out: Path, image: Path | None, estimator: EstimatorName, **options: Any) -> None:
     """Estimate the energy of every record in a pulse file.
 
     Writes record, energy_ev, sigma_ev and flag. The flag is 0 for a clean photon, or else the sum of
-    1 pile-up, 2 empty, 4 saturated, 8 outside the calibrated range, 16 another operating point and
-    32 another pulse shape.
+    1 pile-up, 2 empty, 4 saturated, 8 outside the calibrated range, 16 another operating point,
+    32 another pulse shape and 64 brighter light than the model was trained for.
 
     \b
     Examples:
@@ -111,7 +122,9 @@ def predict(
       venom-fleet predict sky.npz --resonator 10042 --image image --out photons.csv
     """
     if image and estimator != "venom":
-        raise click.UsageError("An image holds no optimal filter. Leave out --image or --estimator.")
+        raise click.UsageError(
+            "An image holds no optimal filter or multi-pulse fit. Leave out --image or --estimator."
+        )
     if out.resolve() == file.resolve():
         raise click.UsageError(f"--out would overwrite {file}. Choose another name.")
     if out.suffix.lower() in (".h5", ".hdf5", ".parquet", ".npy", ".npz", ".fits", ".mat", ".xlsx", ".json"):

@@ -154,19 +154,24 @@ def verify(folder: Path, as_json: bool) -> None:
 def emulate(stream: Path, image: Path, resonator: str) -> None:
     """Run an image over a continuous stream, and list its photons.
 
-    STREAM is a .npy file at the calibration's sample rate and in its units: complex, samples × 2 (I, Q),
-    or real for a one-signal detector. The list is printed as CSV.
+    STREAM is a plain stream or a .npy file, at the calibration's sample rate and in its units: complex,
+    samples × 2 (I, Q), or real for a one-signal detector. The list is printed as CSV. A model trained for a
+    count rate adds the column time_sigma_s.
 
     \b
     Example:
       venom-fleet emulate stream.npy --image image --resonator 10000 > photons.csv
     """
-    from ..fleet.deployment.images import emulate
+    from ..fleet.deployment.images import emulate, image_model
 
     # Fetched before the header is printed, so that a refusal prints no part of a table.
     chunks = emulate(image, resonator, stream)
     first = list(islice(chunks, 1))
-    click.echo("sample,time_s,energy_ev,sigma_ev,flag")
+    timed = image_model(image, resonator).estimator.tails is not None
+    click.echo("sample,time_s,energy_ev,sigma_ev,flag" + ",time_sigma_s" * timed)
     for photons in chain(first, chunks):
-        for sample, time_s, energy_ev, sigma_ev, flag in photons.tolist():
-            click.echo(f"{sample},{time_s:.9f},{energy_ev:.7f},{sigma_ev:.7f},{flag}")
+        for sample, time_s, energy_ev, sigma_ev, flag, time_sigma_s in photons.tolist():
+            click.echo(
+                f"{sample},{time_s:.9f},{energy_ev:.7f},{sigma_ev:.7f},{flag}"
+                + f",{time_sigma_s:.3g}" * timed
+            )

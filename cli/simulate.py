@@ -9,6 +9,7 @@ from .options import COOLDOWN
 from .printing import progress_bar
 
 _COUNT, _NUMBER, _FRACTION = click.IntRange(min=1), click.IntRange(min=0), click.FloatRange(0, 1)
+_POSITIVE = click.FloatRange(min=0, min_open=True)
 
 
 def _parse_gains(
@@ -40,6 +41,15 @@ def _parse_gains(
     callback=_parse_gains,
     help="Scale one resonator's response. May be repeated.",
 )
+@click.option("--rich-physics", is_flag=True, help="Add two slower decays and an unbalanced mixer.")
+@click.option(
+    "--count-rate",
+    "count_rate_hz",
+    type=_POSITIVE,
+    metavar="HZ",
+    help="Also write continuous light at this many photons a second, with its truth.",
+)
+@click.option("--seconds", type=_POSITIVE, default=0.2, metavar="S", help="The length of that light.")
 def simulate(directory: Path, **options: Any) -> None:
     """Write a simulated array's pulse files and manifest.
 
@@ -48,8 +58,10 @@ def simulate(directory: Path, **options: Any) -> None:
       venom-fleet simulate runs --preset ptsi --resonators 16 --pulses 300
       venom-fleet ingest runs/manifest.csv --cooldown 1
     """
-    from ..fleet.simulate import simulate
+    from ..fleet.simulate import LIGHT_MANIFEST, simulate
 
     with progress_bar("Simulating") as progress:
         manifest = simulate(directory, progress=progress, **options)
     click.echo(f"Wrote {manifest}. Next: venom-fleet ingest {manifest} --cooldown {options['cooldown']}")
+    if options["count_rate_hz"]:
+        click.echo(f"Its continuous light is listed in {manifest.with_name(LIGHT_MANIFEST)}, for `observe`.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..model.calibration.estimator import Estimator
 from ..model.network.weights import VENOM
+from ..model.photons.trigger import Trigger
 from .allocation import Allocation, Demand, allocate, state_words
 from .budget import Budget, explain_refusal
 from .errors import ImageError
@@ -18,7 +19,6 @@ from .memory_files import WORD, Words
 from .memory_map import LANES, TIERS, Entry, Layout, Region, State
 from .records import ChannelModel, RecordFormat
 from .settings import FirmwareSettings
-from .trigger import Trigger
 
 _Records = Mapping[Region, Words]
 
@@ -75,7 +75,8 @@ def common_format(assignments: Iterable[Assignment], layout: Layout) -> RecordFo
         raise ImageError(
             f"A board's channels must share one sample rate, window and network, but {_some(odd)} "
             f"differ{'s' * (len(odd) == 1)} from {_some(formats[usual])}. "
-            "Recalibrate them all with one recipe, or part them with --channel-map."
+            "Recalibrate them all with one recipe, all with --count-rate or none, "
+            "or part them with --channel-map."
         )
     for option in ("backbone", "gate", "pooling"):
         if (value := getattr(usual.architecture, option)) != getattr(VENOM, option):
@@ -163,7 +164,9 @@ def _allocate(
             return assigned, allocation
     if allocation := allocate(demand(enabled), settings):
         return enabled, allocation
-    raise ImageError(explain_refusal(demand(enabled), settings, format_.architecture))
+    raise ImageError(
+        explain_refusal(demand(enabled), settings, format_.architecture, bool(format_.geometry.tails))
+    )
 
 
 def _enabled_entries(

@@ -14,6 +14,8 @@ from .settings import FirmwareSettings, Resources
 
 CLOCK_HZ = 512e6  # MKIDGen3's pipeline clock
 
+_LINEARISING = 24  # multiply-adds for each sample of crowded data, before the trigger's filter
+
 
 @dataclass(frozen=True)
 class Budget:
@@ -27,7 +29,11 @@ class Budget:
     @classmethod
     def of(cls, allocation: Allocation, format_: RecordFormat, channels: int, free: Resources) -> Self:
         rate = _multiply_adds_per_s(format_.architecture, format_.geometry, channels)
-        history = bram36_blocks(channels * format_.geometry.before)  # 16-bit I and Q make one word
+        geometry, tails = format_.geometry, format_.geometry.tails
+        samples = (
+            tails.window + tails.lead + 2 * tails.edge_samples + tails.reach if tails else geometry.before
+        )
+        history = bram36_blocks(channels * samples)  # 16-bit I and Q make one word
         return cls(allocation.weights, allocation.constants, allocation.state, free, rate, history)
 
     @property
@@ -37,34 +43,41 @@ class Budget:
 
 
 def _multiply_adds_per_s(architecture: Architecture, geometry: Geometry, channels: int) -> float:
-    """The decimating filter and Tier 1. Tier 2 runs once per photon and is left out."""
+    """The front end and Tier 1. Tier 2 runs once per photon and is left out."""
     width, modes = architecture.d_model, architecture.d_state
     inner = architecture.expand * width
     projections = 3 * width * inner + 2 * modes * inner + inner * inner
     recurrence = inner * (4 * modes + 2)
     block = projections + inner * architecture.d_conv + recurrence
-    per_sample = 2 * len(geometry.taps) + 2 * width + architecture.layers * block
-    return channels * per_sample * geometry.sample_rate_hz / geometry.decimation
+    step, front_end = geometry.decimation, 2 * len(geometry.taps)
+    if tails := geometry.tails:
+        step, front_end = tails.box, tails.box * (len(tails.taps) + _LINEARISING)
+    return channels * (front_end + 2 * width + architecture.layers * block) * geometry.sample_rate_hz / step
 
 
 def full_weight_capacity(
-    channels: int, settings: FirmwareSettings, architecture: Architecture = VENOM
+    channels: int, settings: FirmwareSettings, architecture: Architecture = VENOM, tails: bool = False
 ) -> int:
     """How many of a board's `channels` can have full weights of their own beside one shared backbone."""
     return min(
-        max(_most_weight_sets(_demand(Layout.SHARED, architecture, channels), settings) - 1, 0), channels
+        max(_most_weight_sets(_demand(Layout.SHARED, architecture, channels, tails), settings) - 1, 0),
+        channels,
     )
 
 
-def channel_capacity(layout: Layout, settings: FirmwareSettings, architecture: Architecture = VENOM) -> int:
+def channel_capacity(
+    layout: Layout, settings: FirmwareSettings, architecture: Architecture = VENOM, tails: bool = False
+) -> int:
     """How many consecutive channels fit on a board; in the shared layout, with adapters only."""
     return _most(
         settings.channels_per_board,
-        lambda channels: allocate(_demand(layout, architecture, channels), settings) is not None,
+        lambda channels: allocate(_demand(layout, architecture, channels, tails), settings) is not None,
     )
 
 
-def explain_refusal(demand: Demand, settings: FirmwareSettings, architecture: Architecture) -> str:
+def explain_refusal(
+    demand: Demand, settings: FirmwareSettings, architecture: Architecture, tails: bool = False
+) -> str:
     channels, free = sum(demand.slots), settings.free()
     needed = lay_out(demand, settings.model_copy(update={"reserved_uram": 1 << 30}), max(demand.slots))
     stored = needed.weights.bram36 + needed.constants.bram36
@@ -85,7 +98,7 @@ def explain_refusal(demand: Demand, settings: FirmwareSettings, architecture: Ar
             "let `venom-fleet recalibrate --shared-backbone --replace` choose which keep full weights"
         )
     else:
-        capacity = channel_capacity(demand.layout, settings, architecture)
+        capacity = channel_capacity(demand.layout, settings, architecture, tails)
         would_fit = f"{_channels(capacity)} would fit"
         if capacity >= channels:
             would_fit += " if they were spread evenly over the four lanes"
@@ -93,7 +106,7 @@ def explain_refusal(demand: Demand, settings: FirmwareSettings, architecture: Ar
             ways_out.append(f"use more boards: --channels-per-board {capacity}")
     if capped:
         ways_out.append("raise firmware.shared_bram36 in the settings")
-    shared = channel_capacity(Layout.SHARED, settings, architecture)
+    shared = channel_capacity(Layout.SHARED, settings, architecture, tails)
     if demand.layout == Layout.PER_CHANNEL and shared >= channels:
         command = "`venom-fleet recalibrate --shared-backbone --replace`"
         ways_out.insert(0, f"share one backbone, which fits {_channels(shared)}: {command}")
@@ -108,9 +121,9 @@ def _channels(count: int) -> str:
     return f"{count:,} channel{'s' * (count != 1)}"
 
 
-def _demand(layout: Layout, architecture: Architecture, channels: int) -> Demand:
+def _demand(layout: Layout, architecture: Architecture, channels: int, tails: bool) -> Demand:
     # One block holds the taps of any decimation up to 127.
-    words = record_words(architecture, layout, taps=1)
+    words = record_words(architecture, layout, tables=1, tails=tails)
     return Demand(layout, words, state_words(architecture), lane_counts(channels), weight_sets=1)
 
 

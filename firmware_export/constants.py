@@ -9,12 +9,15 @@ import numpy as np
 
 from ..model.calibration.estimator import KNOTS, EnergyScale, Estimator
 from ..model.calibration.record_checks import FEATURES, TERMS, RecordChecks
+from ..model.crowding.response import Response
+from ..model.crowding.stream import EdgeTrigger, TailFrontEnd
+from ..model.crowding.tails import BaselineCorrection, EdgeTiming, TailCorrection, Tails, TailScreen
 from ..model.front_end.geometry import Geometry
 from ..model.front_end.screen import Screen
 from ..model.front_end.windows import FrontEnd
 from ..model.network.weights import QuantisedWeights
+from ..model.photons.trigger import Trigger
 from .memory_files import WORD, Words
-from .trigger import Trigger
 
 _Kind = Literal["int", "float", "half"]
 _TYPES = {"int": "<i4", "float": "<f4", "half": "<f2"}
@@ -59,29 +62,61 @@ _CONSTANTS = [
 ]
 
 
-def constant_offsets(version: int) -> dict[Constant, int]:
+# Only on a board of models trained for a count rate, after the others. Halves let 2,048 channels fit.
+TAIL_HALVES = {
+    "tail_screen": [
+        *("misfit_limit", "misfit_slope", "lead_limit", "lead_slope"),
+        *("edge_per_amplitude", "edge_per_tail", "edge_limit", "edge_slope"),
+        *("sharpness", "sharpness_slope", "blunt_limit", "blunt_slope"),
+        *("empty_limit", "amplitude_min", "amplitude_max", "tail_max", "moved_limit", "noise"),
+    ],
+    "timing": ["delay", "tail_delay", "top_delay", "variance", "inner_variance", "outer_variance"],
+    "correction": [
+        *("shift", "shift_mu", "shift_tail", "widening", "widening_mu", "widening_tail"),
+        *("level", "level_mu", "limit", "limit_mu", "limit_square", "mu_min", "mu_max"),
+    ],
+    "baseline": ["usual", "usual_slope", "weight", "weight_slope", "weight_square"],
+}
+_TAIL_CONSTANTS = [
+    *_constants("response", "float", "rest_re rest_im gain_re gain_im bend_re bend_im", 2),
+    *_constants("response", "float", "memory_re memory_im memory_rate decay_rate recombination", 2),
+    *_constants("edge", "float", "gain threshold tail_threshold trained_gap baseline_variance_limit", 2),
+    *(Constant(group, "halves", "half", 2, len(keys)) for group, keys in TAIL_HALVES.items()),
+]
+
+
+def constant_offsets(version: int, tails: bool = False) -> dict[Constant, int]:
     """In words, and in order."""
-    held = [constant for constant in _CONSTANTS if constant.since <= version]
+    held = [constant for constant in _CONSTANTS + _TAIL_CONSTANTS * tails if constant.since <= version]
     return dict(zip(held, np.cumsum([0, *(constant.words for constant in held)]).tolist(), strict=False))
 
 
-def constants_words(version: int) -> int:
-    return sum(constant.words for constant in _CONSTANTS if constant.since <= version)
+def constants_words(version: int, tails: bool = False) -> int:
+    return sum(constant.words for constant in constant_offsets(version, tails))
 
 
 def pack_constants(estimator: Estimator, trigger: Trigger) -> Words:
     """In the newest version. The checks of a model that has none are zeros."""
-    parts = {"trigger": trigger, "checks": estimator.checks}
+    parts, tails = vars(estimator) | {"trigger": trigger}, estimator.tails
+    if tails:
+        parts |= {
+            "response": tails.front_end.response,
+            "edge": tails.front_end.trigger,
+            "tail_screen": tails.screen,
+        }
+        parts |= {"timing": tails.timing, "correction": tails.correction, "baseline": tails.baseline}
     record = []
-    for constant in _CONSTANTS:
+    for constant in _CONSTANTS + _TAIL_CONSTANTS * bool(tails):
         words = np.zeros(constant.words, WORD)
-        if part := parts[constant.group] if constant.group in parts else getattr(estimator, constant.group):
-            words.view(_TYPES[constant.kind])[: constant.values] = np.ravel(_value(part, constant.key))
+        if part := parts[constant.group]:
+            words.view(_TYPES[constant.kind])[: constant.values] = np.ravel(_value(part, constant))
         record.append(words)
     return np.concatenate(record)
 
 
-def _value(part: object, key: str) -> Any:
+def _value(part: object, constant: Constant) -> Any:
+    if (key := constant.key) == "halves":
+        return [getattr(part, name) for name in TAIL_HALVES[constant.group]]
     if key == "whitening":
         return getattr(part, key)[_TRIANGLE]
     if hasattr(part, key):
@@ -94,11 +129,14 @@ def unpack_constants(
     record: Words, version: int, geometry: Geometry, weights: QuantisedWeights
 ) -> tuple[Estimator, Trigger]:
     groups: dict[str, dict[str, Any]] = {}
-    for constant, offset in constant_offsets(version).items():
+    for constant, offset in constant_offsets(version, bool(geometry.tails)).items():
         values = record[offset : offset + constant.words].view(_TYPES[constant.kind])[: constant.values]
         groups.setdefault(constant.group, {})[constant.key] = (
             values.copy() if constant.values > 1 else values.item()
         )
+
+    for group in TAIL_HALVES.keys() & groups.keys():
+        groups[group] = dict(zip(TAIL_HALVES[group], groups[group]["halves"].tolist(), strict=True))
 
     def joined(group: str, *keys: str) -> dict[str, Any]:
         values = groups[group]
@@ -117,6 +155,12 @@ def unpack_constants(
     if table := list(groups["scale"].pop("table_ev", [])):
         groups["scale"]["table_ev"] = tuple(map(float, table))
     scale = EnergyScale(**groups["scale"])
-    return Estimator(front_end, weights, scale, Screen(**groups["screen"]), checks), Trigger(
-        **groups["trigger"]
+    tails = geometry.tails and Tails(
+        TailFrontEnd(geometry.tails, Response(**groups["response"]), EdgeTrigger(**groups["edge"])),
+        TailScreen(**groups["tail_screen"]),
+        EdgeTiming(**groups["timing"]),
+        TailCorrection(**groups["correction"]),
+        BaselineCorrection(**groups["baseline"]),
     )
+    estimator = Estimator(front_end, weights, scale, Screen(**groups["screen"]), checks, tails)
+    return estimator, Trigger(**groups["trigger"])

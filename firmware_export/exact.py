@@ -18,11 +18,16 @@ _Tensors = dict[str, np.ndarray]
 def predict_exactly(estimator: Estimator, traces: np.ndarray) -> Prediction:
     """What `estimator.predict` gives, without its rounding errors."""
     front_end, scale = estimator.front_end, estimator.scale
-    rounded = front_end.apply(traces)
     w = {name: values.astype(np.float64) for name, values in estimator.weights.dequantise().tensors.items()}
-    windows = _windows(front_end, traces, rounded.baseline)
-    outputs = _tier_2(_tier_1(windows, w, estimator.weights.architecture.layers), w)
+    layers = estimator.weights.architecture.layers
+    if estimator.tails:
+        found = estimator.found_in(traces)
+        found = found[found.edges["primary"]]
+        outputs = _tier_2(_tier_1(found.windows.astype(np.float64), w, layers), w)
+        return Prediction.of(*estimator.tails.corrected(outputs, found.edges), scale)
 
+    rounded = front_end.apply(traces)
+    outputs = _tier_2(_tier_1(_windows(front_end, traces, rounded.baseline), w, layers), w)
     energy_ev = scale.energy(outputs)
     return Prediction(energy_ev, scale.sigma(outputs), estimator.flags(rounded, energy_ev))
 

@@ -4,10 +4,14 @@ import json
 import re
 import zlib
 
+import numpy as np
+
 from ..model.calibration.estimator import KNOTS
 from ..model.calibration.record_checks import BOXES, TERMS, box_edges
 from ..model.front_end.screen import FLAT_TOP_SAMPLES, PhotonFlag
-from .constants import constant_offsets
+from ..model.front_end.tail_geometry import LENGTHS, TICK
+from ..model.photons.trigger import edge_samples
+from .constants import TAIL_HALVES, constant_offsets
 from .memory_map import (
     LANES,
     SLOT_BITS,
@@ -20,7 +24,6 @@ from .memory_map import (
     State,
 )
 from .records import BOARD_PREAMBLE, MAGIC, RecordFormat
-from .trigger import edge_samples
 
 C_HEADER = "venom_image.h"
 SV_PACKAGE = "venom_image_pkg.sv"
@@ -76,7 +79,8 @@ def _identified(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
 def _sections(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
     architecture, geometry = format_.architecture, format_.geometry
     regions = {region: index for index, region in enumerate(Region)}
-    flags = [flag for flag in PhotonFlag if format_.version >= 2 or flag <= PhotonFlag.OUT_OF_RANGE]
+    last = PhotonFlag.OUT_OF_RANGE if format_.version < 2 else PhotonFlag.SHAPE
+    flags = [flag for flag in PhotonFlag if geometry.tails or flag <= last]
     tensors: dict[str, int] = {}
     for place in format_.placements:
         name = place.tensor.name
@@ -132,7 +136,7 @@ def _sections(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
         "Memories: the base is in image.bin; those named URAM can only be loaded at run time": memories,
         "A constants record": {
             f"{constant.name}_offset": offset
-            for constant, offset in constant_offsets(format_.version).items()
+            for constant, offset in constant_offsets(format_.version, bool(geometry.tails)).items()
         },
         "Tensors: the offset is in the region's record; size and index count values": tensors,
     }
@@ -143,5 +147,22 @@ def _sections(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
             "boxes": BOXES,
             "terms": TERMS,
             **edges,
+        }
+    if tails := geometry.tails:
+        starts = np.cumsum([len(BOARD_PREAMBLE), *map(len, format_.tables.values())]).tolist()
+        sections["The front end for crowded data, in native samples; the window, lead and rise in boxes"] = {
+            "tails": 1,
+            "tick": TICK,
+            **{f"tail_{name}": getattr(tails, name) for name in LENGTHS},
+            **{
+                f"{name}_offset": start
+                for name, start in zip(format_.tables, starts, strict=False)
+                if name != "taps"
+            },
+        }
+        sections["Each value's place among its group's halves in a constants record"] = {
+            f"{group}_{key}_index": index
+            for group, keys in TAIL_HALVES.items()
+            for index, key in enumerate(keys)
         }
     return {title: {name.upper(): value for name, value in part.items()} for title, part in sections.items()}

@@ -9,14 +9,15 @@ import numpy as np
 from ..model.calibration.estimator import Estimator
 from ..model.front_end.geometry import Geometry
 from ..model.network.weights import Architecture, QuantisedWeights, Tensor
+from ..model.photons.meter import Meter
+from ..model.photons.trigger import Trigger
 from .constants import constants_words, pack_constants, unpack_constants
 from .memory_files import WORD, Words
 from .memory_map import Layout, Region
-from .trigger import Trigger
 
 MAGIC = int.from_bytes(b"VNOM", "little")
 FORMAT_VERSION = 2
-BOARD_PREAMBLE = ("magic", "format_version", "map_id")  # the filter's taps follow
+BOARD_PREAMBLE = ("magic", "format_version", "map_id")  # the front end's tables follow
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class ChannelModel:
 
     estimator: Estimator
     trigger: Trigger
+
+    def meter(self, *, together: bool = True) -> Meter:
+        return Meter(self.estimator, self.trigger, together=together)
 
     @property
     def span_estimator(self) -> Estimator:
@@ -62,11 +66,24 @@ class RecordFormat:
 
     @cached_property
     def words(self) -> dict[Region, int]:
-        return record_words(self.architecture, self.layout, len(self.geometry.taps), self.version)
+        tables = sum(map(len, self.tables.values()))
+        return record_words(self.architecture, self.layout, tables, self.version, bool(self.geometry.tails))
+
+    @cached_property
+    def tables(self) -> dict[str, np.ndarray]:
+        """What follows the preamble in the board's record, in order."""
+        tables = {"taps": self.geometry.taps}
+        if tails := self.geometry.tails:
+            tables |= {
+                "tail_ratio": np.array([tails.ratio]),
+                "tail_taps": tails.taps,
+                "tail_decay": tails.decay,
+            }
+        return tables
 
     def board_record(self, map_id: int) -> Words:
         preamble = np.array([MAGIC, self.version, map_id], WORD)
-        return np.concatenate([preamble, self.geometry.taps.astype("<f4").view(WORD)])
+        return np.concatenate([preamble, *(table.astype("<f4").view(WORD) for table in self.tables.values())])
 
     def pack(self, model: ChannelModel) -> dict[Region, Words]:
         weights = model.estimator.weights
@@ -107,13 +124,17 @@ def place_tensors(architecture: Architecture, layout: Layout) -> tuple[Placement
 
 
 def record_words(
-    architecture: Architecture, layout: Layout, taps: int, version: int = FORMAT_VERSION
+    architecture: Architecture,
+    layout: Layout,
+    tables: int,
+    version: int = FORMAT_VERSION,
+    tails: bool = False,
 ) -> dict[Region, int]:
     """The length of a record in each region."""
     fixed = {
-        Region.BOARD: len(BOARD_PREAMBLE) + taps,
+        Region.BOARD: len(BOARD_PREAMBLE) + tables,
         Region.DIRECTORY: 1,
-        Region.CONSTANTS: constants_words(version),
+        Region.CONSTANTS: constants_words(version, tails),
     }
     tensors = {place.region: place.end for place in place_tensors(architecture, layout)}
     return dict.fromkeys(Region, 0) | fixed | tensors

@@ -5,6 +5,12 @@
  *
  * Each record on standard input is a channel and then its raw samples round the trigger, I and Q in turn.
  * Each line of output is: channel, energy in eV, sigma in eV, flags.
+ *
+ * A board of models trained for a count rate also takes one channel's continuous samples:
+ *
+ *     ./venom_eval board0/image.bin CHANNEL < stream.txt
+ *
+ * Each line of output is then: trigger sample, arrival and its sigma in samples, energy, sigma, flags.
  */
 #include <math.h>
 #include <stdint.h>
@@ -97,6 +103,8 @@ static void select_channel(long channel) {
     VENOM_TENSORS(UNPACK)
 }
 
+#ifndef VENOM_TAILS
+
 /* ---- The front end: baseline, decimating filter and gain ---- */
 
 typedef struct {
@@ -151,6 +159,11 @@ static void front_end(float raw[2][SAMPLES], Window *window) {
     }
 }
 
+#define STEPS VENOM_WINDOW
+#else
+#define STEPS VENOM_TAIL_WINDOW
+#endif
+
 /* ---- The network ---- */
 
 typedef struct {
@@ -204,29 +217,37 @@ static void block(double *stream, State *state, int layer) {
 }
 
 /* Once per decimated sample. */
-static void tier1(double *features, State *states, const double *pulse) {
-    double u[2] = {pulse[0] + REAL(FRONT_END_OFFSET_RE), pulse[1] + REAL(FRONT_END_OFFSET_IM)}, stream[WIDTH];
+static void tier1(double *features, State *states, const double *u) {
+    double stream[WIDTH];
     linear(stream, W(EMBED_WEIGHT), W(EMBED_BIAS), u, WIDTH, 2);
     for (int layer = 0; layer < VENOM_LAYERS; layer++) block(stream, states + layer, layer);
     layer_norm(features, W(FINAL_NORM_WEIGHT), W(FINAL_NORM_BIAS), stream);
 }
 
 /* Once per photon. The outputs are mu and the log variance. */
-static void tier2(double *outputs, double features[VENOM_WINDOW][WIDTH]) {
-    double score[VENOM_WINDOW], best = -HUGE_VAL, total = 0;
+static void tier2(double *outputs, double features[STEPS][WIDTH]) {
+    double score[STEPS], best = -HUGE_VAL, total = 0;
     double pooled[WIDTH] = {0}, first[HIDDEN], second[HIDDEN];
-    for (int k = 0; k < VENOM_WINDOW; k++) {
+    for (int k = 0; k < STEPS; k++) {
         linear(score + k, W(ATTENTION), NULL, features[k], 1, WIDTH);
         best = fmax(best, score[k]);
     }
-    for (int k = 0; k < VENOM_WINDOW; k++) total += score[k] = exp(score[k] - best);
-    for (int k = 0; k < VENOM_WINDOW; k++)
+    for (int k = 0; k < STEPS; k++) total += score[k] = exp(score[k] - best);
+    for (int k = 0; k < STEPS; k++)
         for (int i = 0; i < WIDTH; i++) pooled[i] += score[k] / total * features[k][i];
     linear(first, W(HEAD0_WEIGHT), W(HEAD0_BIAS), pooled, HIDDEN, WIDTH);
     for (int i = 0; i < HIDDEN; i++) first[i] = gelu(first[i]);
     linear(second, W(HEAD1_WEIGHT), W(HEAD1_BIAS), first, HIDDEN, HIDDEN);
     for (int i = 0; i < HIDDEN; i++) second[i] = gelu(second[i]);
     linear(outputs, W(HEAD2_WEIGHT), W(HEAD2_BIAS), second, 2, HIDDEN);
+}
+
+static void network(double *outputs, double inputs[STEPS][2]) {
+    static double features[STEPS][WIDTH];
+    static State states[VENOM_LAYERS];
+    memset(states, 0, sizeof states);
+    for (int k = 0; k < STEPS; k++) tier1(features[k], states, inputs[k]);
+    tier2(outputs, features);
 }
 
 /* ---- The energy scale ---- */
@@ -243,6 +264,20 @@ static double energy_of(double mu) {
     int k = x < VENOM_KNOTS - 1 ? (int)x : VENOM_KNOTS - 2;
     return e + (k + 1 - x) * HALF(SCALE_TABLE_EV, k) + (x - k) * HALF(SCALE_TABLE_EV, k + 1);
 }
+
+static double sigma_of(double log_variance) {
+    double v = fmin(fmax(log_variance, REAL(SCALE_LOG_VARIANCE_FLOOR)), REAL(SCALE_LOG_VARIANCE_CEILING));
+    return REAL(SCALE_SIGMA_EV) * exp(v / 2);
+}
+
+typedef struct {
+    double energy, sigma;
+    int flags;
+} Photon;
+
+#ifdef VENOM_TAILS
+#include "venom_tails.h"
+#else
 
 /* ---- The flags ---- */
 
@@ -295,13 +330,37 @@ static int flags(const Window *window, double energy) {
     return found | VENOM_FLAG_OUT_OF_RANGE * outside;
 }
 
+static Photon measure_record(float raw[2][SAMPLES]) {
+    static Window window;
+    double inputs[STEPS][2], out[2];
+    front_end(raw, &window);
+    for (int k = 0; k < STEPS; k++) {
+        inputs[k][0] = window.pulse[k][0] + REAL(FRONT_END_OFFSET_RE);
+        inputs[k][1] = window.pulse[k][1] + REAL(FRONT_END_OFFSET_IM);
+    }
+    network(out, inputs);
+    Photon photon = {energy_of(out[0]), sigma_of(out[1]), 0};
+    photon.flags = flags(&window, photon.energy);
+    return photon;
+}
+
+#endif
+
 int main(int argc, char **argv) {
     static float raw[2][SAMPLES];
-    static double features[VENOM_WINDOW][WIDTH];
-    static State states[VENOM_LAYERS];
-    static Window window;
     long channel;
 
+#ifdef VENOM_TAILS
+    if (argc == 3) {
+        char *end;
+        channel = strtol(argv[2], &end, 10);
+        if (*end || end == argv[2]) fail("the channel is not a number");
+        load_image(argv[1]);
+        select_channel(channel);
+        measure_stream();
+        return 0;
+    }
+#endif
     if (argc != 2) fail("usage: venom_eval image.bin < records.txt");
     load_image(argv[1]);
     while (scanf("%ld", &channel) == 1) {
@@ -311,17 +370,8 @@ int main(int argc, char **argv) {
             for (int s = 0; s < WHOLE(FRONT_END_SIGNALS); s++)
                 if (scanf("%f", &raw[s][i]) != 1 || !isfinite(raw[s][i]))
                     fail("a record is short or not numeric");
-
-        double out[2];
-        front_end(raw, &window);
-        memset(states, 0, sizeof states);
-        for (int k = 0; k < VENOM_WINDOW; k++) tier1(features[k], states, window.pulse[k]);
-        tier2(out, features);
-
-        double energy = energy_of(out[0]);
-        double v = fmin(fmax(out[1], REAL(SCALE_LOG_VARIANCE_FLOOR)), REAL(SCALE_LOG_VARIANCE_CEILING));
-        double sigma = REAL(SCALE_SIGMA_EV) * exp(v / 2);
-        printf("%ld %.7f %.7f %d\n", channel, energy, sigma, flags(&window, energy));
+        Photon photon = measure_record(raw);
+        printf("%ld %.7f %.7f %d\n", channel, photon.energy, photon.sigma, photon.flags);
     }
     if (!feof(stdin)) fail("a record does not begin with a channel number");
     return 0;

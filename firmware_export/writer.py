@@ -14,6 +14,7 @@ from .memory_files import TEXT_FORMATS
 from .verification import verify
 
 EVALUATOR = "venom_eval.c"
+TAILS_EVALUATOR = "venom_tails.h"  # the part of it for models trained for a count rate
 
 
 def write_export(
@@ -34,6 +35,8 @@ def write_export(
             files[name] = Checksum.of(content)
 
         write(EVALUATOR, Path(__file__).with_name(EVALUATOR).read_bytes())
+        if any(image.board.geometry.tails for image, _ in boards):
+            write(TAILS_EVALUATOR, Path(__file__).with_name(TAILS_EVALUATOR).read_bytes())
         for image, golden in boards:
             (staging / image.board.name).mkdir()
             for name, content in _board_files(image, golden):

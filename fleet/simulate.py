@@ -18,12 +18,15 @@ from .errors import FleetError
 from .staging import staged_file
 
 MANIFEST = "manifest.csv"
+LIGHT_MANIFEST = "light.csv"
 TRUTH = "simulation.json"
 
 _COLUMNS = ("resonator", "file", "kind", "wavelength_nm", "feedline", "frequency_hz")
 _SAMPLES = range(32, 65_537)
 _RECORDS_AT_ONCE = 2048
 _MOST_THREADS = 8
+_HIGHEST_RATE_HZ = 1e6
+_LONGEST_STREAM = 1 << 25  # samples
 
 
 def simulate(
@@ -40,12 +43,17 @@ def simulate(
     dead_fraction: float = 0.0,
     hot_fraction: float = 0.0,
     gains: Mapping[str, float] | None = None,
+    rich_physics: bool = False,
+    count_rate_hz: float | None = None,
+    seconds: float = 0.2,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> Path:
     """Write `pulses` records of each laser line for each resonator, and return the manifest's path.
 
     `seed` picks the array, `cooldown` its state and `night` the photons. `gains` scales the response of
     the resonators that it names, as a drift would. The manifest appears last, once every file is whole.
+    `rich_physics` adds slower decays and an unbalanced mixer. With `count_rate_hz`, each resonator also gets
+    `seconds` of continuous light at that rate, with its truth, listed in a second manifest.
     """
     if preset not in PRESETS:
         raise FleetError(f"There is no preset {preset!r}. Choose from {', '.join(PRESETS)}.")
@@ -57,10 +65,22 @@ def simulate(
     if samples not in _SAMPLES:
         raise FleetError(f"A record must have {_SAMPLES[0]} to {_SAMPLES[-1]} samples, not {samples}.")
 
+    light = 0 if count_rate_hz is None else seconds * PRESETS[preset].sample_rate_hz
+    if count_rate_hz is not None and not (
+        0 < count_rate_hz <= _HIGHEST_RATE_HZ and 1 <= light <= _LONGEST_STREAM
+    ):
+        longest_s = _LONGEST_STREAM / PRESETS[preset].sample_rate_hz
+        raise FleetError(
+            f"Continuous light needs a count rate above 0 and up to {_HIGHEST_RATE_HZ:,.0f} a second, "
+            f"and up to {longest_s:.0f} seconds."
+        )
+
     directory = Path(directory)
-    array = SimulatedArray(PRESETS[preset], seed, dead_fraction, hot_fraction)
+    array = SimulatedArray(
+        PRESETS[preset].rich if rich_physics else PRESETS[preset], seed, dead_fraction, hot_fraction
+    )
     records = resonators * (pulses * len(array.preset.wavelengths_nm) + noise_records)
-    _check_room(directory, records * samples * 2 * np.dtype(np.int16).itemsize)
+    _check_room(directory, (records * samples + resonators * round(light)) * 2 * np.dtype(np.int16).itemsize)
     health = {array.name(index): array.health(index) for index in range(resonators)}
     gains = dict(gains or {})
     for name, gain in gains.items():
@@ -72,7 +92,10 @@ def simulate(
     directory.mkdir(parents=True, exist_ok=True)
     manifest = directory / MANIFEST
     manifest.unlink(missing_ok=True)
+    (directory / LIGHT_MANIFEST).unlink(missing_ok=True)
     truth = {"preset": preset, "seed": seed, "cooldown": cooldown, "night": night, "gains": gains}
+    truth |= {"rich_physics": True} if rich_physics else {}
+    truth |= {"count_rate_hz": count_rate_hz} if count_rate_hz else {}
     for fault in (Health.DEAD, Health.HOT):
         truth[fault.value] = [name for name, state in health.items() if state is fault]
     (directory / TRUTH).write_text(json.dumps(truth, indent=2) + "\n", encoding="utf-8")
@@ -90,12 +113,23 @@ def simulate(
         for done, rows in enumerate(pool.map(night_of_runs.write, range(resonators)), start=1):
             table.writerows(rows)
             progress(done, resonators)
+        if count_rate_hz:
+            # One at a time, since each stream is held whole.
+            streams = [
+                night_of_runs.write_light(index, count_rate_hz, seconds) for index in range(resonators)
+            ]
+            with (
+                staged_file(directory / LIGHT_MANIFEST) as listed,
+                listed.open("w", newline="", encoding="utf-8") as text,
+            ):
+                csv.writer(text).writerows([_COLUMNS[:2], *streams])
     return manifest
 
 
 def _check_room(directory: Path, size_bytes: int) -> None:
-    if (directory / MANIFEST).exists() and not (directory / TRUTH).exists():
-        raise FleetError(f"{directory / MANIFEST} exists and is not simulated. Choose another folder.")
+    for name in (MANIFEST, LIGHT_MANIFEST):
+        if (directory / name).exists() and not (directory / TRUTH).exists():
+            raise FleetError(f"{directory / name} exists and is not simulated. Choose another folder.")
     existing = next(
         folder for folder in (directory.absolute(), *directory.absolute().parents) if folder.exists()
     )
@@ -146,6 +180,23 @@ class _Night:
             self._save(file, self.noise_records, blocks)
             rows.append((name, file, "noise", "", *tone))
         return rows
+
+    def write_light(self, index: int, rate_hz: float, seconds: float) -> tuple[str, str]:
+        """Write one resonator's plain stream, in which the lasers' lines are mixed, and return its row."""
+        preset, name = self.array.preset, self.array.name(index)
+        resonator = self.array.resonator(index, self.cooldown).drifted(gain=self.gains.get(name, 1.0))
+        stream = resonator.in_run(len(preset.lines_ev) + 1, self.night).light(
+            seconds, rate_hz, preset.lines_ev
+        )
+        file = f"feedline{self.array.feedline(index)}/{name}_light.npz"
+        np.savez(
+            self.directory / file,
+            stream=stream.samples,
+            sample_rate_hz=preset.sample_rate_hz,
+            true_time_s=stream.arrival_s,
+            true_energy_ev=stream.energy_ev,
+        )
+        return name, file
 
     def _save(self, file: str, records: int, blocks: Iterator[NDArray[np.int16]]) -> None:
         """As `numpy.savez` would, without holding the whole run in memory."""

@@ -4,7 +4,15 @@ from collections.abc import Mapping
 from dataclasses import asdict, fields
 from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
 
 from .network.weights import VENOM, Architecture
 
@@ -75,6 +83,12 @@ class Recipe(_Section):
     generator: GeneratorRecipe = GeneratorRecipe()
     architecture: Architecture = VENOM
     training: TrainingRecipe = TrainingRecipe()
+    count_rate_hz: float | None = Field(default=None, gt=0)  # train for light up to this; None is lone pulses
+
+    @model_serializer(mode="wrap")
+    def _without_unused_count_rate(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Results are keyed on the dump, and those for lone pulses must keep their keys."""
+        return {key: value for key, value in dump(self).items() if value is not None}
 
     @field_validator("architecture")
     @classmethod

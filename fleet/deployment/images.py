@@ -1,5 +1,7 @@
 """Using an export folder by its own contents, with no home or database."""
 
+import logging
+import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,12 +13,18 @@ from ...firmware_export import verification
 from ...firmware_export.emulator import Emulator
 from ...firmware_export.errors import ImageError
 from ...firmware_export.image import Image
+from ...firmware_export.records import ChannelModel
 from ...model.calibration.estimator import Estimator
 from ..errors import FleetError
 from ..readers.errors import InputError
-from ..readers.formats import naming, open_source
+from ..readers.formats import naming, open_source, read_source
+from ..readers.recording import Request, Stream
 
 AnyPath = str | os.PathLike[str]
+
+_RATE_TOLERANCE = 1e-3  # clocks that are nominally equal differ by less
+
+log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -33,9 +41,9 @@ def verify(folder: AnyPath) -> verification.Verified:
         return verification.verify(folder)
 
 
-def image_estimator(
+def image_model(
     folder: AnyPath, resonator: str, cooldown: int | None = None, array: str | None = None
-) -> Estimator:
+) -> ChannelModel:
     """A resonator's model as its board would load it. A cooldown or array, if given, must be the image's."""
     with image_errors():
         image = Image.open(folder)
@@ -45,28 +53,48 @@ def image_estimator(
         ):
             if asked is not None and asked != held:
                 raise FleetError(f"{image.folder} is an image of {kind} {held!r}, not of {kind} {asked!r}.")
-        return image.model(resonator).estimator
+        return image.model(resonator)
 
 
 def emulate(
     folder: AnyPath, resonator: str, stream: AnyPath | np.ndarray | Iterable[np.ndarray]
 ) -> Iterator[np.ndarray]:
-    """Run a resonator's channel over continuous samples: a `.npy` file, an array, or its chunks.
+    """Run a resonator's channel over continuous samples: a file of one stream, an array, or its chunks.
 
-    Yields the photons that each chunk completes, as a structured array.
+    Yields the photons that each chunk completes, as a structured array, and then any that the end cuts short.
+    What is wrong with them as a whole is logged.
     """
     with image_errors():
-        emulator = Emulator(Image.open(folder).model(resonator))
+        model = Image.open(folder).model(resonator)
+        emulator, source = Emulator(model), "The stream"
         if isinstance(stream, str | os.PathLike):
-            stream = _chunks(Path(stream).expanduser())
+            source = str(stream)
+            stream = _chunks(Path(stream).expanduser(), model.estimator)
         for chunk in [stream] if isinstance(stream, np.ndarray) else stream:
             yield emulator.feed(chunk)
+        if len(last := emulator.finish()):
+            yield last
+    for note in emulator.notes:
+        log.warning("%s: %s", source, note)
 
 
-def _chunks(file: Path) -> Iterator[np.ndarray]:
+def _chunks(file: Path, estimator: Estimator) -> Iterator[np.ndarray]:
     with naming(str(file)):
         source = open_source(file)
-        if source.container != "npy":
-            raise InputError("it is not a .npy file. Save the stream with numpy.save.")
-        [array] = source.arrays.values()
-        yield from array.blocks()
+        if source.container == "npy":
+            [array] = source.arrays.values()
+            yield from array.blocks()
+            return
+        stream = read_source(source, Request(every_record=True))
+        if not isinstance(stream, Stream):
+            raise InputError("it holds triggered records, not a stream. `predict` measures those.")
+        check_rate(stream.sample_rate_hz, estimator)
+        yield from stream.blocks()
+
+
+def check_rate(rate_hz: float | None, estimator: Estimator) -> None:
+    trained_hz = estimator.front_end.geometry.sample_rate_hz
+    if rate_hz is not None and not math.isclose(rate_hz, trained_hz, rel_tol=_RATE_TOLERANCE):
+        raise InputError(
+            f"it is sampled at {rate_hz:,.0f} Hz, but this model was trained at {trained_hz:,.0f} Hz."
+        )

@@ -4,27 +4,25 @@ import logging
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
-from ...model.calibration.applying import measure_records
-from ...model.calibration.estimator import Estimator, Prediction
-from ...model.optimal_filter.filter import OptimalFilter
+from ...model.calibration.estimator import Prediction
+from ...model.photons.meter import EstimatorName, Meter
+from ...model.photons.rows import prediction_of
 from ..catalog.detectors import find_cooldown, find_resonator
 from ..catalog.models import deployed_calibration, why_stale
 from ..errors import FleetError
 from ..home import Home
-from ..readers import InputError, read_records
-from ..readers.recording import as_signals
+from ..readers import InputError
+from ..readers.channels import open_channels, read_together
+from ..readers.formats import naming
+from ..readers.recording import Request, Stream, as_signals
 from ..staging import staged_file
-from .images import image_estimator
+from .images import check_rate, image_model
 
 Records = str | os.PathLike[str] | np.ndarray
 Choice = tuple[int | None, str | None]  # the channel and the dataset of a file
-
-# Clocks that are nominally equal differ by less than this.
-_RATE_TOLERANCE = 1e-3
 
 log = logging.getLogger(__name__)
 
@@ -36,13 +34,14 @@ def predict(
     cooldown: int | None = None,
     array: str | None = None,
     *,
-    estimator: Literal["venom", "optimal-filter"] = "venom",
+    estimator: EstimatorName = "venom",
     channel: int | None = None,
     dataset: str | None = None,
 ) -> Prediction:
-    """One energy, sigma and flag per record, in order. `channel` and `dataset` pick part of a file."""
-    if estimator not in ("venom", "optimal-filter"):
-        raise FleetError(f"There is no estimator {estimator!r}. Choose venom or optimal-filter.")
+    """One energy, sigma and flag per record, or per photon of a stream, in order.
+
+    `channel` and `dataset` pick part of a file.
+    """
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
         row = find_resonator(session, found.array, resonator)
@@ -51,8 +50,11 @@ def predict(
             log.warning("The model of resonator %s is stale. %s", resonator, stale)
     if row.masked:
         log.warning("Resonator %s is masked. Its last deployed model is used.", resonator)
-    baseline = calibrated.optimal_filter if estimator == "optimal-filter" else None
-    return _predict(records, (channel, dataset), calibrated.estimator, baseline)
+    try:
+        meter = Meter.for_calibration(calibrated, estimator)
+    except ValueError as error:
+        raise FleetError(str(error)) from None
+    return _predict(records, (channel, dataset), meter)
 
 
 def predict_from_image(
@@ -66,9 +68,7 @@ def predict_from_image(
     dataset: str | None = None,
 ) -> Prediction:
     """`predict` from an export folder alone. A cooldown or array, if given, must be the image's."""
-    return _predict(
-        records, (channel, dataset), image_estimator(folder, str(resonator), cooldown, array), None
-    )
+    return _predict(records, (channel, dataset), image_model(folder, str(resonator), cooldown, array).meter())
 
 
 def write_csv(prediction: Prediction, file: Path) -> None:
@@ -87,18 +87,33 @@ def write_csv(prediction: Prediction, file: Path) -> None:
         raise FleetError(f"{file} cannot be written: {error.strerror}.") from error
 
 
-def _predict(
-    records: Records, choice: Choice, estimator: Estimator, baseline: OptimalFilter | None
-) -> Prediction:
+def _predict(records: Records, choice: Choice, meter: Meter) -> Prediction:
     source = "The array" if isinstance(records, np.ndarray) else str(records)
-    blocks, mask, trigger_index = _read(records, choice, estimator, baseline)
     try:
-        measured = measure_records(estimator, _finite(blocks, mask, source), trigger_index, baseline)
+        if isinstance(records, np.ndarray):
+            if (block := as_signals(records)).ndim != 3:
+                raise InputError(f"The array has shape {records.shape}. Give (records, samples[, 2]).")
+            parts = [rows[rows["primary"]] for rows in meter.recording(_finite([block], None, source))]
+        else:
+            parts = _measure_file(Path(records).expanduser(), choice, meter)
     except ValueError as error:
         raise InputError(f"{source} does not suit this model: {error}".rstrip(".") + ".") from error
-    for note in measured.notes:
+    for note in meter.notes:
         log.warning("%s: %s", source, note)
-    return measured.prediction
+    return prediction_of(parts)
+
+
+def _measure_file(path: Path, choice: Choice, meter: Meter) -> list[np.ndarray]:
+    [channel] = open_channels(path, [Request(channel=choice[0], dataset=choice[1])])
+    if isinstance(channel, InputError):
+        raise channel
+    with naming(str(path)):
+        check_rate(channel.sample_rate_hz, meter.estimator)
+    blocks = (block for _, block in read_together(path, [channel]))
+    if isinstance(channel, Stream):
+        return [*map(meter.feed, blocks), meter.finish()]
+    listed = meter.recording(_finite(blocks, channel.mask, str(path)), channel.trigger_index)
+    return [rows[rows["primary"]] for rows in listed]
 
 
 def _finite(blocks: Iterable[np.ndarray], mask: np.ndarray | None, source: str) -> Iterator[np.ndarray]:
@@ -113,25 +128,3 @@ def _finite(blocks: Iterable[np.ndarray], mask: np.ndarray | None, source: str) 
             )
         yield block
         first += len(block)
-
-
-def _read(
-    records: Records, choice: Choice, estimator: Estimator, baseline: OptimalFilter | None
-) -> tuple[Iterable[np.ndarray], np.ndarray | None, int | None]:
-    """The blocks of records, their mask and their declared trigger."""
-    if isinstance(records, np.ndarray):
-        block = as_signals(records)
-        if block.ndim != 3:
-            raise InputError(f"The array has shape {records.shape}. Give (records, samples[, 2]).")
-        return [block], None, None
-    front_end = estimator.front_end
-    after = front_end.geometry.after
-    if baseline:
-        after = max(after, baseline.trigger_index + baseline.span.after - front_end.trigger_index)
-    recording = read_records(Path(records).expanduser(), *choice, cut=(front_end.trigger_index, after))
-    rate_hz, expected_hz = recording.sample_rate_hz, front_end.geometry.sample_rate_hz
-    if rate_hz is not None and abs(rate_hz / expected_hz - 1) > _RATE_TOLERANCE:
-        raise InputError(
-            f"{records} is sampled at {rate_hz:,.0f} Hz, but this model was trained at {expected_hz:,.0f} Hz."
-        )
-    return recording.blocks(), recording.mask, recording.trigger_index

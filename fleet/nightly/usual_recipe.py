@@ -3,14 +3,12 @@
 import os
 from pathlib import Path
 
-from sqlalchemy import func, select
-
 from ...model.recipe import FAST, NAMED_RECIPES, Recipe
-from ..catalog.calibrations import Calibration, Deployment
 from ..catalog.detectors import Cooldown
 from ..catalog.jobs import Job
 from ..home import Home
 from ..recalibration.request import Request
+from ..recalibration.usual_job import usual_job, with_usual_count_rate
 from ..settings.recipes import read_recipe
 
 
@@ -29,37 +27,16 @@ def usual_request(
 ) -> Request:
     """What is not given or set is as for most deployed models of the last cooldown that has any.
 
-    So a night neither undoes a choice of recipe, nor gives full weights to a board that lacks the space.
+    So a night neither undoes a choice of recipe or count rate, nor gives full weights to a board that
+    lacks the space.
     """
-    query = (
-        select(Cooldown.number, Job, func.count())
-        .join(Deployment, Deployment.cooldown_id == Cooldown.id)
-        .join(Calibration, Calibration.id == Deployment.calibration_id)
-        .join(Job, Job.id == Calibration.job_id)
-        .where(Cooldown.array_id == cooldown.array_id, Cooldown.number <= cooldown.number)
-        .group_by(Cooldown.number, Job.id)
-        .order_by(Job.id.desc())
-    )
-    with home.session() as session:
-        rows = session.execute(query).all()
-    latest = max((number for number, *_ in rows), default=None)
-    jobs = [(job, count) for number, job, count in rows if number == latest]
-
-    def models_like(job: Job) -> int:
-        return sum(
-            n
-            for other, n in jobs
-            if (other.recipe, other.shared_backbone) == (job.recipe, job.shared_backbone)
-        )
-
-    usual = max((job for job, _ in jobs), key=models_like, default=None)
+    usual = usual_job(home, cooldown)
     if recipe is None:
         recipe = configured_recipe(home) or (_recipe_of(usual) if usual else FAST)
     if shared_backbone is None:
         shared_backbone = usual is not None and usual.shared_backbone
-    return Request(
-        recipe if isinstance(recipe, Recipe) else read_recipe(recipe), shared_backbone=shared_backbone
-    )
+    recipe = recipe if isinstance(recipe, Recipe) else read_recipe(recipe)
+    return Request(with_usual_count_rate(recipe, usual), shared_backbone=shared_backbone)
 
 
 def _recipe_of(job: Job) -> Recipe:

@@ -5,7 +5,7 @@ from collections import Counter
 from sqlalchemy import select
 
 from ...firmware_export.budget import full_weight_capacity
-from ...model.network.weights import Architecture
+from ...model.recipe import Recipe
 from ..catalog.calibrations import Calibration, Deployment, deploy
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Job, Outcome
@@ -15,7 +15,7 @@ from ..queries.boards import boards_of
 from ..queries.status import resonator_statuses
 
 
-def deploy_full_weights(home: Home, cooldown: Cooldown, job: Job, architecture: Architecture) -> int:
+def deploy_full_weights(home: Home, cooldown: Cooldown, job: Job, recipe: Recipe) -> int:
     """Returns how many are left waiting. It runs after all the adapters, so their order has no say."""
     left = 0
     with home.session() as session:
@@ -35,7 +35,9 @@ def deploy_full_weights(home: Home, cooldown: Cooldown, job: Job, architecture: 
             ]
             backbones = Counter(status.backbone_id for status in live if status.backbone_id)
             full = {status.id for status in live if not status.backbone_id}
-            room = full_weight_capacity(len(names), home.settings.firmware, architecture)
+            room = full_weight_capacity(
+                len(names), home.settings.firmware, recipe.architecture, bool(recipe.count_rate_hz)
+            )
             room -= len(full) + max(len(backbones) - 1, 0)
             worst_first = sorted(
                 (-(waiting[name].reserve_gain or 0), name) for name in waiting.keys() & names

@@ -22,7 +22,7 @@ from ..home import Home
 from ..jobs import exclusive, interrupted_job, new_job, running
 from ..queries.status import resonator_statuses
 from ..registry.publishing import Publisher
-from ..settings.recipes import read_recipe, recipe_name, require_backend
+from ..settings.recipes import for_count_rate, read_recipe, recipe_name, require_backend
 from .costs import Costs
 from .drift.survey import Survey, survey_drift
 from .full_weights import deploy_full_weights
@@ -31,7 +31,8 @@ from .recording import Recorder
 from .request import Request
 from .shared_parts import SharedParts
 from .tasks import Provenance, make_tasks, shapes_in_need_of_prior
-from .worker import Attempt, ResonatorTask, compile_kernels, train_resonator
+from .usual_job import usual_job, with_usual_count_rate
+from .worker import Attempt, ResonatorTask, compile_count_rate_kernels, compile_kernels, train_resonator
 
 Progress = Callable[[int, int], None]
 
@@ -68,6 +69,7 @@ def recalibrate(
     recipe: Recipe | str | os.PathLike[str] = "fast",
     resonators: Sequence[str] | None = None,
     shared_backbone: bool = False,
+    count_rate_hz: float | None = None,
     force: bool = False,
     replace: bool = False,
     budget_s: float | None = None,
@@ -78,13 +80,18 @@ def recalibrate(
     New runs are first checked for drift, and those from before one are superseded.
     `recipe` is a name, a TOML file or a `Recipe`. `resonators` are trained in the order given, and none is
     begun after `budget_s`. `force` trains the unchanged ones too. `replace` deploys new models that pass the
-    limits for a first model, even where they are worse than the deployed ones.
+    limits for a first model, even where they are worse than the deployed ones. `count_rate_hz` trains for
+    light of up to that many photons a second on a resonator, and 0 for lone pulses. Without it, the rate
+    is the recipe's, or else that of the deployed models.
     """
     recipe = recipe if isinstance(recipe, Recipe) else read_recipe(recipe)
+    recipe = for_count_rate(recipe, count_rate_hz)
     resonators = None if resonators is None else as_names(resonators)
-    request = Request(recipe, resonators, shared_backbone, force, replace, budget_s)
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
+    if count_rate_hz is None:
+        recipe = with_usual_count_rate(recipe, usual_job(home, found))
+    request = Request(recipe, resonators, shared_backbone, force, replace, budget_s)
     with exclusive(home, found), cluster_on_demand(home) as cluster:
         check_drift = functools.partial(survey_drift, home, found, recipe, cluster, resonators)
         return run_job(home, found, request, progress, check_drift)
@@ -124,7 +131,7 @@ def run_job(
             done = _train(shared_parts, plan, survey, recorder, publisher, costs, deadline, progress)
             if request.shared_backbone:
                 with costs.stage("reserves"):
-                    waiting = deploy_full_weights(home, cooldown, job, request.recipe.architecture)
+                    waiting = deploy_full_weights(home, cooldown, job, request.recipe)
 
     registry_error = None
     with costs.stage("publish"):
@@ -205,7 +212,8 @@ def _train(
         with costs.stage("start"):
             cluster = stack.enter_context(Cluster.start(shared_parts.home.settings))
         stack.enter_context(publisher.meanwhile())
-        with costs.stage("geometry", cluster.usage), cluster.once_per_node(compile_kernels):
+        compile_all = compile_count_rate_kernels if recipe.count_rate_hz else compile_kernels
+        with costs.stage("geometry", cluster.usage), cluster.once_per_node(compile_all):
             shared_parts.measure_geometries(cluster)
         with costs.stage("prior", cluster.usage):
             shared_parts.train_priors(cluster, recorder.job, shapes_in_need_of_prior(shared_parts, plan))

@@ -38,7 +38,11 @@ class Request:
     def weights_key(self) -> str:
         """Equal for recipes whose weights can start each other's training."""
         recipe = self.recipe.model_dump(mode="json")
-        return digest(recipe["architecture"], recipe["front_end"]["coordinates"])
+        return digest(
+            recipe["architecture"],
+            recipe["front_end"]["coordinates"],
+            *["tails"] * bool(self.recipe.count_rate_hz),
+        )
 
     @property
     def key(self) -> str:

@@ -7,11 +7,12 @@ stored before any resonator trains. So every result is the same however the work
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Self
 
 from sqlalchemy import func, select
 
+from ...model.calibration.count_rate import with_tails
 from ...model.front_end.geometry import Geometry, Timing
 from ..catalog.artifact import decode, encode
 from ..catalog.calibrations import BoardGeometry, Prior
@@ -25,7 +26,7 @@ from ..home import Home
 from ..store import Kind
 from .plan import Shape, training_runs
 from .request import Request, digest
-from .worker import PriorTask, Sample, fit_prior, sample_timings
+from .worker import PriorTask, Sample, fit_prior, sample_edges, sample_timings
 
 _SAMPLE_SIZE = 16
 _CANDIDATES = 256
@@ -65,7 +66,11 @@ class SharedParts:
             if shape in self.geometries:
                 continue
             if timings := _run(cluster, sample_timings, self._sample(shape), "Measuring the pulses' timing"):
-                self.geometries[shape] = self._geometry_for(timings)
+                geometry = self._geometry_for(timings)
+                if self.request.recipe.count_rate_hz and not geometry.tails:
+                    edges = _run(cluster, sample_edges, self._sample(shape), "Measuring the pulses' edges")
+                    geometry = with_tails(geometry, edges)
+                self.geometries[shape] = geometry
                 with self.home.session() as session:
                     row = BoardGeometry(key=self._geometry_key(shape), content=encode(self.geometries[shape]))
                     row.cooldown_id = self.cooldown.id
@@ -121,7 +126,10 @@ class SharedParts:
         return Geometry.for_timings(timings, self.request.recipe.front_end)
 
     def _geometry_key(self, shape: Shape) -> str:
-        return digest(shape, self.request.recipe.front_end.model_dump(mode="json"))
+        recipe = self.request.recipe
+        return digest(
+            shape, recipe.front_end.model_dump(mode="json"), *["tails"] * bool(recipe.count_rate_hz)
+        )
 
     def _stored_geometries(self) -> dict[Shape, Geometry]:
         shapes = {self._geometry_key(shape): shape for shape in self.members}
@@ -134,7 +142,8 @@ class SharedParts:
         return digest(self.request.method_key, shape.sample_rate_hz, shape.signals, decimation)
 
     def _backbone_key(self, shape: Shape) -> str:
-        return digest(self._prior_key(shape), self.cooldown.id, vars(self.geometries[shape]))
+        lengths = {key: value for key, value in asdict(self.geometries[shape]).items() if value is not None}
+        return digest(self._prior_key(shape), self.cooldown.id, lengths)
 
     def _stored_prior(self, shape: Shape) -> Prior | None:
         """An array keeps its first prior. A cooldown keeps its backbone, unless all of it is forced."""

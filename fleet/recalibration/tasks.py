@@ -17,6 +17,7 @@ from ..catalog.staleness import stale_models
 from ..errors import FleetError
 from ..outcomes import Start
 from .plan import Plan, Shape, batches, training_runs
+from .request import Request
 from .shared_parts import SharedParts
 from .worker import DeployedModel, ResonatorTask
 
@@ -71,7 +72,7 @@ def make_tasks(
             incumbents = {
                 row.resonator_id: row
                 for row in deployed
-                if row.cooldown_id == cooldown.id and not request.replace
+                if row.cooldown_id == cooldown.id and not request.replace and _same_count_rate(row, request)
             }
             contents = _readable(session, {*starts.values(), *(row.id for row in incumbents.values())})
         starts = {key: own for key, own in starts.items() if own in contents}
@@ -104,6 +105,11 @@ def make_tasks(
                 start_prior_id=prior and prior.id,
             )
             yield task, provenance
+
+
+def _same_count_rate(deployed: Row, request: Request) -> bool:
+    """The gate compares lone pulses, which cannot show what another rate gains: that is a first model."""
+    return (deployed.recipe or {}).get("count_rate_hz") == request.recipe.count_rate_hz
 
 
 def _readable(session: Session, calibration_ids: set[int]) -> dict[int, bytes]:

@@ -4,26 +4,27 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import count, islice
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ...model.calibration.calibrate import Calibrated, calibrate
+from ...model.calibration.calibrate import Calibrated, calibrate, training_set_for
 from ...model.calibration.comparison import Comparison, compare
+from ...model.calibration.count_rate import PulseEdge, measure_edge
 from ...model.calibration.estimator import Estimator
 from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection, select
 from ...model.calibration.shared_backbone import calibrate_on_backbone
 from ...model.front_end.geometry import Geometry, Timing, measure_timing
-from ...model.generator.synthesis import PulseGenerator
 from ...model.network.weights import Weights
 from ...model.outcome import Flagged
 from ...model.pulses import Pulses
 from ...model.recipe import FAST, Recipe
 from ...model.training.fitting import Training
 from ...model.training.prior import train_prior
+from ...model.training.trainer import TrainingSet
 from ..catalog.artifact import decode, encode
 from ..catalog.pictures import from_records
 from ..outcomes import Start
@@ -35,14 +36,19 @@ Finding = TypeVar("Finding")
 log = logging.getLogger(__name__)
 
 
-def compile_kernels() -> Calibrated | Flagged:
+def compile_kernels(count_rate: bool = False) -> Calibrated | Flagged:
     """Calibrate a toy resonator, so that Numba's cache holds all that a real one will need."""
     rng, sample = np.random.default_rng(0), np.arange(160) - 60
     energy_ev = np.repeat([1.0, 2.0], 40)
     pulse = np.exp(-sample.clip(0) / 15) * (sample >= 0)
     traces = np.einsum("n,t,s->nts", energy_ev, pulse, [800, 600]) + rng.normal(0, 30, (80, 160, 2))
     recipe = FAST.with_settings({"training": {"pulses": 64, "warm_pulses": 64, "escalate": False}})
+    recipe = recipe.with_settings({"count_rate_hz": 1e4 if count_rate else None})
     return calibrate(Pulses(traces.astype(np.int16), energy_ev, np.zeros(80, int), 1e6), recipe)
+
+
+def compile_count_rate_kernels() -> Calibrated | Flagged:
+    return compile_kernels(count_rate=True)
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,11 @@ def sample_timings(sample: Sample) -> list[Timing]:
     return list(sample.survey(lambda pulses: measure_timing(pulses.split(fraction)[0])).values())
 
 
+def sample_edges(sample: Sample) -> list[PulseEdge]:
+    fraction = sample.recipe.validation_fraction
+    return list(sample.survey(lambda pulses: measure_edge(pulses.split(fraction)[0])).values())
+
+
 @dataclass(frozen=True)
 class PriorTask:
     sample: Sample
@@ -83,16 +94,20 @@ class PriorTask:
 
 def fit_prior(task: PriorTask) -> tuple[list[str], Weights] | None:
     """The members and the weights trained on them; None if too few are usable."""
-    recipe = task.sample.recipe
+    recipe, streams = task.sample.recipe, count()
 
-    def fit_generator(pulses: Pulses) -> PulseGenerator | Flagged:
+    def training_set(pulses: Pulses) -> TrainingSet | Flagged:
         selection = select(pulses, recipe, task.geometry)
-        return selection if isinstance(selection, Flagged) else selection.fit_generator(recipe)
+        return (
+            selection
+            if isinstance(selection, Flagged)
+            else training_set_for(selection, recipe, next(streams))
+        )
 
-    generators = task.sample.survey(fit_generator)
-    if len(generators) < task.fewest:
+    members = task.sample.survey(training_set)
+    if len(members) < task.fewest:
         return None
-    return list(generators), train_prior(list(generators.values()), recipe)
+    return list(members), train_prior(list(members.values()), recipe)
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,20 @@ def read_recipe(source: str | os.PathLike[str]) -> Recipe:
         raise FleetError(f"{file}: {error}.") from None
 
 
+def for_count_rate(recipe: Recipe, rate_hz: float | None) -> Recipe:
+    """Without a rate, the recipe as it is. A rate of 0 is for lone pulses."""
+    if rate_hz is None:
+        return recipe
+    try:
+        return recipe.with_settings({"count_rate_hz": rate_hz or None})
+    except ValidationError:
+        raise FleetError(f"The count rate is {rate_hz!r}. Give photons a second, such as 2500.") from None
+
+
 def recipe_name(recipe: Recipe) -> str:
-    return next((name for name, known in NAMED_RECIPES.items() if known == recipe), "custom")
+    """Whatever its count rate."""
+    lone = recipe.model_copy(update={"count_rate_hz": None})
+    return next((name for name, known in NAMED_RECIPES.items() if known == lone), "custom")
 
 
 def require_backend(recipe: Recipe, settings: Settings) -> None:
@@ -43,7 +55,7 @@ def require_backend(recipe: Recipe, settings: Settings) -> None:
 
 
 def _problems(error: ValidationError) -> list[str]:
-    known = ["base"]
+    known = ["base", "count_rate_hz"]
     for name, value in FAST.model_dump().items():
         known += [name, *(f"{name}.{key}" for key in (value if isinstance(value, dict) else ()))]
     problems = []

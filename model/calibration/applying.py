@@ -1,4 +1,4 @@
-"""Applying a model to a file's records: realigned, measured, and judged together as well as one by one.
+"""Applying a model to a file's records: realigning them, and judging them together as well as one by one.
 
 A change of a few per cent hides in any one record's noise, but not in the median of hundreds. Where that
 median departs from the calibration, all of those records are flagged, and the cause is named: it is the
@@ -24,13 +24,17 @@ UNCHECKED = (
     "the gain, phase, tone or resonator has changed. `venom-fleet recalibrate --force` makes one that can."
 )
 
-_GROUP = 1024  # records that are judged together
+GROUP = 1024  # records that are judged together
 _JUDGED = 256  # of those, how many are looked at
 _FEWEST = 8
 # Of the median residual, in χ². Real pulses between their lines reach 0.7, and an error of 3% gives about 2.
 _LARGEST_MISFIT = 2.0
 _LEAST_GAIN_CHANGE = 0.02
 _MANY = 0.2  # share of the records
+
+_GAIN = "the gain has changed since the calibration"
+_ROTATED = "the I/Q plane has rotated since the calibration"
+_ELSEWHERE = "the quiescent point is not the calibration's, as for another resonator, tone or cooldown"
 
 
 @dataclass(frozen=True)
@@ -45,65 +49,17 @@ class Finding:
         return f"{self.cause}: {self.figures}" if self.figures else self.cause
 
 
-@dataclass(frozen=True)
-class Measured:
-    prediction: Prediction
-    notes: tuple[str, ...]  # sentences for a person: what was mended, what is wrong, what cannot be checked
-
-
-def measure_records(
-    estimator: Estimator,
-    blocks: Iterable[np.ndarray],
-    trigger_index: int | None = None,
-    optimal_filter: OptimalFilter | None = None,
-) -> Measured:
-    """One row a record, however `blocks` cuts them. Raises ValueError where they do not suit the model.
-
-    A record with NaN in it has NaN for its energy. With an `optimal_filter`, the energies are that one's.
-    """
-    parts, late, findings = [Prediction(np.empty(0), np.empty(0), np.empty(0, np.uint8))], None, {}
-    notes = [] if estimator.checks else [UNCHECKED]
-    for group in in_groups(blocks):
-        void = (
-            np.asarray(~np.isfinite(group).all(axis=(1, 2)))
-            if group.dtype.kind == "f"
-            else np.zeros(len(group), bool)
-        )
-        whole = group[~void] if void.any() else group
-        if late is None and len(whole) and (late := estimator.lateness(whole, trigger_index)):
-            notes.append(f"Its pulses begin {late:+d} samples from the calibration's, and are moved there.")
-        whole = realigned(whole, late or 0, estimator, optimal_filter)
-        prediction = estimator.predict(whole)
-        finding = judge_together(estimator, whole, prediction)
-        if optimal_filter:
-            prediction = _by_filter(prediction, estimator, optimal_filter, whole)
-        if finding:
-            prediction.flag[:] |= np.uint8(finding.flag or 0)
-            first, count = findings.get(finding.cause, (finding, 0))
-            findings[finding.cause] = first, count + len(whole)
-        energy_ev, sigma_ev = np.full((2, len(group)), np.nan)
-        part = Prediction(energy_ev, sigma_ev, np.full(len(group), PhotonFlag.EMPTY, np.uint8))
-        for column, values in zip(vars(part).values(), vars(prediction).values(), strict=True):
-            column[~void] = values
-        parts.append(part)
-    prediction = Prediction(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-    for finding, count in findings.values():
-        which = "these records" if count == len(prediction.flag) else f"{count:,} of these records"
-        notes.append(f"In {which}, {finding}.{' All of them are flagged.' * bool(finding.flag)}")
-    return Measured(prediction, tuple(notes))
-
-
 def in_groups(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
     """Groups that do not depend on the blocks. A short remainder stays with the group before it."""
     held, count = [], 0
     for block in blocks:
         held.append(block)
         count += len(block)
-        if count >= 2 * _GROUP:
+        if count >= 2 * GROUP:
             joined = held[0] if len(held) == 1 else np.concatenate(held)
-            while len(joined) >= 2 * _GROUP:
-                yield joined[:_GROUP]
-                joined = joined[_GROUP:]
+            while len(joined) >= 2 * GROUP:
+                yield joined[:GROUP]
+                joined = joined[GROUP:]
             held, count = [joined], len(joined)
     if count:
         yield held[0] if len(held) == 1 else np.concatenate(held)
@@ -125,16 +81,8 @@ def realigned(
         raise ValueError(
             f"its records end {held} samples after their pulses start, but this model reads {after}"
         )
-    return moved_earlier(traces, late, at + after)
-
-
-def _by_filter(
-    network: Prediction, estimator: Estimator, optimal_filter: OptimalFilter, traces: np.ndarray
-) -> Prediction:
-    """The flags judge the record, so both estimators share them, but for the range of the energy."""
-    energy_ev, sigma_ev = optimal_filter.predict(traces)
-    outside = (energy_ev != energy_ev.clip(*estimator.scale.range_ev)) * np.uint8(PhotonFlag.OUT_OF_RANGE)
-    return Prediction(energy_ev, sigma_ev, network.flag & ~np.uint8(PhotonFlag.OUT_OF_RANGE) | outside)
+    # A model for a count rate reads on, for the record's later photons.
+    return moved_earlier(traces, late, at + (max(after, held) if estimator.tails else after))
 
 
 @dataclass(frozen=True)
@@ -147,15 +95,18 @@ class _Medians:
     noise_error: float
     residual: np.ndarray  # of the whole pulses within the range
     pulses: int
+    crowded: bool  # most hold more than one photon
 
     @classmethod
     def of(
         cls, estimator: Estimator, checks: RecordChecks, traces: np.ndarray, found: Prediction | None = None
     ) -> Self:
         front_end, found = estimator.front_end, found or estimator.predict(traces)
-        windows, whole = front_end.apply(traces), found.flag & (CONTAMINATED | PhotonFlag.OUT_OF_RANGE) == 0
+        windows = front_end.apply(traces)
+        flag = found.flag | (estimator.screen.flags(windows, front_end) if estimator.tails else 0)
+        whole = flag & (CONTAMINATED | PhotonFlag.OUT_OF_RANGE) == 0
         # Where photons crowd, only the records that pass the screen show the baseline as it is.
-        single = found.flag & PhotonFlag.PILE_UP == 0
+        single = flag & PhotonFlag.PILE_UP == 0
         calm = windows.select(single) if single.sum() >= _FEWEST else windows
         quiescent = complex(np.median(np.real(calm.baseline)), np.median(np.imag(calm.baseline)))
         residuals = checks.residuals(windows, front_end, found.energy_ev, estimator.scale.range_ev)[whole]
@@ -167,6 +118,7 @@ class _Medians:
             1.25 * float(noise.std()) / math.sqrt(len(noise)),
             np.median(residuals, axis=0) if whole.any() else np.zeros(FEATURES),
             int(whole.sum()),
+            bool(single.mean() < 0.5),
         )
 
     @property
@@ -197,7 +149,68 @@ def judge_together(estimator: Estimator, traces: np.ndarray, prediction: Predict
         )
     ):
         return finding
+    return judge_flags(prediction.flag)
+
+
+def judge_tracked(estimator: Estimator, edges: np.ndarray, flag: np.ndarray) -> Finding | None:
+    """The same for photons in a stream, from what a model for a count rate has tracked through it.
+
+    A change of gain or phase is told from a drift by its showing twice: in the quiescent point, and in the
+    noise or the direction of the pulses.
+    """
+    tails = estimator.tails
+    assert tails
+    edges, rest = (
+        edges[edges["quiet"] >= tails.front_end.geometry.settling_samples],
+        tails.front_end.response.rest,
+    )
+    if len(edges) < _FEWEST:
+        return judge_flags(flag) if len(flag) >= _FEWEST else None
+    found = complex(np.median(edges["rest_re"]), np.median(edges["rest_im"]))
+    # A quiescent point near the origin shows neither.
+    ratio = found / rest if abs(rest * tails.front_end.response.gain) > 2 * tails.screen.moved_limit else 1
+    noise = float(np.median(edges["noise"])) / (tails.screen.noise or 1)
+    amplitude = np.maximum(edges["amplitude"], tails.screen.empty_limit)
+    across = float(np.median(tails.baseline.unusual(edges) / amplitude))
+
+    def agree(one: float, other: float) -> bool:
+        return abs(one) > _LEAST_GAIN_CHANGE and 0.4 < other / one < 2.5
+
+    turn, flagged = cmath.phase(ratio), PhotonFlag.OPERATING_POINT
+    if agree(abs(ratio) - 1, noise - 1) and abs(turn) < abs(abs(ratio) - 1):
+        return Finding(_GAIN, f"by a factor of {abs(ratio):.3g}", flagged)
+    if agree(turn, across) and abs(abs(ratio) - 1) < abs(turn) / 2:
+        return Finding(_ROTATED, f"by {turn:+.2f} rad", flagged)
+    return elsewhere(estimator, found) or judge_flags(flag)
+
+
+def elsewhere(estimator: Estimator, tracked: complex) -> Finding | None:
+    """If the quiescent point that a model for a count rate has tracked is too far from its own."""
+    tails = estimator.tails
+    assert tails
+    distance = abs(tracked - tails.front_end.response.rest)
+    if not distance * abs(tails.front_end.response.gain) > tails.screen.moved_limit:
+        return None
+    figures = f"it is {distance * abs(estimator.front_end.gain):.2f} pulse heights away"
+    return Finding(_ELSEWHERE, figures, PhotonFlag.OPERATING_POINT)
+
+
+def judge_rest(estimator: Estimator, samples: np.ndarray) -> Finding | None:
+    """If a stretch of a stream, (samples, signals), lies calm and far from the quiescent point."""
+    checks, gain = estimator.checks, abs(estimator.front_end.gain)
+    if not checks or len(samples) < estimator.front_end.geometry.before:
+        return None
+    z = samples @ np.array([1, 1j])[: samples.shape[1]]
+    # A pulse leads away from the point, so its nearest approach is not the pulse's fault.
+    nearest = min(abs(part.mean() - checks.quiescent) for part in np.array_split(z, 8)) * gain
+    if nearest < max(3 * checks.quiescent_limit, 3 * gain * float(z.std())):
+        return None
+    return Finding(_ELSEWHERE, f"it is {nearest:.2f} pulse heights away", PhotonFlag.OPERATING_POINT)
+
+
+def judge_flags(flags: np.ndarray) -> Finding | None:
     words = {
+        PhotonFlag.TOO_BRIGHT: (_MANY, "the light is brighter than the model was trained for"),
         PhotonFlag.OPERATING_POINT: (_MANY, "the operating point comes and goes"),
         PhotonFlag.SHAPE: (_MANY, "many pulses lack the calibration's shape"),
         PhotonFlag.EMPTY: (0.5, "most hold no pulse at the trigger"),
@@ -206,7 +219,7 @@ def judge_together(estimator: Estimator, traces: np.ndarray, prediction: Predict
         PhotonFlag.OUT_OF_RANGE: (0.5, "most pulses lie beyond the calibrated energies"),
     }
     for flag, (limit, cause) in words.items():
-        if (share := np.mean(prediction.flag & flag != 0)) > limit:
+        if (share := np.mean(flags & flag != 0)) > limit:
             return Finding(cause, f"{share:.0%} are flagged so")
     return None
 
@@ -215,7 +228,6 @@ def _mismatch(
     estimator: Estimator, checks: RecordChecks, traces: np.ndarray, found: Prediction
 ) -> Finding | None:
     now = _Medians.of(estimator, checks, traces, found)
-    crowded = np.mean(found.flag & PhotonFlag.PILE_UP != 0) > 0.5
     misshapen = now.pulses >= _FEWEST and now.misfit > now.largest_misfit
     if misshapen:
         # Less than a sample of timing cannot be realigned, and does no harm.
@@ -244,10 +256,9 @@ def _mismatch(
         )
         if fits and better:
             return finding
-    if now.moved > 1 and not crowded:
+    if now.moved > 1 and not now.crowded:
         distance = abs(estimator.front_end.gain * (now.quiescent - checks.quiescent))
-        cause = "the quiescent point is not the calibration's, as for another resonator, tone or cooldown"
-        return Finding(cause, f"it is {distance:.2f} pulse heights away", PhotonFlag.OPERATING_POINT)
+        return Finding(_ELSEWHERE, f"it is {distance:.2f} pulse heights away", PhotonFlag.OPERATING_POINT)
     cause = (
         "the pulses lack the calibration's shape, as with another sample rate, dropped samples, a step in "
         "the baseline or a small turn of the I/Q plane"
@@ -260,13 +271,13 @@ def _simple_changes(
 ) -> Iterator[tuple[Finding, np.ndarray]]:
     """What may have happened between the cryostat and the file, and the records with that undone."""
     flag, gain = PhotonFlag.OPERATING_POINT, max(now.noise, 1e-12)
-    yield Finding("the gain has changed since the calibration", f"by a factor of {gain:.3g}", flag), z / gain
+    yield Finding(_GAIN, f"by a factor of {gain:.3g}", flag), z / gain
     if signals == 1:
         yield Finding("the sign is reversed", "", flag), -z
         return
     yield Finding("I and Q are swapped", "", flag), 1j * z.conj()
     yield Finding("Q has the opposite sign", "", flag), z.conj()
     turn = cmath.phase(now.quiescent / checks.quiescent) if checks.quiescent else 0.0
-    cause, figures = "the I/Q plane has rotated since the calibration", f"by {turn:+.2f} rad"
+    cause, figures = _ROTATED, f"by {turn:+.2f} rad"
     yield Finding(cause, figures, flag), z * cmath.exp(-1j * turn)
     yield Finding(cause, f"{figures}, with a gain of {gain:.3g}", flag), z * cmath.exp(-1j * turn) / gain

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..crowding.training import SceneSet, TooFaintError
 from ..front_end.geometry import Geometry
 from ..network.backend import evaluate
-from ..network.weights import Weights
+from ..network.weights import QuantisedWeights, Weights
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged, Reason
 from ..pulses import Pulses
@@ -14,6 +15,7 @@ from ..recipe import Recipe
 from ..training.fitting import Training, fit_adapter, fit_network, round_weights
 from ..training.trainer import TrainingSet
 from .correction import fit_energy_scale, with_table
+from .count_rate import CountRate, MultiPulseEstimator, finish_for_rate, scene_set
 from .estimator import Estimator
 from .pulse_summary import PulseSummary
 from .record_checks import RecordChecks
@@ -34,6 +36,20 @@ class Calibrated:
     training: Training
     pulse_summary: PulseSummary
     notes: tuple[str, ...] = ()  # what was mended, and what to beware of
+    count_rate: CountRate | None = None
+
+    def other_estimator(self, name: str) -> OptimalFilter | MultiPulseEstimator | None:
+        """None for "venom", the network. Raises ValueError for an estimator that this model lacks."""
+        match name:
+            case "venom":
+                return None
+            case "optimal-filter":
+                return self.optimal_filter
+            case "multi-pulse" if self.count_rate:
+                return self.count_rate.multi_pulse
+            case "multi-pulse":
+                raise ValueError("The multi-pulse fit needs a model from `recalibrate --count-rate HZ`.")
+        raise ValueError(f"There is no estimator {name!r}. Choose venom, optimal-filter or multi-pulse.")
 
 
 def calibrate(
@@ -55,8 +71,11 @@ def calibrate(
     if isinstance(selection, Flagged):
         return selection
 
-    # 2. Fit the generator, which supplies synthetic pulses at every energy.
-    training_set = training_set or TrainingSet(selection.fit_generator(recipe), recipe)
+    # 2. Fit the generator, which supplies synthetic pulses at every energy, or scenes of overlapping ones.
+    supply = training_set or training_set_for(selection, recipe)
+    if isinstance(supply, Flagged):
+        return supply
+    training_set, scenes = supply, supply if isinstance(supply, SceneSet) else None
 
     # 3. Train on those, and round the weights to INT8.
     if adapter_only and start:
@@ -64,21 +83,22 @@ def calibrate(
         fit = fit_adapter(training_set, recipe, start, trained)
     else:
         trained = None
-        fit = fit_network(training_set, recipe, start, lambda weights: _trails_filter(weights, selection))
+        fit = fit_network(
+            training_set, recipe, start, lambda weights: not scenes and _trails_filter(weights, selection)
+        )
     rounded = round_weights(fit, training_set, recipe, trained)
     quantised = rounded.weights.quantise()
 
     # 4. Fit the energy scale and the checks to what the INT8 network makes of the measured training pulses.
-    deployed, generator, energy_ev = quantised.dequantise(), training_set.generator, selection.train.energy_ev
-    outputs = evaluate(deployed, selection.windows)
+    outputs = evaluate(quantised.dequantise(), scenes.lone.windows if scenes else selection.windows)
     if not (np.isfinite(outputs).all() and np.isfinite(rounded.training.excess)):
         return Flagged(Reason.POOR_MODEL, "training diverged")
-    scale = fit_energy_scale(outputs, energy_ev, training_set.unit, recipe, generator.components)
-    if recipe.training.target == "reference":
-        synthetic = training_set.fixed_pulses
-        scale = with_table(scale, outputs, energy_ev, evaluate(deployed, synthetic.windows), synthetic)
-    checks = RecordChecks.fit(selection, generator, scale.energy(outputs), scale.range_ev)
-    estimator = Estimator(selection.front_end, quantised, scale, selection.screen, checks)
+    if scenes:
+        estimator, count_rate = finish_for_rate(selection, scenes, quantised, outputs, recipe)
+        estimated_ev = estimator.on_tails(scenes.lone).energy_ev
+    else:
+        estimator, count_rate = _finish(selection, training_set, quantised, outputs, recipe), None
+        estimated_ev = estimator.scale.energy(outputs)
 
     # 5. Score it as it will be deployed, beside the optimal filter, on the held-out pulses.
     held_out, optimal_filter = selection.held_out, selection.optimal_filter
@@ -92,9 +112,37 @@ def calibrate(
         score,
         filter_score,
         rounded.training,
-        PulseSummary.of(selection, answers, scale.energy(outputs)),
-        (*selection.notes, *_caveats(scale.energy(outputs), selection)),
+        PulseSummary.of(selection, answers, estimated_ev),
+        (*selection.notes, *_caveats(estimated_ev, selection)),
+        count_rate,
     )
+
+
+def training_set_for(selection: Selection, recipe: Recipe, stream: int = 0) -> TrainingSet | Flagged:
+    """Sets of different `stream` draw different random numbers."""
+    if not recipe.count_rate_hz:
+        return TrainingSet(selection.fit_generator(recipe), recipe, stream)
+    try:
+        return scene_set(selection, recipe, stream)
+    except TooFaintError as error:
+        return Flagged(Reason.POOR_MODEL, f"it cannot be trained for a count rate: {error}")
+
+
+def _finish(
+    selection: Selection,
+    training_set: TrainingSet,
+    weights: QuantisedWeights,
+    outputs: np.ndarray,
+    recipe: Recipe,
+) -> Estimator:
+    generator, energy_ev = training_set.generator, selection.train.energy_ev
+    scale = fit_energy_scale(outputs, energy_ev, training_set.unit, recipe, generator.components)
+    if recipe.training.target == "reference":
+        synthetic = training_set.fixed_pulses
+        synthetic_outputs = evaluate(weights.dequantise(), synthetic.windows)
+        scale = with_table(scale, outputs, energy_ev, synthetic_outputs, synthetic.reference_ev)
+    checks = RecordChecks.fit(selection, generator, scale.energy(outputs), scale.range_ev)
+    return Estimator(selection.front_end, weights, scale, selection.screen, checks)
 
 
 def _caveats(estimated_ev: np.ndarray, selection: Selection) -> list[str]:

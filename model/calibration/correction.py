@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from .. import robust
-from ..generator.synthesis import Synthetic
 from ..recipe import Recipe
 from ..training.trainer import EnergyUnit
 from .estimator import KNOTS, EnergyScale
@@ -71,7 +70,7 @@ def with_table(
     outputs: np.ndarray,
     energy_ev: np.ndarray,
     synthetic_outputs: np.ndarray,
-    synthetic: Synthetic,
+    reference_ev: np.ndarray,
 ) -> EnergyScale:
     """The table follows the reference on synthetic pulses, and then the measured pulses of the lines.
 
@@ -84,7 +83,7 @@ def with_table(
         return np.array([np.interp(estimated_ev, knots_ev, knot) for knot in np.eye(KNOTS)]).T
 
     estimated = scale.energy(synthetic_outputs)
-    missed = synthetic.reference_ev - estimated
+    missed = reference_ev - estimated
     # What is smooth in that miss is the network's scale, and the rest its scatter.
     design = hats(estimated)
     scatter = 1.25 * np.abs(missed - design @ np.linalg.lstsq(design, missed)[0]).mean()

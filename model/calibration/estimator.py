@@ -7,11 +7,14 @@ from typing import Self
 
 import numpy as np
 
+from ..crowding.stream import Found, RecordLayout, TailRecords
+from ..crowding.tails import Tails
 from ..front_end.onset import measure_onset
 from ..front_end.screen import CONTAMINATED, PhotonFlag, Screen
 from ..front_end.windows import FrontEnd, Windows
 from ..network.backend import evaluate
 from ..network.weights import QuantisedWeights
+from ..optimal_filter.filter import CHUNK, OptimalFilter
 from ..pulses import Pulses
 from .record_checks import RecordChecks
 
@@ -49,6 +52,9 @@ class EnergyScale:
         energy_ev = self.constant_ev + mu * (self.linear_ev + mu * self.quadratic_ev)
         return energy_ev + np.interp(energy_ev, np.linspace(*self.range_ev, KNOTS), self.table_ev)
 
+    def flags(self, energy_ev: np.ndarray) -> np.ndarray:
+        return (energy_ev != energy_ev.clip(*self.range_ev)) * np.uint8(PhotonFlag.OUT_OF_RANGE)
+
     def sigma(self, outputs: np.ndarray) -> np.ndarray:
         log_variance = (
             outputs[:, 1].astype(np.float64).clip(self.log_variance_floor, self.log_variance_ceiling)
@@ -61,6 +67,11 @@ class Prediction:
     energy_ev: np.ndarray
     sigma_ev: np.ndarray
     flag: np.ndarray  # a `PhotonFlag` for each record, as uint8
+
+    @classmethod
+    def of(cls, outputs: np.ndarray, flag: np.ndarray, scale: EnergyScale) -> Self:
+        energy_ev = scale.energy(outputs)
+        return cls(energy_ev, scale.sigma(outputs), flag | scale.flags(energy_ev))
 
     def __iter__(self) -> Iterator[dict[str, float]]:
         """Its rows, so that `pandas.DataFrame` takes it."""
@@ -75,12 +86,17 @@ class Estimator:
     scale: EnergyScale
     screen: Screen
     checks: RecordChecks | None = None  # None in a model of format 1
+    # Of a model trained for a count rate. Its network reads their windows, and their flags are its photons'.
+    tails: Tails | None = None
 
     def predict(self, traces: np.ndarray) -> Prediction:
         """Records are (records, samples, signals). Raises ValueError where they do not suit the model.
 
-        Each is judged alone, as in firmware. `applying.measure_records` also judges them together.
+        Each is judged alone, as in firmware. A `Meter` also judges them together.
         """
+        if self.tails:
+            found = self.found_in(traces)
+            return self.on_tails(found[found.edges["primary"]])
         weights = self.weights.dequantise()
         energy_ev, sigma_ev, flag = (
             np.empty(len(traces)),
@@ -98,10 +114,44 @@ class Estimator:
             flag[part] = self.flags(windows, energy_ev[part])
         return Prediction(energy_ev, sigma_ev, flag)
 
+    def found_in(self, traces: np.ndarray) -> Found:
+        """What the front end of `tails` finds in these records."""
+        assert self.tails
+        self.check_records(traces)
+        return TailRecords(self.tails.front_end, RecordLayout.of(self.front_end)).find(traces)
+
+    def on_tails(self, found: Found) -> Prediction:
+        assert self.tails
+        outputs = evaluate(self.weights.dequantise(), found.windows)
+        return Prediction.of(*self.tails.corrected(outputs, found.edges), self.scale)
+
+    def by_filter(self, optimal_filter: OptimalFilter, traces: np.ndarray) -> Prediction:
+        """The filter needs a lone pulse, so it takes those flags, but for the range of its energy."""
+        if self.tails:
+            flag = self.flags(self.front_end.apply(traces), self.energies(traces))
+        else:
+            flag = self.predict(traces).flag
+        # BLAS rounds a row by the size of its matrix, so every matrix is made whole.
+        padded = np.pad(traces, [(0, -len(traces) % CHUNK), (0, 0), (0, 0)])
+        energy_ev, sigma_ev = np.array(optimal_filter.predict(padded, self.front_end.trigger_index))[
+            :, : len(traces)
+        ]
+        return Prediction(
+            energy_ev, sigma_ev, flag & ~np.uint8(PhotonFlag.OUT_OF_RANGE) | self.scale.flags(energy_ev)
+        )
+
+    def check_records(self, traces: np.ndarray) -> None:
+        """Raises ValueError for records that are too short, or not finite."""
+        self.front_end.span(traces)
+        if traces.dtype.kind == "f" and not (finite := np.isfinite(traces).all(axis=(1, 2))).all():
+            raise ValueError(f"record {np.argmin(finite)} holds NaN or infinite samples")
+
     def flags(self, windows: Windows, energy_ev: np.ndarray) -> np.ndarray:
-        """A `PhotonFlag` for each record, as uint8. What another flag explains is not flagged again."""
-        flag, range_ev = self.screen.flags(windows, self.front_end), self.scale.range_ev
-        flag[energy_ev != energy_ev.clip(*range_ev)] |= np.uint8(PhotonFlag.OUT_OF_RANGE)
+        """Each record's `PhotonFlag` as a lone pulse. What another flag explains is not flagged again."""
+        flag, range_ev = (
+            self.screen.flags(windows, self.front_end) | self.scale.flags(energy_ev),
+            self.scale.range_ev,
+        )
         if self.checks:
             misshapen = (flag == 0) & self.checks.misshapen(windows, self.front_end, energy_ev, range_ev)
             moved = (flag & CONTAMINATED == 0) & self.checks.moved(windows, self.front_end)
@@ -147,4 +197,6 @@ class Estimator:
 
     def energies(self, traces: np.ndarray) -> np.ndarray:
         """The energies of `predict`, without the work of flagging them."""
+        if self.tails:
+            return self.predict(traces).energy_ev
         return self.scale.energy(evaluate(self.weights.dequantise(), self.front_end.apply(traces).samples))

@@ -43,6 +43,8 @@ class Selection:
     train_windows: Windows  # of those pulses
     filter_ev: np.ndarray  # the optimal filter's energies for them
     held_out: ScoredPulses
+    overlapping: Pulses  # the training records that hold more than one whole pulse, or less
+    uncut_held_out: Pulses
     onsets: tuple[float, float]  # where the earliest and the latest line's pulses begin
     notes: tuple[str, ...]  # what was mended
 
@@ -145,6 +147,8 @@ def _select_mended(
         ScoredPulses(
             held_out.traces[scored], held_out.energy_ev[scored], distance[scored] <= _PAPER_SIGMAS, probes
         ).alone(front_end),
+        train.select(~single),
+        held_out,
         mending.onsets or (front_end.trigger_index - 1, front_end.trigger_index),
         (*mending.notes, *[_TWO_LINES] * (len(clean.lines_ev) == 2)),
     )

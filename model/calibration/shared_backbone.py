@@ -7,8 +7,7 @@ import numpy as np
 from ..network.weights import Weights
 from ..outcome import Flagged
 from ..recipe import Recipe
-from ..training.trainer import TrainingSet
-from .calibrate import Calibrated, calibrate
+from .calibrate import Calibrated, calibrate, training_set_for
 from .selection import Selection
 
 ADAPTER_LOSS_LIMIT = 0.02  # of R; a resonator that loses more is given full weights too
@@ -23,13 +22,14 @@ class Adapted:
 
 def calibrate_on_backbone(selection: Selection, recipe: Recipe, backbone: Weights) -> Adapted | Flagged:
     """The loss is judged on synthetic pulses: the held-out ones are too few to show 2%."""
-    training_set = TrainingSet(selection.fit_generator(recipe), recipe)
+    if isinstance(training_set := training_set_for(selection, recipe), Flagged):
+        return training_set
     frozen = backbone.rounded([tensor for tensor in backbone.architecture.tensors if not tensor.adapter])
     shared = calibrate(selection, recipe, start=frozen, training_set=training_set, adapter_only=True)
     if isinstance(shared, Flagged):
         return shared
     loss = _loss_of_r(shared.training.excess, 0)
-    if loss <= ADAPTER_LOSS_LIMIT:
+    if loss <= ADAPTER_LOSS_LIMIT or shared.training.excess <= training_set.good_excess:
         return Adapted(shared, None, loss)
     own = calibrate(selection, recipe, start=shared.weights, training_set=training_set)
     if isinstance(own, Flagged):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..pulses import Pulses
 from ..recipe import FrontEndRecipe
+from .tail_geometry import TailGeometry
 
 _FILTER_REACH = 4  # decimated samples either side of the anti-aliasing filter's centre
 _MIN_BEFORE, _MIN_AFTER = 3, 12  # native samples that a record must hold round the onset
@@ -62,6 +63,7 @@ class Geometry:
     lead: int  # those of them that come before the trigger
     baseline_samples: int  # native samples
     baseline_gap: int  # native samples from the baseline's end to the trigger
+    tails: TailGeometry | None = None  # of models trained for a count rate
 
     @classmethod
     def for_timings(cls, timings: Sequence[Timing], recipe: FrontEndRecipe) -> Self:

@@ -21,6 +21,7 @@ class PhotonFlag(IntFlag):
     OUT_OF_RANGE = 8
     OPERATING_POINT = 16
     SHAPE = 32
+    TOO_BRIGHT = 64
 
 
 CONTAMINATED = PhotonFlag.PILE_UP | PhotonFlag.EMPTY | PhotonFlag.SATURATED  # not one whole pulse

@@ -29,7 +29,7 @@ _FEWEST_NOISE_RECORDS = 20
 _OUTLINE_BINS = 32
 _OUTLIER_DISTANCE = 4.0  # times the median distance from the typical outline
 _POOLED_PULSES = 5  # a line's width counts the pooled width as this many pulses
-_CHUNK = 64  # records at a time, to stay in cache
+CHUNK = 48  # records at a time: they stay in cache, and fill every BLAS kernel's tiles alike
 
 
 @dataclass(frozen=True)
@@ -210,9 +210,9 @@ def _residuals(spectra: Spectra) -> Spectra:
 def _heights(span: Span, taps: Taps, traces: NDArray, trigger_index: int) -> NDArray[np.float64]:
     shifted = taps.shifted()
     response = np.empty((len(traces), shifted.shape[1]), np.float32)
-    for start in range(0, len(traces), _CHUNK):
-        signals = span.cut(traces[start : start + _CHUNK], trigger_index)
-        response[start : start + _CHUNK] = signals.reshape(len(signals), -1) @ shifted
+    for start in range(0, len(traces), CHUNK):
+        signals = span.cut(traces[start : start + CHUNK], trigger_index)
+        response[start : start + CHUNK] = signals.reshape(len(signals), -1) @ shifted
     return peak(response)[0]
 
 

@@ -4,7 +4,8 @@ Sample rates and laser lines are the paper's. The rest is chosen so that the dec
 filter's resolving power come out near the published ones; none of it was measured on those devices.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +44,12 @@ class Physics:
     gain_counts: complex = 14_000  # ADC counts of the off-resonance transmission, with the cable's phase
     offset_counts: complex = 0  # the mixer's DC offset
 
+    trapped_share: float = 0.0  # of new quasiparticles: they live longer, and add no loss
+    trapped_lifetimes: float = 3.0  # their own lifetime, in those of the others
+    heat_share: float = 0.0  # the warmed substrate's response, as a share of the quasiparticles'
+    heat_lifetimes: float = 12.0
+    mixer_imbalance: complex = 0  # the share of the signal's mirror image that the mixer adds to it
+
 
 @dataclass(frozen=True)
 class Preset:
@@ -61,6 +68,13 @@ class Preset:
     def lines_ev(self) -> NDArray[np.float64]:
         """Laser energies, ascending."""
         return np.sort(HC_EV_NM / np.array(self.wavelengths_nm))
+
+    @property
+    def rich(self) -> Self:
+        """With two slower decays and an unbalanced mixer, none of which a fitted tail response has."""
+        # An image of 0.01 + 0.009i is 2% of gain and 1° of phase between I and Q.
+        physics = replace(self.physics, trapped_share=0.06, heat_share=0.005, mixer_imbalance=0.01 + 0.009j)
+        return replace(self, physics=physics)
 
     def trigger_index(self, samples: int) -> int:
         """Where the trigger lies in a record. A short record gives up baseline before it gives up pulse."""

@@ -32,6 +32,7 @@ class _Draw(IntEnum):
     NOISE = 2
     STREAM = 3
     RUN = 4
+    LIGHT = 5
 
 
 @dataclass(frozen=True)
@@ -162,17 +163,41 @@ class SimulatedResonator:
             noise=self.noise(noise_records, seed, samples=samples) if noise_records else None,
         )
 
-    def stream(self, duration_s: float, arrival_s: ArrayLike, energy_ev: ArrayLike, seed: int = 0) -> Stream:
-        """Continuous data in which photons of `energy_ev` (one value, or one each) arrive at `arrival_s`."""
+    def light(
+        self, duration_s: float, rate_hz: float, energies_ev: ArrayLike, seed: int = 0, *, drift: complex = 0
+    ) -> Stream:
+        """Continuous light: Poisson arrivals, each with an energy drawn evenly from `energies_ev`.
+
+        One seed gives the same arrivals and noise whatever the energies are.
+        """
+        rng = self._rng(_Draw.LIGHT, seed)
+        arrival_s = np.sort(rng.uniform(0, duration_s, rng.poisson(rate_hz * duration_s)))
+        energy_ev = rng.choice(np.array(energies_ev, np.float64, ndmin=1), len(arrival_s))
+        return self.stream(duration_s, arrival_s, energy_ev, seed, drift=drift)
+
+    def stream(
+        self,
+        duration_s: float,
+        arrival_s: ArrayLike,
+        energy_ev: ArrayLike,
+        seed: int = 0,
+        *,
+        drift: complex = 0,
+    ) -> Stream:
+        """Continuous data in which photons of `energy_ev` (one value, or one each) arrive at `arrival_s`.
+
+        Meanwhile the mixer's offset moves by `drift`, a share of the off-resonance transmission.
+        """
         times_s = np.array(arrival_s, dtype=np.float64, ndmin=1)
         energies_ev = np.broadcast_to(np.asarray(energy_ev, dtype=np.float64), times_s.shape)
         rate_hz = self.preset.sample_rate_hz
         photons = Photons(np.zeros(len(times_s), np.int64), times_s * rate_hz, energies_ev)
-        traces = self._digitise(photons, (1, round(duration_s * rate_hz)), self._rng(_Draw.STREAM, seed))
+        shape = (1, round(duration_s * rate_hz))
+        traces = self._digitise(photons, shape, self._rng(_Draw.STREAM, seed), drift)
         return Stream(traces[0], times_s, energies_ev)
 
     def _digitise(
-        self, photons: Photons, shape: tuple[int, int], rng: np.random.Generator
+        self, photons: Photons, shape: tuple[int, int], rng: np.random.Generator, drift: complex = 0
     ) -> NDArray[np.int16]:
         rate_hz = self.preset.sample_rate_hz
         if self.health is Health.HOT:
@@ -181,7 +206,7 @@ class SimulatedResonator:
             record, arrival = rng.integers(shape[0], size=count), rng.uniform(0, shape[1], count)
             photons += Photons(record, arrival, self._spurious_ev(count, rng))
         physics = self.drifted(gain=0.0).physics if self.health is Health.DEAD else self.physics
-        return digitise(physics, rate_hz, photons, shape, rng)
+        return digitise(physics, rate_hz, photons, shape, rng, drift * physics.gain_counts)
 
     def _spurious_ev(self, count: int, rng: np.random.Generator) -> NDArray[np.float64]:
         return rng.exponential(self.preset.lines_ev[0], count)

@@ -9,6 +9,10 @@ With p the energy still in phonons, n the added quasiparticles (both in eV) and 
 
 Detuning and loss follow n, weighted by the current density where the photon landed. Two-level systems
 add to the detuning, so their noise turns and shrinks with the pulse; the amplifier's does not.
+
+With the rich physics, a share of the inflow goes to trapped quasiparticles, which recombine with all of n but
+otherwise live longer, and detune without loss. The substrate warms and cools more slowly still, and acts as n
+does. The mixer adds a little of the conjugate of S21.
 """
 
 import math
@@ -48,8 +52,12 @@ def digitise(
     photons: Photons,
     shape: tuple[int, int],
     rng: np.random.Generator,
+    drift_counts: complex = 0,
 ) -> NDArray[np.int16]:
-    """The (records, samples, 2) ADC counts of I and Q in which `photons` arrive."""
+    """The (records, samples, 2) ADC counts of I and Q in which `photons` arrive.
+
+    The mixer's offset moves evenly by `drift_counts` from each record's start to its end.
+    """
     absorption_rng, noise_rng = rng.spawn(2)
     scatter, position = absorption_rng.standard_normal((len(photons.record), 2)).T
     kept_ev = photons.energy_ev + physics.phonon_scatter_ev * np.sqrt(photons.energy_ev) * scatter
@@ -80,6 +88,17 @@ def digitise(
                 step_s / ring_s,
             ),
             (physics.recombination_per_ev, physics.inhomogeneity),
+            (
+                physics.trapped_share,
+                step_s / (physics.lifetime_s * physics.trapped_lifetimes),
+                physics.heat_share,
+                step_s / (physics.lifetime_s * physics.heat_lifetimes),
+            ),
+            (
+                complex(physics.mixer_imbalance),
+                complex(physics.offset_counts),
+                complex(drift_counts / samples),
+            ),
             (physics.bias_detuning, physics.detuning_per_ev, physics.dissipation_ratio),
             complex(physics.gain_counts + physics.offset_counts),
             complex(-physics.gain_counts * physics.dip_depth * np.exp(1j * physics.asymmetry_rad)),
@@ -106,6 +125,8 @@ def _integrate(
     amplifier: NDArray[np.float32],  # (records, samples, 2), unit normal
     rates: tuple[float, float, float, float],  # per sample: rise, decay, diffusion, ring-down
     film: tuple[float, float],
+    slow: tuple[float, float, float, float],  # share and rate of the trapped quasiparticles, and of the heat
+    mixer: tuple[complex, complex, complex],  # imbalance, offset, and the offset's drift per sample
     responsivity: tuple[float, float, float],
     off_resonance: complex,
     dip: complex,
@@ -116,11 +137,14 @@ def _integrate(
     recombination, inhomogeneity = film
     bias, detuning_per_ev, dissipation_ratio = responsivity
     phonons_left, survive, stay = math.exp(-rise), math.exp(-decay), math.exp(-diffusion)
+    trapped_share, heat_share = slow[0], slow[2]
+    stay_trapped, stay_warm = math.exp(-slow[1]), math.exp(-slow[3])
+    imbalance, offset, drift = mixer
 
     for record in range(out.shape[0]):
         event, last = first_event[record], first_event[record + 1]
         start = min(0, math.floor(events[event, 0])) if event < last else 0
-        phonons = particles = weight = 0.0
+        phonons = particles = trapped = heat = weight = 0.0
         spread = 1.0  # of the latest photon's position weight, the share that diffusion has yet to remove
         field = 1 / complex(1, bias + tls[record, 0])
         for k in range(start, out.shape[1]):
@@ -135,16 +159,19 @@ def _integrate(
                 phonons += energy - converted
                 weight, spread = events[event, 2], 1.0
                 event += 1
-            particles = particles * survive / (1 + recombination * particles * (1 - survive)) + inflow
+            unpaired = 1 / (1 + recombination * (particles + trapped) * (1 - survive))
+            particles = particles * survive * unpaired + (1 - trapped_share) * inflow
+            trapped = max(trapped * stay_trapped * unpaired, 1e-30) + trapped_share * inflow
+            heat = max(heat * stay_warm, 1e-30) + heat_share * inflow
 
-            shift = (
-                detuning_per_ev * particles * (1 + weight * (inhomogeneity + (1 - inhomogeneity) * spread))
-            )
+            per_ev = detuning_per_ev * (1 + weight * (inhomogeneity + (1 - inhomogeneity) * spread))
+            shift = per_ev * particles + detuning_per_ev * heat
             real = 1 + ring * (1 + dissipation_ratio * shift)
-            imag = ring * (bias + shift + tls[record, max(k, 0)])
+            imag = ring * (bias + shift + per_ev * trapped + tls[record, max(k, 0)])
             field = (field + ring) * (complex(real, -imag) * (1 / (real * real + imag * imag)))
             if k >= 0:
                 z = off_resonance + dip * field
+                z += imbalance * (z - offset).conjugate() + drift * k
                 out[record, k, 0] = _to_counts(z.real + amplifier_counts * amplifier[record, k, 0])
                 out[record, k, 1] = _to_counts(z.imag + amplifier_counts * amplifier[record, k, 1])
 

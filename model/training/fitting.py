@@ -14,10 +14,8 @@ import numpy as np
 
 from ..network.weights import Weights
 from ..recipe import Recipe
-from .trainer import TrainingSet, train
+from .trainer import GOOD_EXCESS, TrainingSet, train
 
-GOOD_EXCESS = 0.025
-_POOR_EXCESS = 0.10
 _LEAST_EXCESS = 0.01  # below this the network is the reference, and training cannot catch the filter up
 _QUANTISATION_EXCESS = 0.02  # 1% of R
 
@@ -49,7 +47,7 @@ def fit_network(
     if start is None or not settings.warm_start or start.architecture != recipe.architecture:
         return _converge(training_set, recipe, None, trails_filter)
     warm = _converge(training_set, recipe, start, trails_filter)
-    if not settings.escalate or warm.training.excess <= _POOR_EXCESS:
+    if not settings.escalate or warm.training.excess <= training_set.poor_excess:
         return warm
     cold = _converge(training_set, recipe, None, trails_filter)
     best = min(warm, cold, key=lambda fit: fit.training.excess)
@@ -72,14 +70,14 @@ def _converge(
 ) -> Fit:
     """A first round, then ever longer ones while the network trails and still gains."""
     settings = recipe.training
-    pulses, rate = settings.warm_pulses, settings.warm_learning_rate
+    pulses, rate, good = settings.warm_pulses, settings.warm_learning_rate, training_set.good_excess
     if start is None:
         start = Weights.initial(recipe.architecture, np.random.default_rng(recipe.seed))
-        pulses, rate = settings.pulses, settings.learning_rate
+        pulses, rate, good = settings.pulses, settings.learning_rate, GOOD_EXCESS
     weights, losses = train(start, training_set, settings, pulses, rate, trained)
     excess, total, rounds = training_set.excess(weights), pulses, 1
     while settings.escalate and (pulses := GROWTH * pulses) <= GROWTH * settings.pulses:
-        if excess <= _LEAST_EXCESS or (excess <= GOOD_EXCESS and not trails_filter(weights)):
+        if excess <= _LEAST_EXCESS or (excess <= good and not trails_filter(weights)):
             break
         longer, _ = train(weights, training_set, settings, pulses, settings.warm_learning_rate, trained)
         before, after, total, rounds = excess, training_set.excess(longer), total + pulses, rounds + 1
@@ -87,7 +85,7 @@ def _converge(
             weights, excess = longer, after
         stalled = not after < min(_PLATEAU * before, before - _LEAST_GAIN)
         # A short round may stall on a slope that a longer one would still descend.
-        if stalled and (excess <= GOOD_EXCESS or 2 * pulses >= settings.pulses or not trails_filter(weights)):
+        if stalled and (excess <= good or 2 * pulses >= settings.pulses or not trails_filter(weights)):
             break
     return Fit(weights, Training(total, rounds, "longer" if rounds > 1 else "none", False, excess, losses))
 

@@ -5,24 +5,22 @@ from itertools import cycle
 
 import numpy as np
 
-from ..generator.synthesis import PulseGenerator
 from ..network.backend import backend_for
 from ..network.weights import Weights
 from ..recipe import Recipe, TrainingRecipe
-from .fitting import GOOD_EXCESS, GROWTH
+from .fitting import GROWTH
 from .optimiser import Optimiser
-from .trainer import TrainingSet, batches, learning_rates, loss_for, train
+from .trainer import GOOD_EXCESS, TrainingSet, batches, learning_rates, loss_for, train
 
 _COLD_STARTS = 4  # the prior's first round has the pulses of this many
 
 
-def train_prior(generators: Sequence[PulseGenerator], recipe: Recipe) -> Weights:
+def train_prior(training_sets: Sequence[TrainingSet], recipe: Recipe) -> Weights:
     """One backbone under an adapter for each member, so that it learns what no adapter could supply.
 
     Rounds grow while the members trail their references, up to the cost of a cold start for each of them.
     """
     settings, architecture = recipe.training, recipe.architecture
-    training_sets = [TrainingSet(generator, recipe, member) for member, generator in enumerate(generators)]
     start = Weights.initial(architecture, np.random.default_rng(recipe.seed))
     start, _ = train(start, training_sets[0], settings, settings.pulses // 4 + 1, settings.learning_rate)
     pulses = _COLD_STARTS * settings.pulses
@@ -30,7 +28,10 @@ def train_prior(generators: Sequence[PulseGenerator], recipe: Recipe) -> Weights
         [start] * len(training_sets), training_sets, settings, pulses, settings.learning_rate
     )
     while settings.escalate and (pulses := GROWTH * pulses) <= len(training_sets) * settings.pulses:
-        if np.median(list(map(TrainingSet.excess, training_sets, members))) <= GOOD_EXCESS:
+        if (
+            np.median([each.excess(member) for each, member in zip(training_sets, members, strict=True)])
+            <= GOOD_EXCESS
+        ):
             break
         members = _train_together(members, training_sets, settings, pulses, settings.warm_learning_rate)
     return Weights(architecture, np.median([member.flat for member in members], axis=0))
@@ -38,7 +39,7 @@ def train_prior(generators: Sequence[PulseGenerator], recipe: Recipe) -> Weights
 
 def _train_together(
     members: list[Weights],
-    training_sets: list[TrainingSet],
+    training_sets: Sequence[TrainingSet],
     settings: TrainingRecipe,
     pulses: int,
     peak_rate: float,

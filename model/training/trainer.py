@@ -18,6 +18,8 @@ _PULSES_AT_ONCE = 512
 _CURVE_POINTS = 25
 _FIXED_PULSES = 768
 
+GOOD_EXCESS = 0.025
+
 
 @dataclass(frozen=True)
 class EnergyUnit:
@@ -37,6 +39,9 @@ class EnergyUnit:
 
 class TrainingSet:
     """One resonator's supply of training pulses, and a fixed set of them to measure progress on."""
+
+    good_excess = GOOD_EXCESS  # a warm start that comes this near the reference is done
+    poor_excess = 0.10  # and one that stays this far from it is tried again from cold
 
     def __init__(self, generator: PulseGenerator, recipe: Recipe, stream: int = 0) -> None:
         self.unit = EnergyUnit.for_lines(generator.lines_ev, recipe)

@@ -91,8 +91,10 @@ def test_emulate_lists_a_streams_photons(image, nowhere, tmp_path):
     np.testing.assert_allclose(photons["energy_ev"].reshape(20, 2).mean(axis=0), [1.0, 1.5], atol=0.1)
 
     chunked = np.concatenate(list(venom_fleet.emulate(image, LIVE[0], np.array_split(stream, 7))))
-    assert photons.dtype.names == chunked.dtype.names
-    np.testing.assert_allclose(photons.tolist(), chunked.tolist(), rtol=0, atol=1e-7)
+    assert photons.dtype.names == chunked.dtype.names[:-1]
+    np.testing.assert_allclose(
+        photons.tolist(), chunked[list(photons.dtype.names)].tolist(), rtol=0, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,7 +102,7 @@ def test_emulate_lists_a_streams_photons(image, nowhere, tmp_path):
     [
         ("stream.npy", DEAD, "is disabled: flagged"),
         ("absent.npy", LIVE[0], "absent.npy: there is no such file"),
-        ("stream.npz", LIVE[0], "not a .npy file"),
+        ("stream.npz", LIVE[0], "no array named traces or stream"),
         ("records.npy", LIVE[0], "this channel takes (samples, 2)"),
         ("objects.npy", LIVE[0], "never loaded"),
     ],

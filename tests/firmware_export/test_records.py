@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from venom_fleet.firmware_export.memory_files import coe_text, mem_text, word_at
 from venom_fleet.firmware_export.memory_map import Entry, Layout, Region, State
 from venom_fleet.firmware_export.records import ChannelModel, RecordFormat, place_tensors, record_words
-from venom_fleet.firmware_export.trigger import Trigger
 from venom_fleet.fleet.catalog.artifact import encode
 from venom_fleet.model.calibration.estimator import EnergyScale, Estimator
 from venom_fleet.model.calibration.record_checks import RecordChecks
@@ -14,6 +13,7 @@ from venom_fleet.model.front_end.geometry import Geometry
 from venom_fleet.model.front_end.screen import Screen
 from venom_fleet.model.front_end.windows import FrontEnd
 from venom_fleet.model.network.weights import VENOM, Architecture, QuantisedWeights
+from venom_fleet.model.photons.trigger import Trigger
 
 GEOMETRY = Geometry(1e6, decimation=4, window=100, lead=4, baseline_samples=50, baseline_gap=16)
 
@@ -81,13 +81,13 @@ def test_tensors_tile_their_records(architecture, layout):
     used = {region: [] for region in (Region.ADAPTER, Region.TIER1, Region.TIER2)}
     for place in place_tensors(architecture, layout):
         used[place.region] += range(place.offset - place.tensor.int8, place.end)
-    lengths = record_words(architecture, layout, taps=1)
+    lengths = record_words(architecture, layout, tables=1)
     assert used == {region: list(range(lengths[region])) for region in used}
 
 
 def test_a_channel_has_the_papers_4280_bytes_of_weights_in_either_layout():
     for layout in Layout:
-        words = record_words(VENOM, layout, taps=1)
+        words = record_words(VENOM, layout, tables=1)
         assert 4 * (words[Region.ADAPTER] + words[Region.TIER1] + words[Region.TIER2]) == 4280
 
 

@@ -14,7 +14,7 @@ from venom_fleet.fleet.catalog.detectors import Resonator, Tone
 from venom_fleet.fleet.catalog.exports import Export, ExportedModel
 from venom_fleet.fleet.catalog.jobs import Outcome
 from venom_fleet.fleet.deployment.export import is_exported
-from venom_fleet.fleet.deployment.images import image_estimator
+from venom_fleet.fleet.deployment.images import image_model
 from venom_fleet.fleet.outcomes import State
 
 
@@ -36,7 +36,7 @@ def recorded(home):
 
 def check_holds_the_deployed_models(home, out):
     for name, deployed in tiny_array.deployed_bytes(home).items():
-        assert encode(image_estimator(out, name)) == deployed
+        assert encode(image_model(out, name).estimator) == deployed
 
 
 def test_an_export_holds_the_deployed_models_and_is_recorded(home, out):
@@ -95,11 +95,11 @@ def test_a_model_of_another_cooldown_is_never_exported(home, tiny_recipe, cluste
         ("enabled", None),
     ]
     with pytest.raises(FleetError, match="image of cooldown 2, not of cooldown 1"):
-        image_estimator(out, LIVE[1], cooldown=1)
+        image_model(out, LIVE[1], cooldown=1)
     with pytest.raises(FleetError, match=r"channel 0 \(resonator '10000'\) is disabled: pending"):
-        image_estimator(out, LIVE[0])
+        image_model(out, LIVE[0])
     with pytest.raises(FleetError, match="no channel for resonator '10004'"):
-        image_estimator(out, LIVE[3])
+        image_model(out, LIVE[3])
 
 
 def test_masking_disables_one_channel_and_the_update_is_small(home, out):

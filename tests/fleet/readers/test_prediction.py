@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from tiny_array import LIVE, cli
 from venom_fleet import predict
+from venom_fleet.model.simulation import PTSI, SimulatedArray
 
 
 @pytest.fixture
@@ -20,7 +21,8 @@ def test_a_lab_format_gives_the_energies_of_the_plain_one(home, run, tmp_path):
 
 
 def test_one_stream_of_several_can_be_chosen(home, tmp_path):
-    red, blue = (lab.as_complex(lab.stream(onsets)) for onsets in ([3000], [3000, 8000, 12_000]))
+    resonator = SimulatedArray(PTSI).resonator(0)
+    red, blue = (resonator.stream(0.01, at_s, 1.2).samples @ [1, 1j] for at_s in ([2e-3], [2e-3, 4e-3, 6e-3]))
     np.savez(file := tmp_path / "all.npz", red_iq=red, blue_iq=blue)
     arguments = ("predict", file, "--resonator", LIVE[0], "--out", tmp_path / "photons.csv")
     assert "Name one as the dataset" in cli(home, *arguments).stderr
