@@ -17,10 +17,11 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ..errors import FleetError, UnavailableError
 from . import sweeper
@@ -44,6 +45,8 @@ _TOKEN = secrets.token_hex(32)
 # Ray gives its processes 30 s to start, which no setting lengthens.
 _STARTS = 3
 _TIMED_OUT = re.compile(r"timed? ?out", re.IGNORECASE)
+
+Started = TypeVar("Started")
 
 log = logging.getLogger(__name__)
 
@@ -72,16 +75,24 @@ def local_ray(workers: int) -> Iterator[None]:
                 "Ray was imported before venom-fleet could confine it to this machine. Set "
                 "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=0 before importing ray, or set ray_address to a cluster."
             )
-        with ExitStack() as stack:
-            for attempt in range(1, _STARTS + 1):
-                try:
-                    stack.enter_context(_one_local_ray(workers))
-                    break
-                except UnavailableError as error:
-                    if attempt == _STARTS or not _TIMED_OUT.search(str(error)):
-                        raise
-                    log.warning("Ray took too long to start, as it may on a busy machine. Trying again.")
+        with restarted_if_slow(lambda: _one_local_ray(workers)):
             yield
+
+
+@contextmanager
+def restarted_if_slow(start: Callable[[], AbstractContextManager[Started]]) -> Iterator[Started]:
+    """Enters `start()`, and does so again if Ray times out. A failed start must clear up after itself."""
+    with ExitStack() as stack:
+        for attempt in count(1):
+            try:
+                started = stack.enter_context(start())
+            except UnavailableError as error:
+                if attempt == _STARTS or not _TIMED_OUT.search(str(error)):
+                    raise
+                log.warning("Ray took too long to start, as it may on a busy machine. Trying again.")
+            else:
+                yield started
+                return
 
 
 @contextmanager

@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 
 from ..errors import FleetError, UnavailableError
-from .guard import guarded_node
+from .guard import guarded_node, restarted_if_slow
 from .runner import available_cores
 
 _LOOPBACK = "127.0.0.1"
@@ -73,6 +73,13 @@ def running_node(
         head, own = _await_head(join, patience_s)
         own, role = _resolve(host) if host else own, {"gcs_address": head}
     chosen_ports = _share_ports(ports, own, None if join else port, cpus) if ports else {}
+    options: dict[str, Any] = {"num_cpus": cpus, "num_gpus": gpus, **role, **chosen_ports}
+    with restarted_if_slow(lambda: _ray_node(own, not join, options)) as node:
+        yield RunningNode(head, node)
+
+
+@contextmanager
+def _ray_node(own: str, is_head: bool, options: dict[str, Any]) -> Iterator[Any]:
     with guarded_node(loopback=own == _LOOPBACK) as folder:
         from ray._private import ray_constants
         from ray._private.node import Node
@@ -81,7 +88,6 @@ def running_node(
         if own == _LOOPBACK and ray_constants.ENABLE_RAY_CLUSTER:
             raise FleetError("Ray was imported before this node could be confined to loopback.")
 
-        options: dict[str, Any] = {"num_cpus": cpus, "num_gpus": gpus, **role, **chosen_ports}
         parameters = RayParams(
             node_ip_address=own, temp_dir=str(folder), object_store_memory=_OBJECT_STORE_BYTES, **options
         )
@@ -89,19 +95,19 @@ def running_node(
             # Only a head that is marked as `ray.init` marks its own sends no report when statistics are off.
             node = Node(
                 parameters,
-                head=not join,
-                ray_init_cluster=not join,
+                head=is_head,
+                ray_init_cluster=is_head,
                 shutdown_at_exit=False,
                 spawn_reaper=False,
             )
         except Exception as error:
             cause = str(error).strip().partition("\n")[0]
             raise UnavailableError(
-                f"Ray could not start this node: {cause} Check that RAY_AUTH_TOKEN and the versions of "
-                "Ray and Python are those of the head."
+                f"Ray could not start this node: {cause} Unless the machine is overloaded, check that "
+                "RAY_AUTH_TOKEN and the versions of Ray and Python are those of the head."
             ) from error
         try:
-            yield RunningNode(head, node)
+            yield node
         finally:
             node.kill_all_processes(check_alive=False, allow_graceful=True)
 
