@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 from pathlib import Path
 from urllib.parse import quote
+from urllib.request import urlopen
 
 import psutil
 import pytest
@@ -22,6 +23,7 @@ from venom_fleet import Home, backup, doctor, ingest, nightly, prune, recalibrat
 from venom_fleet.fleet.catalog.schema import current_revision
 from venom_fleet.fleet.cluster.guard import BOOTSTRAP_FILE
 from venom_fleet.fleet.home.mlflow_schema import copy_rows
+from venom_fleet.fleet.registry.ui import serve_ui
 
 pytestmark = pytest.mark.skipif(not postgres_folder(), reason="PostgreSQL's server is not installed")
 
@@ -207,6 +209,14 @@ def test_a_backup_moves_between_postgresql_and_the_embedded_default(site, traine
         restore(server, tmp_path / "from-laptop")
         assert deployed_bytes(server) == deployed_bytes(site.home)
         assert ingest(server, tiny_runs, 2).added and doctor(server).healthy
+
+
+def test_the_relay_shows_the_server_with_spectra(site, trained):
+    with serve_ui(site.home, port=0) as server:
+        page = urlopen(server.url).read().decode()
+        picture = urlopen(f"{server.url}/venom-fleet/spectrum/models/array.{DRIFTER}/versions/1").read()
+    assert "<title>MLflow" in page and "viewStateShareKey=latest-cooldown" in page
+    assert picture.startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("schema", ["older", "newer"])

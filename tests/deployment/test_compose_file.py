@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 import yaml
@@ -12,6 +13,7 @@ from compose_services import COMPOSE, ROOT
 SERVICES = COMPOSE["services"]
 
 
+@pytest.mark.skipif(version("click").startswith("8.2."), reason="check-jsonschema fails on our lowest click")
 def test_it_follows_the_compose_schema(tmp_path):
     def validate(file):
         command = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec", file]
