@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
 
-from sqlalchemy import and_, select
+from sqlalchemy import and_, func, select
 from sqlalchemy.orm import Session, aliased
 
 from ...catalog.calibrations import Calibration, Deployment
@@ -117,15 +117,36 @@ def lines_of(run: Run) -> list[float | None]:
     return [float(f"{line:.3g}") for line in run.lines_ev] or [None]
 
 
+def with_later_runs(home: Home, cooldown: Cooldown, names: Sequence[str] | None) -> list[int]:
+    """Of those named, or of all, the resonators with several deliveries and runs that no job has tried."""
+    query = (
+        select(Run.resonator_id)
+        .outerjoin(
+            Deployment,
+            and_(Deployment.resonator_id == Run.resonator_id, Deployment.cooldown_id == cooldown.id),
+        )
+        .outerjoin(Outcome, Outcome.id == Deployment.outcome_id)
+        .where(Run.cooldown_id == cooldown.id)
+        .group_by(Run.resonator_id)
+        .having(func.min(Run.ingested_at) < func.max(Run.ingested_at))
+        .having(func.max(Run.id) > func.coalesce(func.max(Outcome.last_run_id), 0))
+    )
+    with home.session() as session:
+        ids = set(session.scalars(query))
+        if names is not None:
+            ids &= {row.id for row in find_resonators(session, cooldown.array, names)}
+    return sorted(ids)
+
+
 def load_resonators(
-    home: Home, cooldown: Cooldown, names: Sequence[str] | None = None
+    home: Home, cooldown: Cooldown, among: Sequence[int] | None = None
 ) -> Iterator[list[ResonatorRuns]]:
-    """All, or those named. Masked resonators are left out."""
+    """All, or those with these `Resonator.id`s. Masked resonators are left out."""
     with home.session() as session:
         query = select(Resonator.id).where(in_cooldown(cooldown), ~Resonator.masked).order_by(Resonator.id)
         ids = session.scalars(query).all()
-        if names is not None:
-            ids = sorted({row.id for row in find_resonators(session, cooldown.array, names)} & set(ids))
+    if among is not None:
+        ids = sorted(set(ids) & set(among))
     for batch in batches(ids):
         with home.session() as session:
             resonators = _resonators(session, cooldown, list(batch))

@@ -19,7 +19,7 @@ from ...cluster.task import Failure
 from ...home import Home
 from ...store import RunRef
 from .measuring import Baseline, DriftTask, Measurement, measure_drift
-from .resonators import ResonatorRuns, load_resonators
+from .resonators import ResonatorRuns, load_resonators, with_later_runs
 from .superseding import outdated_runs, supersede
 
 
@@ -42,11 +42,13 @@ def survey_drift(
     night_id: int | None = None,
 ) -> Survey:
     """Measure, then supersede. `cluster` is called only if there is something to measure."""
-    survey = Survey()
+    survey, ids = Survey(), with_later_runs(home, cooldown, names)
+    if not ids:
+        return survey
     in_flight: dict[int, ResonatorRuns] = {}
 
     def tasks() -> Iterator[DriftTask]:
-        for resonators in load_resonators(home, cooldown, names):
+        for resonators in load_resonators(home, cooldown, ids):
             due = [resonator for resonator in resonators if resonator.needs_measuring]
             in_flight.update((resonator.id, resonator) for resonator in due)
             yield from _tasks(home, due, recipe)
@@ -75,7 +77,7 @@ def survey_drift(
                 survey.measured += measurement is not None
                 survey.superseded += len(strays)
 
-    for resonators in load_resonators(home, cooldown, names):
+    for resonators in load_resonators(home, cooldown, ids):
         survey.lacking_runs |= {resonator.id for resonator in resonators if resonator.lacks_runs}
         outdated = [run.id for resonator in resonators for run in outdated_runs(resonator)]
         with home.session() as session:
