@@ -1,8 +1,8 @@
 """How the report's time and size grow from 2,044 to 20,440 resonators, and what its first page loads.
 
 A few simulated resonators are calibrated for real. Their rows are then copied to fill a MEC-shaped array,
-with R scattered, a night of drift measurements and a second job. One resonator in eight is dead, and its
-records are read from the pulse store. Where Chromium is installed, the page is also opened and clicked.
+with R scattered, a night of drift measurements and a second job. One resonator in eight is dead.
+Where Chromium is installed, the page is also opened and clicked.
 """
 
 import argparse
@@ -98,7 +98,9 @@ def copy_resonator(
             tables[Calibration].append(scaled(calibration, scale) | row | {"version": job, "lines": lines})
             tables[StoredModel].append(original[StoredModel][0] | {"calibration_id": model})
             tables[Change].append(row | {"before_id": before, "after_id": model})
-        tables[Outcome].append(original[Outcome][0] | row | {"calibration_id": model})
+        tables[Outcome].append(
+            original[Outcome][0] | row | {"calibration_id": model, "last_run_id": tables[Run][-1]["id"]}
+        )
     deployment = {"cooldown_id": 1, "outcome_id": tables[Outcome][-1]["id"], "calibration_id": model}
     tables[Deployment].append(own | deployment | {"unpublished": 0})
     if model:

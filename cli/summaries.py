@@ -20,10 +20,9 @@ _MOST_NOTES = 6
 def print_tally(tally: Tally) -> None:
     click.echo(f"{_counts(tally)}.")
     if tally.median_r is not None:
-        gain = "unknown" if tally.gain is None else f"{tally.gain:+.1%} ± {tally.gain_error:.1%}"
         click.echo(
             f"Median R (slope-corrected, held out): {tally.median_r:,.2f}. "
-            f"Gain over the optimal filter: {gain}."
+            f"Gain over the optimal filter: {tally.gain_in_words or 'unknown'}."
         )
     print_stale(tally.stale)
     for group in tally.attention:

@@ -9,6 +9,7 @@ import json
 import types
 import typing
 from collections.abc import Mapping
+from operator import getitem
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,11 @@ from ..errors import FleetError
 from .model_schema import FORMAT_VERSION, SCHEMA
 
 _HEADER_KEY = "venom-fleet"
+# Safetensors names a type by its kind and bits, as in F32.
+_DTYPES = {"BOOL": np.dtype(bool)} | {
+    f"{dtype.kind.upper()}{8 * dtype.itemsize}": dtype.newbyteorder("<")
+    for dtype in map(np.dtype, "efdFbhilqBHILQ")
+}
 
 Value = TypeVar("Value")
 
@@ -31,15 +37,24 @@ def encode(value: object) -> bytes:
 
 def decode(content: bytes, kind: type[Value], key: str | None = None) -> Value:
     """What `encode` was given, or only the part stored under `key`, as a `kind`."""
+    return decode_parts(content, {key or "": kind})[0]
+
+
+def decode_parts(content: bytes, kinds: Mapping[str, type]) -> list[Any]:
+    """Several parts for the price of one, each by a path of keys such as "estimator.front_end"."""
     try:
-        tensors = safetensors.numpy.load(content)
+        tensors = dict(safetensors.deserialize(content))
         length = int.from_bytes(content[:8], "little")
         header = json.loads(json.loads(content[8 : 8 + length])["__metadata__"][_HEADER_KEY])
         if header["format"] > FORMAT_VERSION:
             raise FleetError(
                 f"This model has format {header['format']}, from a newer release. Upgrade venom-fleet."
             )
-        return _rebuild(header["value"][key] if key else header["value"], kind, tensors, header["format"])
+        parts = (functools.reduce(getitem, filter(None, path.split(".")), header["value"]) for path in kinds)
+        return [
+            _rebuild(part, kind, tensors, header["format"])
+            for part, kind in zip(parts, kinds.values(), strict=True)
+        ]
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
         raise FleetError(
             f"A stored model is damaged ({error!r}). `venom-fleet recalibrate --force` replaces it."
@@ -68,11 +83,14 @@ def _flatten(value: Any, path: str, tensors: dict[str, np.ndarray]) -> Any:
     raise TypeError(f"{path or 'This'} is a {type(value).__name__}, which the model's schema does not list")
 
 
-def _rebuild(stored: Any, kind: Any, tensors: dict[str, np.ndarray], version: int) -> Any:
+def _rebuild(stored: Any, kind: Any, tensors: dict[str, Any], version: int) -> Any:
+    if not isinstance(stored, dict | list) and kind in (int, float, str, bool):
+        return stored
     if stored is None:
         return None
     if isinstance(stored, dict) and "$tensor" in stored:
-        return tensors[stored["$tensor"]]
+        tensor = tensors[stored["$tensor"]]
+        return np.frombuffer(tensor["data"], _DTYPES[tensor["dtype"]]).reshape(tensor["shape"])
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         [kind] = [argument for argument in arguments if argument is not types.NoneType]

@@ -1,6 +1,7 @@
 """One resonator's mean pulses and spectra, made small enough to keep for a whole array."""
 
 import base64
+import functools
 from typing import Any
 
 import numpy as np
@@ -46,13 +47,21 @@ def from_records(pulses: Pulses) -> dict[str, Any] | None:
     }
 
 
+@functools.lru_cache
 def _some_lines(count: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, _MOST_LINES)).round().astype(int)
 
 
 def _mean_pulses(means: np.ndarray, trigger: int | None, sample_rate_hz: float) -> dict[str, Any]:
-    """`means` is (lines, samples, signals). Bins are a sample wide at the trigger, and widen from there."""
-    samples = means.shape[1]
+    """`means` is (lines, samples, signals)."""
+    starts, widths, time_us = _bins(means.shape[1], trigger, sample_rate_hz)
+    binned = np.add.reduceat(means.transpose(2, 0, 1), starts, axis=2, dtype=np.float64) / widths
+    return {"triggered": trigger is not None, "time_us": time_us, "signals": list(map(_pack, binned))}
+
+
+@functools.lru_cache
+def _bins(samples: int, trigger: int | None, sample_rate_hz: float) -> tuple[np.ndarray, np.ndarray, list]:
+    """Starts, widths and packed times. Bins are a sample wide at the trigger, and widen from there."""
     if trigger is None:
         edges = np.linspace(0, samples, _POINTS + 1)
     else:
@@ -60,17 +69,13 @@ def _mean_pulses(means: np.ndarray, trigger: int | None, sample_rate_hz: float) 
         root = np.linspace(-np.sqrt(min(trigger, after / 4)), np.sqrt(after), _POINTS + 1)
         edges = trigger + root * np.abs(root)
     edges = np.unique(edges.round().astype(int))
-    binned = np.add.reduceat(means.astype(np.float64), edges[:-1], axis=1) / np.diff(edges)[:, None]
     centres = (edges[:-1] + edges[1:] - 1) / 2 - (trigger or 0)
-    return {
-        "triggered": trigger is not None,
-        "time_us": _pack(centres / sample_rate_hz * 1e6),
-        "signals": [_pack(signal) for signal in np.moveaxis(binned, 2, 0)],
-    }
+    return edges[:-1], np.diff(edges), _pack(centres / sample_rate_hz * 1e6)
 
 
 def _pack(values: np.ndarray) -> list[float | str]:
     """The lowest value, a step, and each value's number of steps as little-endian uint16 in base 64."""
-    low, step = float(values.min()), float(np.ptp(values)) / _LEVELS or 1.0
+    low = float(values.min())
+    step = (float(values.max()) - low) / _LEVELS or 1.0
     steps = ((values - low) / step).round().astype("<u2")
     return [low, step, base64.b64encode(steps.tobytes()).decode()]

@@ -57,6 +57,13 @@ class Tally:
     notes: list[Noted]  # the commonest first
     stale: dict[str, str]  # why, by resonator
 
+    @property
+    def gain_in_words(self) -> str | None:
+        if self.gain is None or self.gain_error is None:
+            return None
+        digits = 1 if self.gain_error >= 0.001 else 2
+        return f"{self.gain:+.{digits}%} ± {self.gain_error:.{digits}%}"
+
     @classmethod
     def of(cls, rows: Sequence[Any], among: Sequence[Any] | None = None, **more: Any) -> Self:
         """Each row is like a `ResonatorStatus`. `among` is the whole array, if `rows` are only a part."""

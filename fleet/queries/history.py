@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import select
+from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
 from ..catalog.calibrations import Calibration, Deployment
@@ -60,6 +60,13 @@ class History:
     stale_in: dict[int, str] = field(default_factory=dict)  # why its deployed model is stale, by cooldown
 
 
+_SHOWN = [
+    *(Calibration.id, Calibration.job_id, Calibration.resonator_id, Calibration.created_at),
+    Calibration.backbone_id,
+    *(column for column in Calibration.__table__.columns if column.name in Model.__dataclass_fields__),
+]
+
+
 def history(home: Home, resonator: str, cooldown: int | None = None, array: str | None = None) -> History:
     """Every model, gate decision, flag, error and rollback, in all cooldowns or in one."""
     with home.session() as session:
@@ -79,7 +86,7 @@ def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -
     ids = [resonator.id for resonator in resonators]
     query = select(Cooldown.number, Deployment).join(Deployment).where(Deployment.resonator_id.in_(ids))
     deployments = session.execute(query.order_by(Cooldown.number)).all()
-    calibrations = session.scalars(select(Calibration).where(Calibration.resonator_id.in_(ids))).all()
+    calibrations = session.execute(select(*_SHOWN).where(Calibration.resonator_id.in_(ids))).all()
     untrained = select(Outcome).where(Outcome.resonator_id.in_(ids), Outcome.calibration_id.is_(None))
     undoing = select(Change).join(Job).where(Change.resonator_id.in_(ids), Job.kind == JobKind.ROLLBACK)
     outcomes, rollbacks = session.scalars(untrained).all(), session.scalars(undoing).all()
@@ -96,7 +103,7 @@ def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -
         for row in resonators
     }
 
-    def add(source: Calibration | Outcome | Change, what: str, *rest: Any) -> None:
+    def add(source: Row | Outcome | Change, what: str, *rest: Any) -> None:
         event = Event(source.created_at, jobs[source.job_id].number, source.job_id, what, *rest)
         found[source.resonator_id].events.append(event)
 
@@ -114,7 +121,7 @@ def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -
     return list(found.values())
 
 
-def _model(calibration: Calibration, deployed: bool, recipe: str | None) -> Model:
+def _model(calibration: Row, deployed: bool, recipe: str | None) -> Model:
     own = {"deployed": deployed, "adapter": calibration.backbone_id is not None, "recipe": recipe}
     copied = {name: getattr(calibration, name) for name in Model.__dataclass_fields__ if name not in own}
     return Model(**own, **copied)

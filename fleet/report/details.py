@@ -7,11 +7,11 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
-from ...model.calibration.estimator import Estimator
 from ...model.calibration.pulse_summary import PulseSummary
+from ...model.front_end.geometry import Geometry
 from ...model.outcome import Flagged
 from ...model.pulses import line_name
-from ..catalog.artifact import decode
+from ..catalog.artifact import decode_parts
 from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Outcome
@@ -50,7 +50,7 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
     found = []
     for status in statuses:
         key, past = ids[status.id], pasts[status.id]
-        calibration, content = models.get(key, (None, None))
+        lines, content = models.get(key, ([], None))
         found.append(
             {
                 "detail": status.detail,
@@ -59,8 +59,8 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
                 "superseded": status.pulses - status.pulses_in_use,
                 "drift": page.drifts[status.id].detail if status.id in page.drifts else None,
                 "model_name": past.model_name,
-                "refused": calibration is not None and status.calibration_id is None,
-                "scores": [_score(line) for line in calibration.lines] if calibration else [],
+                "refused": content is not None and status.calibration_id is None,
+                "scores": [_score(line) for line in lines],
                 "events": [_event(event) for event in past.events[-_MOST_EVENTS:]],
                 "earlier_events": max(len(past.events) - _MOST_EVENTS, 0),
                 **({"picture": drawn[key]} if key in drawn else _picture(home, content, runs.get(key))),
@@ -73,16 +73,17 @@ def _data_at_fault(status: ResonatorStatus) -> bool:
     return status.state == State.FLAGGED and not status.masked and status.calibration_id is not None
 
 
-def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, tuple[Calibration, bytes]]:
-    """The deployed model of each resonator or, where it has none, the one that its last job made."""
+def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, tuple[list, bytes]]:
+    """The lines' scores and the content of each deployed model or, with none, of the last job's."""
     query = (
         select(Deployment.resonator_id, Deployment.calibration_id, Outcome.calibration_id)
         .join(Outcome, Outcome.id == Deployment.outcome_id)
         .where(Deployment.cooldown_id == cooldown.id, Deployment.resonator_id.in_(ids))
     )
     shown = [deployed or last for _, deployed, last in session.execute(query) if deployed or last]
-    stored = select(Calibration, StoredModel.content).join(StoredModel).where(Calibration.id.in_(shown))
-    return {row.resonator_id: (row, content) for row, content in session.execute(stored)}
+    stored = select(Calibration.resonator_id, Calibration.lines, StoredModel.content).join(StoredModel)
+    rows = session.execute(stored.where(Calibration.id.in_(shown)))
+    return {key: (lines, content) for key, lines, content in rows}
 
 
 def _stored_pictures(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, dict[str, Any]]:
@@ -109,8 +110,10 @@ def _picture(home: Home, content: bytes | None, runs: list[RunRef] | None) -> di
             pulses = load_pulses(home.pulse_dir, runs[-_MOST_RUNS:], _RECORDS_PER_RUN)
             return {"picture": None if isinstance(pulses, Flagged) else from_records(pulses)}
         if content:
-            geometry = decode(content, Estimator, "estimator").front_end.geometry
-            return {"picture": from_summary(decode(content, PulseSummary, "portrait"), geometry)}
+            parts = decode_parts(
+                content, {"portrait": PulseSummary, "estimator.front_end.geometry": Geometry}
+            )
+            return {"picture": from_summary(*parts)}
     except FleetError as error:
         return {"picture": None, "problem": str(error)}
     return {"picture": None}

@@ -21,12 +21,12 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
-from plotly.offline import get_plotlyjs
 
 from ..errors import FleetError
 from ..home import Home
 from .details import details
 from .page import BATCH, Page
+from .plotly_script import plotly_script
 from .rounding import rounded
 
 _PAGE = "index.html"
@@ -74,7 +74,7 @@ def _require_no_other_page(file: Path) -> None:
 
 
 def _write_files(home: Home, page: Page, folder: Path, progress: Callable[[int, int], None]) -> None:
-    (folder / "plotly.min.js").write_text(get_plotlyjs(), encoding="utf-8")
+    (folder / "plotly.min.js").write_text(plotly_script(), encoding="utf-8")
     for file in (files(_PACKAGE) / "static").iterdir():
         (folder / file.name).write_bytes(file.read_bytes())
     _write_data(folder, "array", page.numbers())

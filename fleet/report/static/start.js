@@ -82,15 +82,32 @@ function connectControls() {
   }
 }
 
+// The first screen does not wait for the charts below it, and a click waits for one at most.
+function drawInTurn([draw, ...rest]) {
+  if (!draw) return (document.body.dataset.drawn = "yes");
+  const next = () => {
+    draw();
+    drawInTurn(rest);
+  };
+  if (document.readyState === "complete") setTimeout(next, 20);
+  else addEventListener("load", () => setTimeout(next, 100));
+}
+
 byId("unstarted").remove();
 connectControls();
 tableHeadings();
-refilter();
-drawEnergy();
-drawYield();
-drawNights();
-drawJobTrend();
-drawCooldownTrend();
-drawMemory();
+applyFilters();
+sortTable();
+drawMap();
 followAddress();
 document.body.dataset.ready = "yes";
+drawInTurn([
+  drawHistogram,
+  drawFrequency,
+  drawEnergy,
+  drawYield,
+  drawNights,
+  drawJobTrend,
+  drawCooldownTrend,
+  drawMemory,
+]);

@@ -36,6 +36,7 @@ def written(calibrated_home, tmp_path_factory):
 def opened(browser, written):
     tab = Tab.open(browser)
     tab.show_report(written[0])
+    tab.page.wait_for_selector("body[data-drawn]")
     return tab
 
 
@@ -150,6 +151,11 @@ def test_the_table_filters_sorts_and_downloads(page, written):
 def test_only_trends_of_three_points_or_more_are_drawn(page):
     assert page.locator("#trends h2").all_inner_texts() == ["R, night by night", "Drift, night by night"]
     assert plotted(page, "#night-drift", "data[0].y") == [0, 0, 1]
+
+
+def test_plotly_starts_only_the_kinds_of_chart_that_are_drawn(page):
+    kinds = set(page.evaluate("Object.keys(Plotly.PlotSchema.get().traces)"))
+    assert {"scatter", "bar", "heatmap"} <= kinds and "scatter3d" not in kinds
 
 
 def test_users_text_stays_text(page):
