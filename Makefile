@@ -9,7 +9,7 @@ UV := $(OTHERS)/uv/bin/uv
 OTHER_MLFLOW ?= 3.15.2
 TESTS ?= $(addprefix --ignore=,$(shell grep -rl --include='*.py' '^import torch' tests))
 
-.PHONY: install demo test lint types lowest mlflow-versions pictures constraints
+.PHONY: install demo test lint types lowest mlflow-versions mkidpipeline pictures constraints
 
 install: .venv/.runtime
 
@@ -44,9 +44,20 @@ $(UV):
 	$(PYTHON) -m venv $(OTHERS)/uv
 	$(OTHERS)/uv/bin/python -m pip install --quiet --disable-pip-version-check uv
 
-# Redraws docs/report.png from a simulated array. It needs chromium.
+# Redraws docs/report.png and docs/stars.png from simulated arrays. It needs chromium.
 pictures: .venv/.development
 	$(BIN)/python -m benchmarks.report_picture
+
+# Checks that MKIDPipeline reads our photon tables. It needs a C compiler, and older libraries than ours.
+MKIDPIPELINE ?= $(OTHERS)/mkidpipeline
+mkidpipeline: .venv/.development | $(MKIDPIPELINE)/.installed
+	MKIDPIPELINE_PYTHON=$(MKIDPIPELINE)/bin/python $(BIN)/pytest tests/fleet/observing/test_mkidpipeline.py
+
+$(MKIDPIPELINE)/.installed:
+	$(PYTHON) -m venv $(MKIDPIPELINE)
+	$(MKIDPIPELINE)/bin/python -m pip install --quiet --disable-pip-version-check mkidpipeline==1.9.0 \
+	  'setuptools<81' 'drizzle<2' 'photutils<2' 'astropy<7' 'numpy<2.3' 'specutils<2'
+	touch $@
 
 # Records the installed versions as the tested ones. Run it after an upgrade has passed `make test`.
 constraints: .venv/.development

@@ -24,7 +24,11 @@ if TYPE_CHECKING:
     from .fleet.maintenance.doctor import doctor as doctor
     from .fleet.maintenance.prune import prune as prune
     from .fleet.nightly.night import nightly as nightly
+    from .fleet.observing.job import observe as observe
     from .fleet.queries.history import history as history
+    from .fleet.queries.pulses import held_out_spectrum as held_out_spectrum
+    from .fleet.queries.pulses import mean_pulses as mean_pulses
+    from .fleet.queries.pulses import stored_pulses as stored_pulses
     from .fleet.queries.status import status as status
     from .fleet.readers import InputError as InputError
     from .fleet.recalibration.job import recalibrate as recalibrate
@@ -50,6 +54,10 @@ _MODULES = {
     "doctor": "fleet.maintenance.doctor",
     "prune": "fleet.maintenance.prune",
     "nightly": "fleet.nightly.night",
+    "observe": "fleet.observing.job",
+    "held_out_spectrum": "fleet.queries.pulses",
+    "mean_pulses": "fleet.queries.pulses",
+    "stored_pulses": "fleet.queries.pulses",
     "mask": "fleet.deployment.overrides",
     "pin": "fleet.deployment.overrides",
     "rollback": "fleet.deployment.overrides",

@@ -1,7 +1,8 @@
-"""Redraw docs/report.png: the report's first screen, after a simulated array's second night.
+"""Redraw the manual's pictures. It needs Chromium.
 
-It needs Chromium. The array has dead and hot pixels, and three resonators drift, so that each panel has
-something to show.
+report.png is the report's first screen, after a simulated array's second night. The array has dead and hot
+pixels, and three resonators drift, so that each panel has something to show. stars.png is the demo's quick
+look, with the brightest pixel of each star chosen.
 """
 
 import argparse
@@ -9,11 +10,13 @@ import sys
 import tempfile
 from pathlib import Path
 
+import pandas as pd
 import venom_fleet
+from venom_fleet.cli.main import main as command
 
 from tests.browser import CHROMIUM, Tab, chromium
 
-PICTURE = Path(__file__).parents[1] / "docs" / "report.png"
+DOCS = Path(__file__).parents[1] / "docs"
 ARRAY, COOLDOWN = "simulated", 1
 COLUMNS, ROWS = 10, 6
 GAINS = {"10007": 1.03, "10023": 0.96, "10044": 1.05}
@@ -57,15 +60,37 @@ def photograph(report: Path, picture: Path) -> None:
         tab.page.screenshot(path=picture, clip={"x": 0, "y": 0, "width": WIDTH_PX, "height": foot + 8})
 
 
+def photograph_stars(demo: Path, picture: Path) -> None:
+    counts = pd.read_parquet(demo / "stars.parquet").value_counts(["pixel_x", "pixel_y"]).reset_index()
+    brightest = counts.groupby(counts.pixel_x < counts.pixel_x.max() / 2).first()
+    with chromium() as browser:
+        tab = Tab.open(browser)
+        tab.page.set_viewport_size({"width": WIDTH_PX, "height": 1100})
+        tab.show_report(demo / "stars.html")
+        tab.page.keyboard.down("Shift")
+        for number, pixel in enumerate(brightest[::-1].itertuples(), start=1):
+            tab.click_chart("left", pixel.pixel_x, pixel.pixel_y)
+            tab.page.wait_for_function(f"chosen.length === {number}")
+            tab.page.mouse.move(0, 0)
+            tab.page.wait_for_timeout(1000)  # Plotly would take a quicker click for a double one.
+        foot = tab.page.evaluate("byId('curve').closest('.card').getBoundingClientRect().bottom")
+        tab.page.screenshot(path=picture, clip={"x": 0, "y": 0, "width": WIDTH_PX, "height": foot + 8})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=PICTURE, help="where the picture goes")
-    picture = parser.parse_args().out
+    parser.add_argument("--only", choices=["report", "stars"], help="draw one of them")
+    only = parser.parse_args().only
     if CHROMIUM is None:
         sys.exit("There is no chromium on PATH. Debian's package of that name provides it.")
-    with tempfile.TemporaryDirectory() as folder:
-        photograph(write_report(Path(folder)), picture)
-    print(f"Wrote {picture}")
+    with tempfile.TemporaryDirectory() as scratch:
+        if only != "stars":
+            photograph(write_report(Path(scratch)), DOCS / "report.png")
+        if only != "report":
+            demo = Path(scratch) / "demo"
+            command(["--home", str(demo / "home"), "demo", "--out", str(demo)], standalone_mode=False)
+            photograph_stars(demo, DOCS / "stars.png")
+    print(f"Drew into {DOCS}")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 import click
 
 from .calibrate import exit_for
+from .observe import print_observation
 from .options import COUNT, home_argument, recipe_option
 from .printing import progress_bar
 from .summaries import print_recalibration
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from ..fleet.home import Home
 
 _ARRAY, _COOLDOWN = "demo", 1
+_SAMPLES, _DEAD = 640, 0.06
+_SCENE_S = 0.5
 
 
 @click.command()
@@ -29,11 +32,11 @@ _ARRAY, _COOLDOWN = "demo", 1
     metavar="DIR",
     help="Where its files go. [default: venom-demo, or demo in a home that you name]",
 )
-@click.option("--resonators", type=COUNT, default=16, metavar="N", help="[default: 16]")
+@click.option("--resonators", type=COUNT, default=48, metavar="N", help="[default: 48]")
 @click.option("--pulses", type=COUNT, default=300, metavar="N", help="Of each laser line. [default: 300]")
 @recipe_option
 def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
-    """Simulate a small array, calibrate it, and write its firmware image and report.
+    """Simulate a small array, calibrate and export it, and observe two stars.
 
     It makes a home of its own, unless you name an empty one, and never touches a home with real data.
 
@@ -44,16 +47,26 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
     from ..fleet.deployment.export import export
     from ..fleet.deployment.images import verify
     from ..fleet.ingest import ingest
+    from ..fleet.observing.job import observe
+    from ..fleet.observing.scene import write_scene
     from ..fleet.recalibration.job import recalibrate
     from ..fleet.report import write_report
     from ..fleet.simulate import simulate
+    from ..fleet.tracking import import_beammap
+    from ..model.simulation import PTSI, SimulatedArray
 
     home, out = _demo_home(out)
     with home:
         _step(f"Simulating {resonators} PtSi resonators, some of them dead")
         with progress_bar("Simulating") as progress:
             manifest = simulate(
-                out / "runs", "ptsi", resonators, pulses, dead_fraction=0.1, progress=progress
+                out / "runs",
+                "ptsi",
+                resonators,
+                pulses,
+                samples=_SAMPLES,
+                dead_fraction=_DEAD,
+                progress=progress,
             )
         _step(f"Ingesting {manifest}")
         with progress_bar("Ingesting") as progress:
@@ -66,6 +79,13 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
         _step("Exporting")
         [board, *_] = export(home, _COOLDOWN, out / "image", _ARRAY).boards
         checked = verify(out / "image")
+        _step(f"Observing two simulated stars for {_SCENE_S:g} s")
+        with progress_bar("Simulating") as progress:
+            array = SimulatedArray(PTSI, dead_fraction=_DEAD)
+            sky, beam_map = write_scene(out / "sky", array, resonators, _COOLDOWN, _SCENE_S, progress)
+        import_beammap(home, [beam_map], _ARRAY)
+        look = (out / "stars.html").resolve()
+        print_observation(observe(home, sky, _COOLDOWN, out / "stars.parquet", _ARRAY, look=look))
         _step("Writing the report")
         page = write_report(home, _COOLDOWN, out / "report", _ARRAY)
 
@@ -75,7 +95,8 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
     )
     program = "venom-fleet" if shutil.which("venom-fleet") else Path(sys.executable).with_name("venom-fleet")
     command = shlex.join([str(program), "--home", str(home.path)])
-    click.echo(f"\nNext:\n  open {page.as_uri()} in a browser\n  {command} status\n  {command} ui")
+    pages = f"open {look.as_uri()} for the picture of the stars", f"open {page.as_uri()} for the report"
+    click.echo("\n  ".join(["\nNext:", *pages, f"{command} status", f"{command} ui"]))
 
 
 def _demo_home(out: Path | None) -> tuple[Home, Path]:

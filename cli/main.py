@@ -17,7 +17,8 @@ from ..fleet.errors import FleetError, hide_passwords
 COMMANDS = {
     "Try it": {"demo": "demo", "simulate": "simulate"},
     "Bring data in": {"ingest": "inputs", "import-beammap": "inputs", "import-tones": "inputs"},
-    "Calibrate": {"recalibrate": "calibrate", "predict": "calibrate", "study": "study"},
+    "Calibrate": {"recalibrate": "calibrate", "study": "study"},
+    "Get photons": {"observe": "observe", "predict": "calibrate"},
     "Look": {"status": "status", "history": "status", "list": "listings", "report": "report", "ui": "ui"},
     "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},

@@ -47,14 +47,17 @@ class Tab:
         assert self.page.locator("body[data-ready]").count(), self.errors
 
     def click_pixel(self, x, y):
-        """With the mouse, at a place in the units of the map's axes."""
-        self.page.locator("#map").scroll_into_view_if_needed()
-        script = """([x, y]) => {
-            const map = document.getElementById("map"), box = map.getBoundingClientRect();
+        self.click_chart("map", x, y)
+        self.page.wait_for_selector("#resonator .js-plotly-plot")
+
+    def click_chart(self, chart, x, y):
+        """With the mouse, at a place in the units of the chart's axes."""
+        self.page.locator(f"#{chart}").scroll_into_view_if_needed()
+        script = """([chart, x, y]) => {
+            const map = document.getElementById(chart), box = map.getBoundingClientRect();
             const { xaxis, yaxis } = map._fullLayout;
             return [box.left + xaxis._offset + xaxis.l2p(x), box.top + yaxis._offset + yaxis.l2p(y)];
         }"""
-        self.page.mouse.move(*(place := self.page.evaluate(script, [x, y])))
-        self.page.wait_for_selector("#map .hovertext")
+        self.page.mouse.move(*(place := self.page.evaluate(script, [chart, x, y])))
+        self.page.wait_for_selector(f"#{chart} .hovertext")
         self.page.mouse.click(*place)
-        self.page.wait_for_selector("#resonator .js-plotly-plot")

@@ -28,8 +28,8 @@ def run(words):
     assert result.exit_code == 0, f"{shlex.join(words)}\n{result.output}"
 
 
-def predicted_wavelength_nm():
-    return 1239.842 / np.median(pd.read_csv("energies.csv").query("flag == 0").energy_ev)
+def wavelength_nm(file):
+    return 1239.842 / np.median(pd.read_csv(file).query("flag == 0").energy_ev)
 
 
 def test_the_tutorial_and_then_the_readme_run(cluster, tmp_path, monkeypatch):
@@ -39,16 +39,17 @@ def test_the_tutorial_and_then_the_readme_run(cluster, tmp_path, monkeypatch):
             monkeypatch.setenv(*words[1].split("="))
         else:
             run(words)
-    assert predicted_wavelength_nm() == pytest.approx(808, rel=0.02)
+    assert wavelength_nm("energies.csv") == pytest.approx(808, rel=0.02)
+    assert set(pd.read_parquet("photons.parquet").resonator) == {"10000", "10001"}
 
     for made in ("image", "report"):
         shutil.rmtree(made)
-    shutil.copy("runs/feedline1/10000_1310nm.npz", "sky.npz")
+    Path("sky.csv").write_text("resonator,file\n10000,runs/feedline1/10000_1310nm.npz\n")
     # `make demo` runs what the test of the wheel does.
     for words in commands(ROOT / "README.md"):
         if words[0] == "venom-fleet":
             run(words)
-    assert predicted_wavelength_nm() == pytest.approx(1310, rel=0.02)
+    assert wavelength_nm("photons.csv") == pytest.approx(1310, rel=0.02)
     assert verify("image").channels == 2
     assert Path("report/index.html").is_file()
 

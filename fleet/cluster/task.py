@@ -51,11 +51,11 @@ def peak_memory_mb() -> float:
 def run_task(function: Callable[[Task], Result], task: Task) -> tuple[Result | Failure, Usage]:
     _pin_threads()
     began = time.process_time()
-    result = _attempt(function, task)
+    result = attempt(function, task)
     return result, Usage(time.process_time() - began, peak_memory_mb())
 
 
-def _attempt(function: Callable[[Task], Result], task: Task) -> Result | Failure:
+def attempt(function: Callable[[Task], Result], task: Task) -> Result | Failure:
     try:
         return function(task)
     except FleetError as error:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from ..readers.errors import IncompleteFileError, together
-from ..readers.sron import info_path
+from ..readers.paths import files_of
 
 
 def require_settled(paths: Mapping[str, Path], settle_s: float) -> None:
@@ -25,10 +25,6 @@ def require_settled(paths: Mapping[str, Path], settle_s: float) -> None:
 
 
 def _write_times(path: Path) -> Iterator[float]:
-    """Of a file and its side-cars, or of all in a Zarr folder. The readers explain what cannot be reached."""
-    parts = [path]
-    with suppress(OSError, ValueError):
-        parts += path.rglob("*") if path.is_dir() else [path.with_suffix(".npy"), info_path(path)]
-    for part in parts:
+    for part in (path, *files_of(path)):
         with suppress(OSError, ValueError):
             yield part.stat().st_mtime

@@ -11,6 +11,7 @@ from pathlib import Path, PureWindowsPath
 from . import limits
 from .errors import InputError
 from .hierarchies import is_zarr
+from .sron import info_path
 
 _MOST_PARTS = 32
 
@@ -73,6 +74,15 @@ class Locator:
             for path in folder.iterdir():
                 names.setdefault(_folded(path.name), []).append(path.name)
         return self._listings[folder]
+
+
+def files_of(path: Path) -> list[Path]:
+    """A file and its side-cars, or all in a Zarr folder. The readers explain what cannot be reached."""
+    with suppress(OSError, ValueError):
+        side_car = path.with_suffix(".npy") if path.suffix == ".npz" else info_path(path)
+        members = sorted(path.rglob("*")) if path.is_dir() else [path, side_car]
+        return [member for member in members if member.is_file()]
+    return []
 
 
 def is_pattern(written: str) -> bool:

@@ -1,0 +1,285 @@
+"""`observe`: every resonator's model, applied to a manifest's files."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, get_args
+
+from threadpoolctl import threadpool_limits
+
+from ...model.photons.meter import EstimatorName
+from ..cluster.runner import Cluster, available_cores
+from ..cluster.task import Failure, attempt
+from ..errors import FleetError, UnavailableError, some
+from ..home import Home
+from ..outcomes import Fault
+from ..readers.errors import InputError, together
+from ..readers.manifest import Listing, read_manifest
+from ..settings import Settings
+from ..staging import staged_file
+from . import mkidpipeline, quick_look, tables
+from .measuring import FileTask, measure_file
+from .models import Models, from_catalog, from_image
+from .parts import ChannelPart, Part, parts_folder
+from .photon_list import PhotonList
+from .plan import PlannedFile, plan_files
+from .result import Observation, ObservedFile, ObservedResonator, Use
+
+AnyPath = str | os.PathLike[str]
+Progress = Callable[[int, int], None]
+
+SUFFIXES = (".csv", ".parquet", ".h5")
+
+# One core gets through this much in about the time that Ray and its workers need to start.
+SMALL_JOB_BYTES = 2**31
+_BYTES_A_CHANNEL = 2**21  # what setting one up costs, as bytes of data
+_MOST_NAMED = 20
+
+
+def observe(
+    home: Home | None,
+    manifest: AnyPath,
+    cooldown: int | None,
+    out: AnyPath,
+    array: str | None = None,
+    *,
+    estimator: EstimatorName = "venom",
+    image: AnyPath | None = None,
+    models_from: AnyPath | None = None,
+    look: AnyPath | None = None,
+    encoding: str | None = None,
+    progress: Progress = lambda done, total: None,
+) -> Observation:
+    """Write the photons in a manifest's files to `out`: CSV, Parquet, or MKIDPipeline's `.h5`.
+
+    The models are the deployed ones, those of an `image`, which needs no home, or those that the earlier
+    result `models_from` was made with. `look` names a page for a quick look. A bad file or resonator raises
+    nothing while another can be observed: see the result's `problems`. `progress` counts megabytes.
+    """
+    manifest, out = Path(manifest).expanduser().absolute(), Path(out).expanduser()
+    page = None if look is None else Path(look).expanduser()
+    _check_request(out, page, estimator, image, models_from)
+    listing = read_manifest(manifest, encoding)
+    if not listing.entries:
+        raise together(
+            listing.problems or [InputError(f"{manifest} lists no files.")], "Nothing was written."
+        )
+    ids = list(dict.fromkeys(entry.resonator for entry in listing.entries))
+    if image is not None:
+        models = from_image(Path(image), home, ids, cooldown, array)
+    elif home is not None:
+        models = from_catalog(home, ids, cooldown, array, models_from and _provenance(Path(models_from)))
+    else:
+        raise FleetError("Without a home, there must be an image to take the models from.")
+    if outdated := [id for id in ids if id not in models.names]:
+        cause = "This cooldown's frequency lists do not have these IDs, and list their resonators as others"
+        listing.problems.append(InputError(f"{cause}: {some(outdated, _MOST_NAMED)}."))
+    files = plan_files(listing, models, estimator)
+    _refuse_overwriting([out, page], [manifest, *(file.path for file in files)])
+    if not models.keys:
+        raise _nothing(list(models.resonators.values()), listing)
+    manifest_sha256 = hashlib.sha256(manifest.read_bytes()).hexdigest()
+
+    try:
+        with parts_folder(out, {file.key for file in files}) as folder:
+            parts = {file.key: part for file in files if (part := Part.read(folder / file.key))}
+            resumed = len(parts)
+            settings = home.settings if home else Settings()
+            parts |= _measure(files, parts, models, estimator, folder.absolute(), settings, progress)
+            photons = PhotonList.of(models.resonators, files, parts, folder)
+            usable = any(resonator.state == Use.OBSERVED for resonator in photons.resonators)
+            if usable:
+                observation = _observation(photons, listing, models, estimator, manifest, manifest_sha256)
+                inputs = [ObservedFile(file.name, parts[file.key].sha256, file.bytes) for file in files]
+                observation = replace(observation, inputs=[each for each in inputs if each.sha256])
+                return replace(_write(photons, observation, models, out, page), resumed=resumed)
+    except OSError as error:
+        raise _unwritten(out, error.strerror or str(error)) from error
+    raise _nothing(photons.resonators, listing)
+
+
+def _check_request(out: Path, page: Path | None, estimator: str, image: object, models_from: object) -> None:
+    if out.suffix.lower() not in SUFFIXES:
+        raise FleetError(f"The suffix of {out} chooses the format, and must be one of {', '.join(SUFFIXES)}.")
+    if page and page.suffix.lower() not in (".html", ".htm"):
+        raise FleetError(f"The quick look is a web page, so {page} should end in .html.")
+    for file in (out, page):
+        if file and file.is_dir():
+            raise FleetError(f"{file} is a folder. Name a file.")
+    if estimator not in get_args(EstimatorName):
+        raise FleetError(
+            f"There is no estimator {estimator!r}. Choose from {', '.join(get_args(EstimatorName))}."
+        )
+    if image is not None and (estimator != "venom" or models_from is not None):
+        raise FleetError(
+            "An image holds only its own networks. Leave out --image, or the other choice of model."
+        )
+
+
+def _refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path]) -> None:
+    for output in (file for file in outputs if file and file.exists()):
+        if any(os.path.exists(file) and output.samefile(file) for file in inputs):  # noqa: PTH110
+            raise FleetError(f"{output} is one of the inputs, and would be overwritten. Choose another name.")
+
+
+def _provenance(file: Path) -> Any:
+    read = mkidpipeline.h5_provenance if file.suffix.lower() == ".h5" else tables.parquet_provenance
+    try:
+        return json.loads(read(file.expanduser()))
+    except FileNotFoundError:
+        raise FleetError(f"{file}: there is no such file.") from None
+    except (OSError, KeyError, ValueError):
+        raise FleetError(
+            f"{file} records no models. Name a .parquet or .h5 file that `observe` wrote."
+        ) from None
+
+
+def _measure(
+    files: Sequence[PlannedFile],
+    done: dict[str, Part],
+    models: Models,
+    estimator: EstimatorName,
+    folder: Path,
+    settings: Settings,
+    progress: Progress,
+) -> dict[str, Part]:
+    """The parts that are not yet done. The largest go first, so that no worker is left alone with one."""
+    cost = {
+        file.key: file.bytes * any(file.modelled) + _BYTES_A_CHANNEL * sum(file.modelled) for file in files
+    }
+    waiting = {file.key: file for file in sorted(files, key=lambda f: -cost[f.key]) if file.key not in done}
+    size = {file.key: file.bytes / 1e6 * any(file.modelled) for file in files}
+    total_mb, done_mb = int(sum(size.values())) + 1, sum(size[key] for key in done)
+
+    def tasks() -> Iterator[FileTask]:
+        for file in waiting.values():
+            loaded = iter(models.load([name for name in file.resonators if name in models.keys]))
+            chosen = [next(loaded) if modelled else None for modelled in file.modelled]
+            yield FileTask(file.path, [e.request for e in file.entries], chosen, estimator, folder / file.key)
+
+    def here(task: FileTask) -> tuple[FileTask, Part | Failure]:
+        within = lambda share: progress(int(done_mb + share * size[task.part.name]), total_mb)  # noqa: E731
+        return task, attempt(lambda task: measure_file(task, within), task)
+
+    # What others could do while one works on the largest file.
+    shared = sum(sorted(cost[key] for key in waiting)[:-1])
+    alone = not settings.ray_address and (settings.workers or available_cores()) == 1
+    parts = {}
+    progress(int(done_mb), total_mb)
+    with ExitStack() as stack:
+        if alone or shared < SMALL_JOB_BYTES:
+            stack.enter_context(threadpool_limits(1))
+            results = map(here, tasks())
+        else:
+            cluster = stack.enter_context(Cluster.start(settings))
+            results = stack.enter_context(closing(cluster.map(measure_file, tasks())))
+        for task, result in results:
+            if isinstance(result, Failure) and result.fault == Fault.IO:
+                raise OSError(result.message)
+            if isinstance(result, Failure):
+                lost = f"{task.path}: it could not be measured ({result.fault}). {result.message}"
+                result = Part([ChannelPart(lost, request.start_unix_s) for request in task.requests], {})
+            elif not task.part.is_dir():
+                raise UnavailableError(
+                    f"What a worker wrote in {folder} is not there. Put --out on a shared disk."
+                )
+            parts[task.part.name], done_mb = result, done_mb + size[task.part.name]
+            progress(int(done_mb), total_mb)
+    progress(total_mb, total_mb)
+    return parts
+
+
+def _observation(
+    photons: PhotonList,
+    listing: Listing,
+    models: Models,
+    estimator: str,
+    manifest: Path,
+    manifest_sha256: str,
+) -> Observation:
+    resonators = photons.resonators
+    problems = [*map(str, listing.problems), *_grouped(resonators, lambda resonator: resonator.problems)]
+    mismatched = sum(resonator.mismatched for resonator in resonators)
+    if mismatched > max(1, sum(resonator.state == Use.OBSERVED for resonator in resonators) / 2):
+        problems.append(
+            f"Most resonators' data do not match their models. Are they of cooldown {models.cooldown}?"
+        )
+    notes = [*listing.notes, *models.notes, *_grouped(resonators, lambda resonator: resonator.notes)]
+    first_s, last_s = photons.span_s
+    return Observation(
+        array=models.array,
+        cooldown=models.cooldown,
+        estimator=estimator,
+        image_sha256=models.image_sha256,
+        manifest=manifest,
+        manifest_sha256=manifest_sha256,
+        start_unix_s=photons.start_unix_s,
+        duration_s=last_s - first_s,
+        photons=sum(resonator.photons for resonator in resonators),
+        kept=sum(resonator.kept for resonator in resonators),
+        complete=not problems,
+        problems=problems,
+        notes=notes,
+        resonators=resonators,
+        inputs=[],
+    )
+
+
+def _grouped(
+    resonators: Sequence[ObservedResonator], texts: Callable[[ObservedResonator], list[str]]
+) -> list[str]:
+    """A sentence for each cause, with the details of the first resonator that has it."""
+    groups: dict[str, dict[str, str]] = {}
+    for resonator in resonators:
+        for text in texts(resonator):
+            groups.setdefault(text.partition(": ")[0], {}).setdefault(resonator.id, text)
+    sentences = []
+    for cause, members in groups.items():
+        (first, text), *_ = members.items()
+        if len(set(members.values())) > 1:
+            text = f"{cause}. For {first}{text.removeprefix(cause)}"
+        who = f"Resonator{'s' * (len(members) > 1)} {some(list(members), _MOST_NAMED)}"
+        sentences.append(f"{who}: {text}{'.' * (not text.endswith(('.', '?')))}")
+    return sentences
+
+
+def _write(
+    photons: PhotonList, observation: Observation, models: Models, out: Path, page: Path | None
+) -> Observation:
+    """No file takes its place until all are written, and `out` is the last to do so."""
+    observation = replace(observation, out=[out], quick_look=page)
+    with ExitStack() as stack:
+        staged = lambda file: stack.enter_context(staged_file(file, locked=True))  # noqa: E731
+        if out.suffix.lower() == ".h5":
+            grid, pieces = (
+                mkidpipeline.Grid.of(photons.resonators, models.beam_map),
+                mkidpipeline.pieces(photons, out),
+            )
+            notes = [*observation.notes, *grid.notes, *mkidpipeline.notes(photons, pieces)]
+            observation = replace(observation, out=[piece.file for piece in pieces], notes=notes)
+            for piece in pieces:
+                mkidpipeline.write_photon_table(photons, observation, grid, piece, staged(piece.file))
+        elif out.suffix.lower() == ".parquet":
+            tables.write_parquet(photons, observation.provenance(), staged(out))
+        else:
+            tables.write_csv(photons, staged(out))
+        if page:
+            page.parent.mkdir(parents=True, exist_ok=True)
+            quick_look.write_page(photons, observation, staged(page))
+    return observation
+
+
+def _unwritten(out: Path, cause: str) -> FleetError:
+    advice = "What was measured is kept, so mend that and run this again."
+    return FleetError(f"{out} cannot be written: {cause.rstrip('.')}. {advice}")
+
+
+def _nothing(resonators: Sequence[ObservedResonator], listing: Listing) -> FleetError:
+    causes = [*map(str, listing.problems), *_grouped(resonators, lambda each: each.problems or each.notes)]
+    return FleetError(
+        "\n  ".join(["No resonator could be observed, and nothing was written.", *causes[:_MOST_NAMED]])
+    )
