@@ -84,7 +84,7 @@ def _flatten(value: Any, path: str, tensors: dict[str, np.ndarray]) -> Any:
 
 
 def _rebuild(stored: Any, kind: Any, tensors: dict[str, Any], version: int) -> Any:
-    if not isinstance(stored, dict | list) and kind in (int, float, str, bool):
+    if kind in (int, float, str, bool):
         return stored
     if stored is None:
         return None
