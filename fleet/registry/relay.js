@@ -15,7 +15,7 @@
 
   const panel = Object.assign(document.createElement("details"), { id: "spectrum", open: true, hidden: true });
   const title = Object.assign(document.createElement("summary"), { textContent: "Spectrum" });
-  const picture = Object.assign(new Image(), { alt: "The energies of held-out pulses, for each line" });
+  const picture = Object.assign(new Image(), { alt: "The estimated energies of each line" });
   panel.style.cssText = `position: fixed; right: 72px; bottom: 24px; z-index: 900; padding: 8px 12px;
     background: #fff; color: #111; border-radius: 6px; box-shadow: 0 1px 8px #0006; font: 13px sans-serif`;
   title.style.cssText = "cursor: pointer; display: list-item";

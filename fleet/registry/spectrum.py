@@ -53,15 +53,16 @@ def _picture(session: Session, calibration: Calibration) -> bytes:
 def draw_spectrum(calibrated: Calibrated, title: str) -> Figure:
     summary, figure = calibrated.pulse_summary, Figure(figsize=(6.4, 3.2), layout="constrained")
     axes, scores = figure.add_subplot(), {line.energy_ev: line for line in calibrated.score.lines}
-    for energy_ev, edges, counts in zip(
-        summary.lines_ev, summary.spectrum_edges_ev, summary.spectra, strict=True
-    ):
-        score = scores.get(energy_ev)
+    for n, (energy_ev, edges) in enumerate(zip(summary.lines_ev, summary.spectrum_edges_ev, strict=True)):
+        score, colour = scores.get(energy_ev), f"C{n}"
         label = line_name(energy_ev) + (f"\nR {score.r:.1f} ± {score.r_error:.1f}" if score else "")
-        colour = axes.stairs(counts, edges, fill=True, alpha=0.5, label=label).get_facecolor()
-        axes.axvline(energy_ev, color=colour, alpha=1, linestyle=":", linewidth=1)
+        axes.stairs(summary.spectra[n], edges, fill=True, color=colour, alpha=0.5, label=label)
+        if summary.training_spectra is not None:
+            axes.stairs(summary.training_spectra[n], edges, color=colour)
+        axes.axvline(energy_ev, color=colour, linestyle=":", linewidth=1)
+    marks = "held out" if summary.training_spectra is None else "held out (filled), training (outline)"
     axes.set(
-        xlabel="Estimated energy (eV); dotted at each line's true energy", ylabel="Held-out pulses per bin"
+        xlabel="Estimated energy (eV); dotted at each line's true energy", ylabel=f"Pulses per bin\n{marks}"
     )
     axes.yaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]
     axes.set_title(title, fontsize="medium", parse_math=False)

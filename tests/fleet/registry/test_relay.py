@@ -71,7 +71,9 @@ def test_each_lines_peak_is_drawn_at_its_energy(home):
     with home.session() as session:
         [(_, calibrated)] = load_calibrations(session, [statuses(home)[LIVE[0]].calibration_id])
     [axes] = draw_spectrum(calibrated, r"$\unknown$").axes
-    peaks = [patch.get_data() for patch in axes.patches if not patch.get_label().startswith("_")]
+    peaks = [patch.get_data() for patch in axes.patches if patch.get_fill()]
     centres = [np.average((edges[1:] + edges[:-1]) / 2, weights=counts) for counts, edges, _ in peaks]
     np.testing.assert_allclose(centres, [line.energy_ev for line in calibrated.score.lines], rtol=0.06)
+    outlines = [patch.get_data().values for patch in axes.patches if not patch.get_fill()]
+    np.testing.assert_array_equal(outlines, calibrated.pulse_summary.training_spectra)
     axes.figure.draw_without_rendering()
