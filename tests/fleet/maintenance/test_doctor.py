@@ -49,6 +49,8 @@ def test_every_derivable_fault_is_named_left_alone_and_then_repaired(home):
         client = registry.client
         client.delete_registered_model_alias(rows[LIVE[0]].model_name, "champion")
         client.set_registered_model_alias(rows[LIVE[0]].model_name, "mine", "1")
+        # An older MLflow keeps the aliases of a deleted version.
+        client.delete_registered_model_alias(rows[LIVE[1]].model_name, "champion")
         client.delete_model_version(rows[LIVE[1]].model_name, "1")
         twice = client.get_model_version(rows[LIVE[2]].model_name, "1")
         client.create_model_version(twice.name, twice.source, twice.run_id, tags=twice.tags)
