@@ -17,11 +17,11 @@ from dataclasses import replace
 
 import numpy as np
 from fresh_photons import FreshPhotons
-from venom_fleet.model.calibration.calibrate import Calibrated, training_set_for
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate, training_set_for
 from venom_fleet.model.calibration.count_rate import measure_edge, with_tails
 from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.calibration.shared_backbone import calibrate_on_backbone
-from venom_fleet.model.crowding.tails import WIDEST_SIGMA
+from venom_fleet.model.crowding.corrections import WIDEST_SIGMA
 from venom_fleet.model.front_end.geometry import Geometry, measure_timing
 from venom_fleet.model.network.weights import Weights
 from venom_fleet.model.photons.meter import Meter
@@ -39,7 +39,7 @@ LEAST_R, LEAST_LONE_R = (0.97, 0.95, 0.93, 0.90), 0.98
 MOST_BIAS_CHANGE, MOST_WRONG, WIDTHS = 0.005, 0.005, (0.9, 1.1)
 MOST_TIMING, MOST_PTSI_TIMING_SAMPLES, MOST_COST = 1.3, 0.4, 4.0
 ESTIMATORS = ("venom", "multi-pulse")
-SIGMA_LIMITS = (1.1, 1.2, WIDEST_SIGMA, 1.6)  # for the curves of kept against R, at the highest rate
+SIGMA_LIMITS = (1.1, WIDEST_SIGMA, 1.3, 1.6)  # for the curves of kept against R, at the highest rate
 STEPS = (0.99, 1.01)
 FOUND_WITHIN = 4  # samples
 
@@ -105,14 +105,18 @@ def timing_bound(resonator: SimulatedResonator) -> float:
 
     def traces(physics, arrival: np.ndarray, energy_ev: np.ndarray) -> np.ndarray:  # noqa: ANN001
         photons = Photons(np.arange(len(arrival)), arrival, energy_ev)
-        return digitise(physics, rate_hz, photons, (len(arrival), samples), rng).reshape(len(arrival), -1) * 1.0
+        return (
+            digitise(physics, rate_hz, photons, (len(arrival), samples), rng).reshape(len(arrival), -1) * 1.0
+        )
 
     for line_ev in resonator.preset.lines_ev:
         noisy = traces(physics, np.full(records, 32.5), np.full(records, line_ev))
         # The inverse of a sample covariance is too large by this factor.
         precision = np.linalg.inv(np.cov(noisy.T)) * (records - 2 * samples - 2) / (records - 1)
         for arrival in 32 + np.arange(0.125, 1, 0.25):
-            four = traces(quiet, arrival + np.array([-0.1, 0.1, 0, 0]), line_ev * np.array([1, 1, 0.95, 1.05]))
+            four = traces(
+                quiet, arrival + np.array([-0.1, 0.1, 0, 0]), line_ev * np.array([1, 1, 0.95, 1.05])
+            )
             slopes = (four[1::2] - four[::2]) / [[0.2], [0.1]]
             variances.append(np.linalg.inv(slopes @ precision @ slopes.T)[0, 0])
     return float(np.sqrt(np.mean(variances)))
@@ -127,10 +131,13 @@ def backbone(members: list[Pulses], recipe: Recipe) -> tuple[Geometry, Weights]:
 
 
 def adapted(pulses: Pulses, recipe: Recipe, geometry: Geometry, weights: Weights) -> tuple[Calibrated, float]:
-    """The adapter, and the CPU time of all that a worker does for it."""
+    """The adapter and its CPU time. For lone pulses that leaves out full weights, which some get too."""
     began = time.process_time()
-    result = calibrate_on_backbone(select(pulses, recipe, geometry), recipe, weights)
-    return result.shared, time.process_time() - began
+    selection = select(pulses, recipe, geometry)
+    if recipe.count_rate_hz:
+        return calibrate_on_backbone(selection, recipe, weights).shared, time.process_time() - began
+    frozen = weights.rounded([tensor for tensor in weights.architecture.tensors if not tensor.adapter])
+    return calibrate(selection, recipe, start=frozen, adapter_only=True), time.process_time() - began
 
 
 def measure(preset: str, resonators: int, members: int, photons: int) -> dict[object, list[Figures]]:
@@ -147,7 +154,10 @@ def measure(preset: str, resonators: int, members: int, photons: int) -> dict[ob
         filter_r = fresh.measure(lambda traces, model=model: model.optimal_filter.predict(traces)[0]).r.mean()
         own, other = (fresh.measure(each.estimator.energies) for each in (model, plain))
         for load in LOADS:
-            pair = [resonator.light(photons * decay_s / load, load / decay_s, step * lines_ev, 7) for step in STEPS]
+            pair = [
+                resonator.light(photons * decay_s / load, load / decay_s, step * lines_ev, 7)
+                for step in STEPS
+            ]
             for name in ESTIMATORS:
                 for limit in SIGMA_LIMITS if load == LOADS[-1] else [WIDEST_SIGMA]:
                     figures = score(with_sigma_limit(model, limit), name, pair, lines_ev)
@@ -166,18 +176,24 @@ def measure(preset: str, resonators: int, members: int, photons: int) -> dict[ob
 
 def judge(preset: str, found: dict[object, list[Figures]]) -> list[str]:
     """Prints the figures, as means over the resonators with their standard errors, and returns the misses."""
-    means = {key: {name: np.mean([row[name] for row in rows]) for name in rows[0]} for key, rows in found.items()}
+    means = {
+        key: {name: np.mean([row[name] for row in rows]) for name in rows[0]} for key, rows in found.items()
+    }
 
     def error(key: object, name: str) -> float:
         return np.std([row[name] for row in found[key]], ddof=1) / np.sqrt(len(found[key]))
 
     print(f"\n{preset}, {len(found['lone'])} simulated resonators")
-    print("estimator    load  σ limit  counted         kept              R         bias %  wrong  σ width   time  σ width")
+    print(
+        "estimator    load  σ limit  counted         kept"
+        "              R         bias %  wrong  σ width   time  σ width"
+    )
     for key, m in means.items():
         if key != "lone":
             print(
-                f"{key[0]:12}{key[1]:5}{key[2]:9}{m['counted']:9.1%}{m['kept']:8.1%} ±{100 * error(key, 'kept'):.1f}"
-                f"{m['r']:8.3f} ±{error(key, 'r'):.3f}{100 * m['bias']:+9.2f} ±{100 * error(key, 'bias'):.2f}"
+                f"{key[0]:12}{key[1]:5}{key[2]:9}{m['counted']:9.1%}{m['kept']:8.1%} ±"
+                f"{100 * error(key, 'kept'):.1f}{m['r']:8.3f} ±{error(key, 'r'):.3f}"
+                f"{100 * m['bias']:+9.2f} ±{100 * error(key, 'bias'):.2f}"
                 f"{m['wrong']:7.2%}{m['width']:9.2f}{m['time']:7.2f}{m['time_width']:9.2f}"
             )
     lone, curve = means["lone"], [means["venom", load, WIDEST_SIGMA] for load in LOADS]
@@ -186,7 +202,10 @@ def judge(preset: str, found: dict[object, list[Figures]]) -> list[str]:
     peer_kept = np.interp(curve[-1]["r"], [m["r"] for m in peer], [m["kept"] for m in peer])
     for name in ("of_filter", "of_lone_model", "timing"):
         print(f"lone photons, {name.replace('_', ' ')}: {lone[name]:.3f} ± {error('lone', name):.3f}")
-    print(f"a resonator costs {lone['cost_s']:.2f} CPU s, and {lone['lone_cost_s']:.2f} for lone pulses: {cost:.1f} times")
+    print(
+        f"a resonator costs {lone['cost_s']:.2f} CPU s, "
+        f"and {lone['lone_cost_s']:.2f} for lone pulses: {cost:.1f} times"
+    )
     print(f"at the network's R at the highest rate, the multi-pulse fit keeps {peer_kept:.1%}")
 
     targets = {
@@ -198,7 +217,10 @@ def judge(preset: str, found: dict[object, list[Figures]]) -> list[str]:
     }
     for load, m, kept, r in zip(LOADS, curve, LEAST_KEPT[preset], LEAST_R, strict=True):
         targets |= {f"kept at {load}": m["kept"] >= kept, f"R at {load}": m["r"] >= r}
-        targets |= {f"wrong at {load}": m["wrong"] < MOST_WRONG, f"σ at {load}": WIDTHS[0] <= m["width"] <= WIDTHS[1]}
+        targets |= {
+            f"wrong at {load}": m["wrong"] < MOST_WRONG,
+            f"σ at {load}": WIDTHS[0] <= m["width"] <= WIDTHS[1],
+        }
         targets[f"timing at {load}"] = preset != "ptsi" or m["time"] < MOST_PTSI_TIMING_SAMPLES
     misses = [name for name, met in targets.items() if not met]
     print("missed: " + (", ".join(misses) or "none"), flush=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from statistics import median
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -78,10 +80,46 @@ def status(
         click.echo()
     click.echo(f"In {cooldown_name(result.cooldown, result.array)}{', as filtered' * filtered}: ", nl=False)
     print_tally(result.summary)
+    _print_rate_curves(rows)
     if result.running:
         click.echo(f"\nRunning: {result.running}, with {result.running.done:,} done.")
     if not listed:
         click.echo("\n--all lists every resonator; --state, --reason and --feedline list some.")
+
+
+def _print_rate_curves(rows: list[ResonatorStatus]) -> None:
+    """Medians over the resonators. Each one's measured point has a rate of its own, so those share a row."""
+    groups, trained = defaultdict(list), [row for row in rows if row.rate_curve and not row.masked]
+    for point in (point for row in trained for point in row.rate_curve or ()):
+        groups[point["source"] == "measured", point["rate_hz"] * (point["source"] == "synthetic")].append(
+            point
+        )
+    if not groups:
+        return
+
+    def middle(points: list[dict[str, Any]], key: str, factor: float = 1) -> float | None:
+        known = [factor * point[key] for point in points if point[key] is not None]
+        return median(known) if known else None
+
+    rates = " or ".join(f"{rate:,g}" for rate in sorted({row.count_rate_hz or 0 for row in trained}))
+    click.echo(f"\n{len(trained):,} trained for {rates} photons a second. Medians:")
+    print_table(
+        ("source", "photons/s", "resonators", "kept %", "R", "±", "bias %", "±"),
+        [
+            (
+                *(points[0]["source"], round(middle(points, "rate_hz") or 0), len(points)),
+                *(middle(points, "kept", 100), middle(points, "r"), middle(points, "r_error")),
+                *(middle(points, "bias", 100), middle(points, "bias_error", 100)),
+            )
+            for _, points in sorted(groups.items())
+        ],
+    )
+    if any(measured for measured, _ in groups):
+        click.echo("Measured: only the held-out laser photons that overlap another. Synthetic: all photons.")
+    else:
+        click.echo(
+            "Too few held-out laser photons overlap for a measured check; brighter runs would give one."
+        )
 
 
 def _status_row(row: ResonatorStatus) -> tuple[object, ...]:

@@ -31,6 +31,7 @@ NAMES = (
     "uncertainty",
     "deployment",
     "diagnostics",
+    "count-rate",
 )
 
 
@@ -85,6 +86,7 @@ def study(home: Home, as_json: bool, **options: Any) -> None:
       uncertainty   reduced chi-squared, coverage and the PIT histogram
       deployment    parallel against recurrent, and FP32 against W8A32
       diagnostics   trajectories, synthetic pulses, histograms, training, features
+      count-rate    photons kept, R and bias, beside the multi-pulse fit
 
     \b
     Examples:

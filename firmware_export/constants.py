@@ -9,9 +9,12 @@ import numpy as np
 
 from ..model.calibration.estimator import KNOTS, EnergyScale, Estimator
 from ..model.calibration.record_checks import FEATURES, TERMS, RecordChecks
+from ..model.crowding.corrections import BaselineCorrection, TailCorrection
 from ..model.crowding.response import Response
 from ..model.crowding.stream import EdgeTrigger, TailFrontEnd
-from ..model.crowding.tails import BaselineCorrection, EdgeTiming, TailCorrection, Tails, TailScreen
+from ..model.crowding.tail_screen import TailScreen
+from ..model.crowding.tails import Tails
+from ..model.crowding.timing import EdgeTiming
 from ..model.front_end.geometry import Geometry
 from ..model.front_end.screen import Screen
 from ..model.front_end.windows import FrontEnd

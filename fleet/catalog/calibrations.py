@@ -85,6 +85,8 @@ class Calibration(Registered, Base):
     lines: Mapped[list[dict[str, Any]]]
     # What was mended in its runs, and caveats, a sentence each.
     notes: Mapped[list[str]] = mapped_column(server_default="[]")
+    # Of a model trained for a count rate: that `rate_hz`, and as `curve` the fields of each `RatePoint`.
+    count_rate: Mapped[dict[str, Any] | None]
 
     decision: Mapped[Decision]
     decision_reason: Mapped[str]

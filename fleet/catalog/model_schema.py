@@ -13,12 +13,15 @@ from ...model.calibration.estimator import EnergyScale, Estimator
 from ...model.calibration.pulse_summary import PulseSummary
 from ...model.calibration.record_checks import RecordChecks
 from ...model.calibration.scoring import LineScore, Score
+from ...model.crowding.corrections import BaselineCorrection, TailCorrection
 from ...model.crowding.multi_pulse import MultiPulse
 from ...model.crowding.noise_spectra import NoiseSpectra
 from ...model.crowding.rate_curve import RatePoint
 from ...model.crowding.response import Response
 from ...model.crowding.stream import EdgeTrigger, TailFrontEnd
-from ...model.crowding.tails import BaselineCorrection, EdgeTiming, TailCorrection, Tails, TailScreen
+from ...model.crowding.tail_screen import TailScreen
+from ...model.crowding.tails import Tails
+from ...model.crowding.timing import EdgeTiming
 from ...model.crowding.training import FitOutputs
 from ...model.front_end.geometry import Geometry
 from ...model.front_end.screen import Screen

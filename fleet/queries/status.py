@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import Any
 
 from sqlalchemy import and_, case, func, select
 from sqlalchemy.orm import Session
@@ -61,6 +62,8 @@ class ResonatorStatus:
     model_name: str | None
     model_version: int | None
     model_uri: str | None
+    count_rate_hz: float | None = None  # that the model was trained for
+    rate_curve: list[dict[str, Any]] | None = None  # the fields of each `RatePoint`
 
 
 @dataclass(frozen=True)
@@ -151,6 +154,7 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
                 Calibration.filter_r,
                 Calibration.version,
                 Calibration.notes,
+                Calibration.count_rate,
             ),
         )
         .select_from(Resonator)
@@ -198,6 +202,8 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
                 model_name=name,
                 model_version=row.version,
                 model_uri=name and model_uri(name, row.version),
+                count_rate_hz=row.count_rate and row.count_rate["rate_hz"],
+                rate_curve=row.count_rate and row.count_rate["curve"],
             )
         )
     return sorted(statuses, key=lambda status: natural_order(status.id))

@@ -120,6 +120,7 @@ class Recorder:
     ) -> Calibration:
         score, filter_r = candidate.score, {line.energy_ev: line.r for line in candidate.filter_score.lines}
         figures = {name: getattr(score, name) for name in ("r", "r_error", "r_kde", "bias")}
+        curve = [vars(point) for point in candidate.rate_curve or ()]
         calibration = Calibration(
             job_id=self.job.id,
             cooldown_id=self.job.cooldown_id,
@@ -137,6 +138,9 @@ class Recorder:
                 [vars(line) | {"filter_r": filter_r.get(line.energy_ev)} for line in score.lines]
             ),
             notes=list(candidate.notes),
+            count_rate=_storable({"rate_hz": self.request.recipe.count_rate_hz, "curve": curve})
+            if curve
+            else None,
             decision=decision,
             decision_reason=reason,
             **_storable(figures | {"filter_r": candidate.filter_score.r}),

@@ -17,6 +17,7 @@ from ...model.calibration.estimator import Estimator
 from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection, select
 from ...model.calibration.shared_backbone import calibrate_on_backbone
+from ...model.crowding.rate_curve import RatePoint
 from ...model.front_end.geometry import Geometry, Timing, measure_timing
 from ...model.network.weights import Weights
 from ...model.outcome import Flagged
@@ -141,6 +142,7 @@ class Candidate:
     training: Training
     comparison: Comparison | None
     notes: tuple[str, ...]
+    rate_curve: tuple[RatePoint, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -176,7 +178,8 @@ def train_resonator(task: ResonatorTask) -> Attempt:
 
     def candidate(new: Calibrated) -> Candidate:
         comparison = _compare(new, pulses, selection, task)
-        return Candidate(encode(new), new.score, new.filter_score, new.training, comparison, new.notes)
+        curve = new.count_rate.curve if new.count_rate else None
+        return Candidate(encode(new), new.score, new.filter_score, new.training, comparison, new.notes, curve)
 
     first, reserve = candidate(result), own and candidate(own)
     return Attempt(first, time.process_time() - began, reserve, loss)

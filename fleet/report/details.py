@@ -29,6 +29,7 @@ from .rounding import rounded
 
 _MOST_EVENTS = 40
 _MOST_RUNS, _RECORDS_PER_RUN = 12, 200
+_RATE_FIGURES = ("kept", "r", "r_error", "bias", "bias_error")
 _SCORES = ("pulses", "r", "r_error", "filter_r", "r_kde", "bias")
 
 
@@ -50,7 +51,7 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
     found = []
     for status in statuses:
         key, past = ids[status.id], pasts[status.id]
-        lines, content = models.get(key, ([], None))
+        lines, count_rate, content = models.get(key, ([], None, None))
         found.append(
             {
                 "detail": status.detail,
@@ -61,6 +62,7 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
                 "model_name": past.model_name,
                 "refused": content is not None and status.calibration_id is None,
                 "scores": [_score(line) for line in lines],
+                **_rates(count_rate),
                 "events": [_event(event) for event in past.events[-_MOST_EVENTS:]],
                 "earlier_events": max(len(past.events) - _MOST_EVENTS, 0),
                 **({"picture": drawn[key]} if key in drawn else _picture(home, content, runs.get(key))),
@@ -73,17 +75,17 @@ def _data_at_fault(status: ResonatorStatus) -> bool:
     return status.state == State.FLAGGED and not status.masked and status.calibration_id is not None
 
 
-def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, tuple[list, bytes]]:
-    """The lines' scores and the content of each deployed model or, with none, of the last job's."""
+def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, tuple[list, Any, bytes]]:
+    """The lines' scores, rate curve and content of each deployed model or, with none, the last job's."""
     query = (
         select(Deployment.resonator_id, Deployment.calibration_id, Outcome.calibration_id)
         .join(Outcome, Outcome.id == Deployment.outcome_id)
         .where(Deployment.cooldown_id == cooldown.id, Deployment.resonator_id.in_(ids))
     )
     shown = [deployed or last for _, deployed, last in session.execute(query) if deployed or last]
-    stored = select(Calibration.resonator_id, Calibration.lines, StoredModel.content).join(StoredModel)
+    stored = select(Calibration.resonator_id, Calibration.lines, Calibration.count_rate, StoredModel.content).join(StoredModel)
     rows = session.execute(stored.where(Calibration.id.in_(shown)))
-    return {key: (lines, content) for key, lines, content in rows}
+    return {key: (lines, count_rate, content) for key, lines, count_rate, content in rows}
 
 
 def _stored_pictures(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, dict[str, Any]]:
@@ -126,6 +128,16 @@ def _score(line: dict[str, Any]) -> dict[str, Any]:
         "energy_ev": line["energy_ev"],
         "label": line_name(line["energy_ev"]),
     }
+
+
+def _rates(count_rate: dict[str, Any] | None) -> dict[str, Any]:
+    if not count_rate:
+        return {}
+    points = [
+        point | dict(zip(_RATE_FIGURES, rounded(point[name] for name in _RATE_FIGURES), strict=True))
+        for point in count_rate["curve"]
+    ]
+    return {"count_rate_hz": count_rate["rate_hz"], "rates": points}
 
 
 def _event(event: Event) -> dict[str, Any]:

@@ -159,6 +159,32 @@ def _deployment(figure: Figure, rows: list[Row], trials: Trials) -> None:
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
 
 
+def _count_rate(figure: Figure, rows: list[Row], trials: Trials) -> None:
+    panels = (
+        ("kept_percent", None, "kept with flag 0 (%)"),
+        ("r", "r_error", _R),
+        ("bias_percent", "bias_error_percent", "bias (%)"),
+    )
+    for axes, (name, error, label) in zip(figure.subplots(1, 3), panels, strict=True):
+        for colour, estimator in (("C0", "venom"), ("C1", "multi-pulse")):
+            for source, style, words in (
+                ("synthetic", "o-", "synthetic"),
+                ("measured", "D", "measured overlaps"),
+            ):
+                if some := [row for row in rows if (row["estimator"], row["source"]) == (estimator, source)]:
+                    points = (
+                        _column(some, "rate_hz"),
+                        _column(some, name),
+                        _column(some, error) if error else None,
+                    )
+                    axes.errorbar(*points, fmt=style, color=colour, ms=4, label=f"{estimator}, {words}")
+        axes.axvline(_column(rows, "trained_hz")[0], **_GUIDE, label="trained rate")
+        axes.set(xlabel="count rate (photons/s)", ylabel=label, xlim=(0, None))
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False
+    )
+
+
 _DRAWINGS: dict[str, Callable[[Figure, list[Row], Trials], None]] = {
     "baselines": _baselines,
     "architecture": _architecture,
@@ -167,5 +193,6 @@ _DRAWINGS: dict[str, Callable[[Figure, list[Row], Trials], None]] = {
     "edges": _edges,
     "uncertainty": _uncertainty,
     "deployment": _deployment,
+    "count-rate": _count_rate,
     "diagnostics": lambda figure, rows, trials: draw_diagnostics(figure, *trials.values()),
 }

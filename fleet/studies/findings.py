@@ -36,8 +36,8 @@ class Findings:
     def provenance(self, row: Row) -> Row:
         """The seeds behind a row, and the recipe's settings that would give it again."""
         name = str(row.get("variant", self.variants[0].name))
-        seeds = [str(trial.recipe.seed) for trial in self.trials[name] if trial.network]
         variant = next(variant for variant in self.variants if variant.name == name)
+        seeds = [str(trial.recipe.seed) for trial in self.trials[name] if not variant.classical]
         return {"seeds": " ".join(seeds), "settings": variant.toml(self.trials[name][0].recipe)}
 
 

@@ -29,6 +29,9 @@ def run_trial(task: TrialTask) -> Trial | Flagged:
     selection = _selection(task.pulse_dir, task.runs, cuts)
     if isinstance(selection, Flagged):
         return selection
+    if own_trial := STUDIES[task.study].own_trial:
+        return own_trial(selection, recipe)
+    recipe = recipe.with_settings({"count_rate_hz": None})
     if task.variant.classical:
         return try_classical(selection, recipe, task.variant.classical)
     recipe = task.variant.in_network_unit(recipe, selection.train.lines_ev)

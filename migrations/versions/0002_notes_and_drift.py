@@ -1,4 +1,4 @@
-"""Keep a calibration's notes and a flag's suspect run and picture, and let any job measure drift."""
+"""Keep notes, rate curves and a flag's suspect run and picture, and let any job measure drift."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -9,6 +9,7 @@ down_revision = "0001"
 
 def upgrade() -> None:
     op.add_column("calibrations", sa.Column("notes", sa.JSON(), nullable=False, server_default="[]"))
+    op.add_column("calibrations", sa.Column("count_rate", sa.JSON(), nullable=True))
     op.add_column("outcomes", sa.Column("run", sa.Text(), nullable=True))
     op.add_column("outcomes", sa.Column("picture", sa.JSON(), nullable=True))
 

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import robust
+from ..crowding.corrections import BaselineCorrection, TailCorrection
 from ..crowding.multi_pulse import MultiPulse
 from ..crowding.rate_curve import FEWEST_PHOTONS, RatePoint
 from ..crowding.stream import Found, RecordLayout
-from ..crowding.tails import BaselineCorrection, TailCorrection, Tails
+from ..crowding.tails import Tails
 from ..crowding.training import FitOutputs, SceneSet, Synthetic
 from ..front_end.geometry import Geometry
 from ..front_end.onset import measure_onset
@@ -32,6 +33,7 @@ _FITTED_TERMS = 3  # of the baseline's correction, which flatter the lone pulses
 _QUARTILE_RISES = (
     1.73  # the pulse 1 - (1 + t / rise) exp(-t / rise) goes from a quarter to three in this many
 )
+_SUMMED_DECAYS = 16
 _ON_A_TAIL = 0.05  # of its own height
 
 
@@ -71,11 +73,14 @@ def measure_edge(pulses: Pulses) -> PulseEdge | None:
         return None
     some, start = pulses.traces[:: len(pulses) // 256 + 1].astype(np.float32), int(onset.sample)
     quiet = some[:, max(start // 2 - 128, 0) : max(start // 2, 2)]
-    height = np.linalg.norm(some.mean(axis=0) - quiet.mean(axis=(0, 1)), axis=1).max()
-    noise = np.median(quiet.std(axis=1).max(axis=1))
-    return PulseEdge(
-        onset.rise_samples / _QUARTILE_RISES, onset.decay_samples, float(height / max(noise, 1e-4 * height))
+    mean = some[:, start : start + round(_SUMMED_DECAYS * onset.decay_samples)].mean(axis=0) - quiet.mean(
+        axis=(0, 1)
     )
+    height, noise = np.linalg.norm(mean, axis=1).max(), np.median(quiet.std(axis=1).max(axis=1))
+    # A spike on a slower pulse falls to 1/e long before most of its area has come.
+    by_area = float(np.linalg.norm(mean.sum(axis=0)) / height)
+    decay = by_area if by_area > 1.5 * onset.decay_samples else onset.decay_samples
+    return PulseEdge(onset.rise_samples / _QUARTILE_RISES, decay, float(height / max(noise, 1e-4 * height)))
 
 
 def with_tails(geometry: Geometry, edges: Sequence[PulseEdge]) -> Geometry:

@@ -204,9 +204,10 @@ def _fit(
 
         carried, linear_feed = 0.0, box * (ratio - 1 + decay_rate)
         for k in range(size):
-            p = gain[k] - carried
+            # The bounds keep these recursions stable where a box is a good part of the decay.
+            p = max(gain[k] - carried, 0.0)
             carried = box_ratio * carried + p * (linear_feed + box * decay_rate * recombination * p)
-            feed[k] = linear_feed + 2 * box * decay_rate * recombination * p
+            feed[k] = min(linear_feed + 2 * box * decay_rate * recombination * p, box_ratio)
             gain[k] = (1 + bend.real * p) ** 2 + (bend.imag * p) ** 2
             design[2, k], design[3, k] = (1 + bend * p) ** 2, 1j * (1 + bend * p) ** 2
         for j in range(rows):

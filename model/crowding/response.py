@@ -9,7 +9,7 @@ rises with one time constant, p the population that they excite, and z the sampl
     z[k]   = rest + w[k] / gain
 
 `bend` is the resonance loop, and `memory` stands for whatever outlasts the pulse. Each step but the ring-down
-has a causal inverse, which `stream` applies to make pulses that add.
+has a causal inverse, which `stream_kernel` applies to make pulses that add.
 """
 
 import math
@@ -103,7 +103,9 @@ class Dynamics:
         weight = np.sqrt(counts / counts.mean())[:, None] * widths**0.35 / widths
         peak = means[-1][np.argmax(np.abs(means[-1]))]
         measured = np.add.reduceat(means / peak, starts, axis=1) * weight
-        slope = np.polyfit(lines, lines * peak / means[:, np.argmax(np.abs(means[-1]))], 1)
+        # E / w = gain · (1 + bend · E), where the highest line peaks.
+        per_signal = lines * peak / means[:, np.argmax(np.abs(means[-1]))]
+        gain, curving = np.linalg.lstsq(np.vander(lines, 2, increasing=True), per_signal)[0]
         plane = np.iscomplexobj(means)
 
         def unpacked(x: np.ndarray) -> tuple[Self, np.ndarray]:
@@ -114,7 +116,7 @@ class Dynamics:
             return cls(response, rise, ring), edge + geometry.rise_samples * np.polyval(x[11:], lines - 0.5)
 
         # value, the width of a weak prior that holds what the pulses leave free, and bounds
-        gain, bend = complex(slope[1]), complex(slope[0] / slope[1])
+        bend = curving / gain
         least, likeliest, most = np.log(_MEMORY_DECAYS)
         start, width, low, high = np.array(
             [

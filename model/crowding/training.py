@@ -18,10 +18,12 @@ from ..network.weights import Weights
 from ..pulses import Pulses
 from ..recipe import Recipe
 from ..training.trainer import EnergyUnit, TrainingSet
+from .corrections import BaselineCorrection, TailCorrection
 from .multi_pulse import MultiPulse
 from .scenes import Scene, Scenes
 from .stream import EdgeTrigger, Found, RecordLayout, TailFrontEnd, TailRecords, TailStream
-from .tails import BaselineCorrection, EdgeTiming, TailCorrection, TailScreen, measurable
+from .tail_screen import TailScreen, measurable
+from .timing import EdgeTiming
 
 _THRESHOLD_SIGMAS = 5.5
 _LOWEST_THRESHOLD, _HIGHEST_THRESHOLD = 0.25, 0.7  # of the lowest line

@@ -5,7 +5,8 @@ import numpy as np
 from ..calibration.applying import GROUP, Finding, elsewhere, judge_tracked
 from ..calibration.count_rate import MultiPulseEstimator
 from ..calibration.estimator import Estimator, Prediction
-from ..crowding.stream import EDGE, Found, RecordLayout, TailRecords, TailStream
+from ..crowding.stream import Found, RecordLayout, TailRecords, TailStream
+from ..crowding.stream_kernel import EDGE
 from ..crowding.tails import Tails
 from .rows import photon_rows
 

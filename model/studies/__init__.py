@@ -7,8 +7,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from . import deployment, diagnostics, tables, variants
-from .trials import Fitted, Trials
+from ..calibration.selection import Selection
+from ..outcome import Flagged
+from ..recipe import Recipe
+from . import count_rate, deployment, diagnostics, tables, variants
+from .trials import Fitted, Trial, Trials
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,7 @@ class Study:
     tabulate: Callable[[Trials], list[tables.Row]]
     examine: Callable[[Fitted], object] | None = None  # gives each trial its `detail`
     needs_torch: bool = False  # even where the fused kernel trains every variant
+    own_trial: Callable[[Selection, Recipe], Trial | Flagged] | None = None  # if not one for lone pulses
 
 
 STUDIES = {
@@ -43,5 +47,11 @@ STUDIES = {
         (variants.AS_GIVEN,),
         diagnostics.tabulate,
         diagnostics.examine,
+    ),
+    "count-rate": Study(
+        "Photons kept, R and bias against count rate",
+        (variants.AS_GIVEN,),
+        count_rate.tabulate,
+        own_trial=count_rate.try_count_rate,
     ),
 }

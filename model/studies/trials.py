@@ -121,7 +121,7 @@ def try_network(
         sigma_floor_ev=floor_ev,
         on_floor=float(np.mean(sigma_ev <= floor_ev * (1 + 1e-9))),
     )
-    return _scored(selection, recipe, estimator.energies, sigma_ev, facts, examine and examine(fitted))
+    return scored(selection, recipe, estimator.energies, sigma_ev, facts, examine and examine(fitted))
 
 
 def try_classical(selection: Selection, recipe: Recipe, kind: Classical) -> Trial:
@@ -132,9 +132,7 @@ def try_classical(selection: Selection, recipe: Recipe, kind: Classical) -> Tria
             predict = _filter_bank(selection)
         case Classical.LEAST_SQUARES:
             predict = _least_squares(selection, recipe)
-    return _scored(
-        selection, recipe, lambda traces: predict(traces)[0], predict(selection.held_out.traces)[1]
-    )
+    return scored(selection, recipe, lambda traces: predict(traces)[0], predict(selection.held_out.traces)[1])
 
 
 _WithSigma = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -162,7 +160,7 @@ def _filter_bank(selection: Selection) -> _WithSigma:
     return predict
 
 
-def _scored(
+def scored(
     selection: Selection,
     recipe: Recipe,
     predict: Predictor,

@@ -25,7 +25,8 @@ async function showResonator(row) {
     title: report.mlflow_is_local ? "Start it first: venom-fleet ui" : "",
   });
   const charts = element("div", { className: "grid" });
-  body.replaceChildren(...summary(row, detail), charts, ...scoreTable(detail), ...eventTable(detail));
+  const tables = [scoreTable, rateTable, eventTable].flatMap((make) => make(detail));
+  body.replaceChildren(...summary(row, detail), charts, ...tables);
   byId("resonator").hidden = false;
   byId("resonator").scrollTop = 0;
   byId("resonator").focus({ preventScroll: true });
@@ -86,7 +87,7 @@ function unpack([low, step, text]) {
   return Array.from({ length: bytes.byteLength / 2 }, (_, n) => low + step * bytes.getUint16(2 * n, true));
 }
 
-function drawResonator(parent, { picture, scores }) {
+function drawResonator(parent, { picture, scores, rates }) {
   const charts = [];
   if (picture) {
     const time = unpack(picture.pulses.time_us);
@@ -137,11 +138,35 @@ function drawResonator(parent, { picture, scores }) {
       { xaxis: axis("Photon energy (eV)"), yaxis: axis(R_TITLE), margin: { l: 52, r: 8, t: 28, b: 40 } },
     ]);
   }
+  if (rates) charts.push(...rateCharts(rates));
   const boxes = charts.map(() => element("div", { className: "chart" }));
   parent.append(...charts.map(([title], n) => element("section", {}, element("h3", {}, title), boxes[n])));
   charts.forEach(([, traces, layout], n) =>
     plot(boxes[n], traces, { margin: { l: 52, r: 8, t: 8, b: 40 }, ...layout }),
   );
+}
+
+function rateCharts(rates) {
+  const sources = {
+    synthetic: { ...VENOM, name: "synthetic" },
+    measured: { ...FILTER, name: "measured overlaps", symbol: "diamond" },
+  };
+  const chart = (title, label, name, factor) => {
+    const traces = Object.entries(sources).flatMap(([source, style]) => {
+      const points = rates.filter((point) => point.source === source && point[name] !== null);
+      const column = (key, scale = factor) => points.map((point) => scale * (point[key] ?? 0));
+      const error_y = { array: column(`${name}_error`), color: style.colour, thickness: 1.5, width: 3 };
+      const more = { error_y, showlegend: true };
+      return points.length ? [curve(style, column("rate_hz", 1), column(name), more)] : [];
+    });
+    const xaxis = axis("Count rate (photons/s)", { rangemode: "tozero" });
+    return [title, traces, { xaxis, yaxis: axis(label), margin: { l: 52, r: 8, t: 28, b: 40 } }];
+  };
+  return [
+    chart("Photons kept against count rate", "Kept with flag 0 (%)", "kept", 100),
+    chart("R against count rate", R_TITLE, "r", 1),
+    chart("Bias against count rate", "Bias (%)", "bias", 100),
+  ];
 }
 
 function lineLegend(lines) {
@@ -223,6 +248,23 @@ function scoreTable({ scores }) {
   return smallTable(
     "Lines",
     ["Line", "Held-out pulses", "R", "Filter R", "The paper's R (KDE)", "Bias (%)"],
+    lines,
+  );
+}
+
+function rateTable({ rates, count_rate_hz }) {
+  if (!rates) return [];
+  const lines = rates.map((point) => [
+    point.source === "measured" ? "measured overlaps" : point.source,
+    write.count(Math.round(point.rate_hz)),
+    write.count(point.photons),
+    write.percent(point.kept),
+    write.r(point.r),
+    write.percent(point.bias),
+  ]);
+  return smallTable(
+    `Trained for ${write.count(count_rate_hz)} photons a second`,
+    ["Source", "Photons/s", "Photons", "Kept (%)", "R", "Bias (%)"],
     lines,
   );
 }

@@ -118,3 +118,31 @@ def test_a_night_keeps_the_count_rate_and_mends_a_drift(crowded_home, tmp_path):
 def test_a_rate_of_0_goes_back_to_lone_pulses(crowded_home, tiny_recipe):
     venom_fleet.recalibrate(crowded_home, 1, recipe=tiny_recipe, count_rate_hz=0, resonators=["10001"])
     assert [name for name, each in estimators(crowded_home).items() if not each.tails] == ["10001"]
+
+
+def test_status_and_the_report_show_the_curve_as_synthetic(crowded_home, tmp_path):
+    row = statuses(crowded_home)["10001"]
+    assert row.count_rate_hz == 4000
+    assert [(point["source"], point["rate_hz"]) for point in row.rate_curve] == [
+        ("synthetic", rate) for rate in (1000, 2000, 4000)
+    ]
+    assert 1 > row.rate_curve[0]["kept"] > row.rate_curve[-1]["kept"] > 0.7
+    assert row.rate_curve[0]["r"] == pytest.approx(row.filter_r, rel=0.3)
+    output = cli(crowded_home, "status").stdout
+    assert "4 trained for 4,000 photons a second" in output
+    assert "Too few held-out laser photons overlap" in output
+
+    venom_fleet.report(crowded_home, out=tmp_path / "report")
+    assert any(
+        '"count_rate_hz":4000' in file.read_text() for file in (tmp_path / "report").rglob("resonators/*")
+    )
+
+
+def test_the_study_sets_both_estimators_side_by_side(crowded_home, tmp_path):
+    result = venom_fleet.study(crowded_home, "count-rate", "10001", seeds=1, budget=12_000, out=tmp_path)
+    for name in ("venom", "multi-pulse"):
+        kept = [row["kept_percent"] for row in result.rows if row["estimator"] == name]
+        assert len(kept) == 5
+        assert kept == sorted(kept, reverse=True)
+        assert 90 < kept[0] < 100
+    assert result.files[-1].stat().st_size > 10_000
