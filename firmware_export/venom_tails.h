@@ -197,10 +197,10 @@ static int edge_flags(const Edge *e, double amplitude, double misfit, int *photo
                  fmax(LIMIT(EDGE_LIMIT) + LIMIT(EDGE_SLOPE) * g, 1e-9);
     double blunt = (e->height * (LIMIT(SHARPNESS) + LIMIT(SHARPNESS_SLOPE) / g) - e->sharpness) /
                    fmax(LIMIT(BLUNT_LIMIT) + LIMIT(BLUNT_SLOPE) * g, 1e-9);
-    *photons = 1 + (fmax(low, blunt) > 1.25 && !e->clipped && amplitude > 2 * LIMIT(EMPTY_LIMIT) &&
-                    amplitude < 2 * LIMIT(AMPLITUDE_MAX));
-    int unresolved = e->lead < 2 || e->after < VENOM_TAIL_RISE_BOXES + 2 || e->tail > LIMIT(TAIL_MAX) ||
-                     low > 1 || low < -2 || blunt > 1;
+    int room = e->lead >= 2 && e->after >= VENOM_TAIL_RISE_BOXES + 2;
+    *photons = 1 + (fmax(low, blunt) > 1.25 && room && !e->clipped &&
+                    amplitude > 2 * LIMIT(EMPTY_LIMIT) && amplitude < 2 * LIMIT(AMPLITUDE_MAX));
+    int unresolved = !room || e->tail > LIMIT(TAIL_MAX) || low > 1 || low < -2 || blunt > 1;
     int misshapen = misfit > LIMIT(MISFIT_LIMIT) + LIMIT(MISFIT_SLOPE) * g ||
                     e->lead_misfit > LIMIT(LEAD_LIMIT) + LIMIT(LEAD_SLOPE) * e->tail;
     int elsewhere = e->quiet < VENOM_TAIL_SETTLING_SAMPLES || !(e->moved <= LIMIT(MOVED_LIMIT)) ||

@@ -6,5 +6,7 @@ optimal_filter   the estimator that every network is measured against
 generator        synthetic pulses at any energy, from the statistics of the measured ones
 network          VENOM, as a fused kernel and in PyTorch
 training         fits the network to the generator's pulses
+crowding         photons on each other's tails: the response, a front end and synthetic streams
 calibration      all of those in turn, with the scores: start at `calibration.calibrate`
+photons          lists the photons of a stream or of records, with any estimator
 """

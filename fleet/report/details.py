@@ -83,7 +83,9 @@ def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, t
         .where(Deployment.cooldown_id == cooldown.id, Deployment.resonator_id.in_(ids))
     )
     shown = [deployed or last for _, deployed, last in session.execute(query) if deployed or last]
-    stored = select(Calibration.resonator_id, Calibration.lines, Calibration.count_rate, StoredModel.content).join(StoredModel)
+    stored = select(
+        Calibration.resonator_id, Calibration.lines, Calibration.count_rate, StoredModel.content
+    ).join(StoredModel)
     rows = session.execute(stored.where(Calibration.id.in_(shown)))
     return {key: (lines, count_rate, content) for key, lines, count_rate, content in rows}
 

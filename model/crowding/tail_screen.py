@@ -120,6 +120,7 @@ class TailScreen:
         wide = np.maximum(*self._edge_shortfalls(edges, _gain_at_top(edges, front_end))) > _SURELY_TWO
         return (
             wide
+            & measurable(edges, front_end)  # else a neighbour with a row of its own may have done that
             & ~edges["clipped"]
             & (edges["amplitude"] > 2 * self.empty_limit)
             & (edges["amplitude"] < 2 * self.amplitude_max)

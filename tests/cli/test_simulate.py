@@ -89,3 +89,14 @@ def test_refusals_write_nothing(tmp_path, options, code, message):
     result = simulate(tmp_path / "runs", *options)
     assert (result.exit_code, message in result.stderr) == (code, True)
     assert not (tmp_path / "runs").exists()
+
+
+def test_continuous_light_is_written_with_its_truth(tmp_path):
+    assert simulate(tmp_path, "--count-rate", "300", "--seconds", "0.05", "--rich-physics").exit_code == 0
+    [_, row] = csv.DictReader((tmp_path / "light.csv").read_text().splitlines())
+    file = np.load(tmp_path / row["file"])
+    assert (row["resonator"], file["stream"].shape, file["sample_rate_hz"]) == ("10001", (100_000, 2), 2e6)
+    z, at = file["stream"] @ [1, 1j], np.rint(2e6 * file["true_time_s"]).astype(int)
+    assert np.median(np.abs(z[at + 10] - z[at - 2])) > 4 * np.median(np.abs(z[at - 14] - z[at - 2]))
+    assert set(file["true_energy_ev"]) <= set(PTSI.lines_ev)
+    assert "up to 17 seconds" in simulate(tmp_path, "--count-rate", "300", "--seconds", "100").output

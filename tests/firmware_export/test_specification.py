@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from venom_fleet.firmware_export.budget import channel_capacity, full_weight_capacity
-from venom_fleet.firmware_export.constants import constant_offsets
+from venom_fleet.firmware_export.constants import TAIL_HALVES, constant_offsets
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.records import FORMAT_VERSION
 from venom_fleet.firmware_export.settings import FirmwareSettings
@@ -28,6 +28,19 @@ def test_the_constants_are_those_of_the_document():
     assert table("Constants record") == [
         [str(word), each.name, each.kind + f" × {each.values}" * (each.values > 1)]
         for each, word in constant_offsets(FORMAT_VERSION).items()
+    ]
+
+
+def test_the_further_constants_for_a_count_rate_are_those_of_the_document():
+    groups = {}
+    for each, word in list(constant_offsets(FORMAT_VERSION, tails=True).items())[
+        len(constant_offsets(FORMAT_VERSION)) :
+    ]:
+        groups.setdefault(each.group, (str(word), each.kind, []))[2].extend(
+            TAIL_HALVES.get(each.group, [each.key])
+        )
+    assert table("Further words") == [
+        [word, group, kind, ", ".join(keys)] for group, (word, kind, keys) in groups.items()
     ]
 
 

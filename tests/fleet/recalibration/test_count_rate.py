@@ -71,7 +71,7 @@ def test_the_image_emulates_a_plain_stream(crowded_home, runs, tmp_path):
 
     true = np.load(file)
     nearest = np.abs(time_s[:, None] - true["true_time_s"]).argmin(axis=1)
-    assert len(rows) > 0.75 * len(true["true_time_s"])
+    assert len(rows) > 0.65 * len(true["true_time_s"])
     assert 0.7 < np.std((time_s - true["true_time_s"][nearest]) / sigma_s) < 1.4
     assert np.std(energy_ev - true["true_energy_ev"][nearest]) < 0.075
 
@@ -126,7 +126,7 @@ def test_status_and_the_report_show_the_curve_as_synthetic(crowded_home, tmp_pat
     assert [(point["source"], point["rate_hz"]) for point in row.rate_curve] == [
         ("synthetic", rate) for rate in (1000, 2000, 4000)
     ]
-    assert 1 > row.rate_curve[0]["kept"] > row.rate_curve[-1]["kept"] > 0.7
+    assert 1 > row.rate_curve[0]["kept"] > row.rate_curve[-1]["kept"] > 0.6
     assert row.rate_curve[0]["r"] == pytest.approx(row.filter_r, rel=0.3)
     output = cli(crowded_home, "status").stdout
     assert "4 trained for 4,000 photons a second" in output

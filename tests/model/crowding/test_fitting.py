@@ -8,6 +8,7 @@ from crowded_light import RECIPE, RESONATOR, calibrated, light, photons, truth
 from venom_fleet.model.calibration.calibrate import calibrate, training_set_for
 from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.crowding.stream import TailStream
+from venom_fleet.model.outcome import Flagged
 from venom_fleet.model.simulation import INHF, PTSI, SimulatedArray, SimulatedResonator
 
 WARM = RECIPE.with_settings({"training": {"warm_pulses": 2000}})
@@ -35,11 +36,18 @@ def test_the_fit_finds_the_simulators_response_and_noise(plain):
 
 def test_linearised_pulses_add(plain):
     quiet = replace(PTSI.physics, tls_noise=0, amplifier_noise=1e-7, phonon_scatter_ev=0, position_scatter=0)
-    resonator, linear = SimulatedResonator(PTSI, quiet), []
+    resonator, raw, linear = SimulatedResonator(PTSI, quiet), [], []
     for arrival_s in ([1e-3], [1.02e-3], [1e-3, 1.02e-3]):
-        TailStream(plain.front_end, 2).feed(resonator.stream(1.2e-3, arrival_s, 1.5).samples, linear)
-    first, second, both = (y[2060:2200, 0] for y in linear)
-    assert np.abs(both - first - second).max() < 0.02 * second.max()
+        samples = resonator.stream(1.2e-3, arrival_s, 1.5).samples
+        raw.append(samples - samples[0])
+        TailStream(plain.front_end, 2).feed(samples, linear)
+
+    def excess(signals):
+        first, second, both = (each[2060:2200] @ [1, 1j] for each in signals)
+        return np.abs(both - first - second).max() / np.abs(second).max()
+
+    assert excess(linear) < 0.05
+    assert excess(raw) > 0.5
 
 
 def test_the_multi_pulse_fits_variance_is_that_of_its_errors(plain):
@@ -75,37 +83,36 @@ def test_real_overlaps_give_a_measured_point_and_mend_what_the_fit_gets_wrong():
 
 
 def test_a_detector_with_one_signal():
-    def phase(traces):
-        z = traces @ [1, 1j] - centre
-        return np.float32(np.angle(z / (rest - centre)))[..., None]
+    def along(traces):
+        return np.float32(traces @ peak / (peak @ peak))[..., None]
 
-    physics, pulses = RESONATOR.physics, RESONATOR.laser_runs(200)
-    rest = pulses.traces[:, :500].mean(axis=(0, 1)) @ [1, 1j]
-    centre = (rest + physics.gain_counts + physics.offset_counts) / 2
+    pulses = RESONATOR.laser_runs(200)
+    peak = pulses.traces[:, 730].mean(axis=0) - pulses.traces[:, 0].mean(axis=0)
     model = calibrate(
-        replace(pulses, traces=phase(pulses.traces)),
+        replace(pulses, traces=along(pulses.traces)),
         WARM.with_settings({"training": {"warm_pulses": 8000}}),
         start=calibrated().weights,
     )
+    assert not isinstance(model, Flagged), model
     stream = light()
     for name in ("venom", "multi-pulse"):
-        rows = photons(phase(stream.samples), name, model)
+        rows = photons(along(stream.samples), name, model)
         kept = rows[rows["flag"] == 0]
         error_ev = kept["energy_ev"] - truth(kept, stream)[1]
-        assert len(kept) > 0.7 * len(stream.arrival_s)
+        assert len(kept) > 0.65 * len(stream.arrival_s)
         assert abs(error_ev.mean()) < 0.015
         assert 0.85 < np.std(error_ev / kept["sigma_ev"]) < 1.2
 
 
 def test_the_rich_physics_has_a_slower_decay_that_one_time_constant_lacks():
-    for preset, late in ((PTSI, 6), (INHF, 6)):
+    for preset in (PTSI, INHF):
         levels = []
         for each in (preset, preset.rich):
             quiet = replace(
                 each.physics, tls_noise=0, amplifier_noise=0, phonon_scatter_ev=0, position_scatter=0
             )
             z = SimulatedResonator(each, quiet).stream(8 * quiet.lifetime_s, [1e-5], 1.0).samples @ [1, 1j]
-            levels.append(abs(z[round((1e-5 + late * quiet.lifetime_s) * each.sample_rate_hz)] - z[0]))
+            levels.append(abs(z[round((1e-5 + 6 * quiet.lifetime_s) * each.sample_rate_hz)] - z[0]))
         assert levels[1] > 3 * levels[0]
 
 
