@@ -8,10 +8,13 @@ not flagged are trained, gated and tried on fresh photons of every line, taken i
 """
 
 import argparse
+import cProfile
+import pstats
 import sys
 import time
 from collections import Counter, defaultdict
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 from venom_fleet.cli.printing import print_table
@@ -29,7 +32,7 @@ from venom_fleet.model.simulation import INHF, PTSI, Preset, SimulatedArray, Sim
 from tests import mishaps
 
 PULSES_A_LINE, FRESH_PHOTONS, WRONG = 300, 200, 0.03
-MOST_WRONG, MOST_FALSE_FLAGS, MOST_PHOTONS_LOST = 0.01, 0.005, 0.01
+MOST_WRONG, MOST_FALSE_FLAGS, MOST_PHOTONS_LOST, MOST_COST = 0.01, 0.005, 0.01, 0.1
 NEW_FLAGS = PhotonFlag.OPERATING_POINT | PhotonFlag.SHAPE
 
 # The least and the largest size: a logarithm of a factor, radians, half linewidths, samples or a share.
@@ -138,16 +141,37 @@ def healthy_trials(count: int, trained: int, seed: int) -> tuple[float, float]:
     return flagged / count, float(np.mean(lost or [0]))
 
 
+def cost_of_checks(count: int, seed: int) -> float:
+    """What the checks and the scale's table add to a warm calibration's CPU time, at worst of the presets."""
+    added = "mend_runs", "check_runs", "with_table"
+    shares = []
+    for first, preset in enumerate((PTSI, INHF)):
+        start_for(preset)
+        profile = cProfile.Profile(time.process_time)
+        for index in range(first, 2 * count, 2):
+            profile.runcall(deployed, resonator_of(index, seed).laser_runs(PULSES_A_LINE), preset)
+        seconds = Counter[str]()
+        for (file, _, name), (*_, cumulative, _) in pstats.Stats(profile).stats.items():
+            fits = (Path(file).stem, name) in (("record_checks", "fit"), ("run_mending", "apply"))
+            seconds["checks" if fits or name in added else name] += cumulative
+        shares.append(seconds["checks"] / (seconds["deployed"] - seconds["checks"]))
+        print(f"{preset.name}: the checks add {shares[-1]:.1%} to {seconds['deployed'] / count:.2f} s.")
+    return max(shares)
+
+
 def main() -> bool:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mishaps", type=int, default=500)
     parser.add_argument("--healthy", type=int, default=1000)
     parser.add_argument("--trained", type=int, default=30, help="of the healthy ones")
+    parser.add_argument("--timed", type=int, default=6, help="of each preset")
     parser.add_argument("--seed", type=int, default=12)
     options, met = parser.parse_args(), True
+    if options.timed:
+        met &= cost_of_checks(options.timed, options.seed) <= MOST_COST
     if options.healthy:
         false_flags, lost = healthy_trials(options.healthy, options.trained, options.seed)
-        met = false_flags < MOST_FALSE_FLAGS and lost < MOST_PHOTONS_LOST
+        met &= false_flags < MOST_FALSE_FLAGS and lost < MOST_PHOTONS_LOST
     if options.mishaps:
         wrong = mishap_trials(options.mishaps, options.seed)
         print(
