@@ -82,7 +82,7 @@ def observe(manifest: Path, as_json: bool, **options: Any) -> None:
 def print_observation(result: Observation) -> None:
     states = Counter(resonator.state for resonator in result.resonators)
     share = f" ({result.kept / result.photons:.0%})" if result.photons else ""
-    during = f" in {result.duration_s:,.6g} s" if result.duration_s else ""
+    during = f" in {round(result.duration_s, 6):,.10g} s" if result.duration_s else ""
     kept = f"of which {result.kept:,} have flag 0{share}"
     click.echo(f"Cooldown {result.cooldown}: {result.photons:,} photons{during}, {kept}.")
     click.echo(f"Resonators: {', '.join(f'{count:,} {state}' for state, count in states.most_common())}.")

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -179,7 +180,7 @@ def _measure(
             results = stack.enter_context(closing(cluster.map(measure_file, tasks())))
         for task, result in results:
             if isinstance(result, Failure) and result.fault == Fault.IO:
-                raise OSError(result.message)
+                raise OSError(re.sub(r"^\w+: \[Errno \d+\] ", "", result.message))
             if isinstance(result, Failure):
                 lost = f"{task.path}: it could not be measured ({result.fault}). {result.message}"
                 result = Part([ChannelPart(lost, request.start_unix_s) for request in task.requests], {})

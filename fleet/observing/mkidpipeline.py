@@ -36,7 +36,7 @@ FLAGS = (
 _LONGEST_S = 2**32 // 10**6  # of uint32 microseconds
 _PIECE_S = 3600
 _LARGEST_GRID = 2**22
-_CHUNK_ROWS = 2**12
+_CHUNK_ROWS, _HELD_BYTES = 2**12, 2**20
 _USUAL_R = 10.0  # of a model whose own is not known
 _USUAL_RANGE_EV = (0.8, 1.8)  # of a table without photons
 
@@ -162,26 +162,16 @@ def write_photon_table(
     photons: PhotonList, observation: Observation, grid: Grid, piece: Piece, file: Path
 ) -> None:
     """Only photons with flag 0, as the pipeline has no flag for a photon."""
-    shift_s = (photons.start_unix_s or 0.0) - piece.start_unix_s
-    is_first, is_last = piece.file == observation.out[0], piece.file == observation.out[-1]
     kept_share = np.full(grid.map.shape, np.nan)
+    for resonator in photons.resonators:
+        if resonator.photons:
+            kept_share[grid.cells[resonator.id]] = resonator.kept / resonator.photons
     # HDF5 may crash on closing a file that it could not write, so Python does the writing.
     with file.open("w+b") as sink, h5py.File(sink, "w") as h5:
         table = h5.create_dataset("photons/photontable", (0,), ROW, maxshape=(None,), chunks=(_CHUNK_ROWS,))
-        for resonator in sorted(photons.resonators, key=lambda resonator: grid.res_ids[resonator.id]):
-            if resonator.photons:
-                kept_share[grid.cells[resonator.id]] = resonator.kept / resonator.photons
-            for time_s, energy_ev in _in_order(photons.segments[resonator.id], -shift_s, piece.duration_s):
-                time_us = np.rint((time_s + shift_s) * 1e6)
-                inside = ((time_us >= 0) | is_first) & ((time_us < piece.duration_s * 1e6) | is_last)
-                if not inside.any():
-                    continue
-                rows = np.empty(np.count_nonzero(inside), ROW)
-                rows["resID"], rows["weight"] = grid.res_ids[resonator.id], 1
-                rows["time"] = time_us[inside].clip(0, piece.duration_s * 1e6 - 1)
-                rows["wavelength"] = HC_EV_NM / energy_ev[inside]
-                table.resize(len(table) + len(rows), axis=0)
-                table[-len(rows) :] = rows
+        for rows in _rows(photons, observation, grid, piece):
+            table.resize(len(table) + len(rows), axis=0)
+            table[-len(rows) :] = rows
         table.attrs.update(_header(observation, piece, photons.range_ev or _USUAL_RANGE_EV))
         h5["beammap/map"], h5["beammap/flag"] = grid.map, grid.flag
         own = h5.create_group(PROVENANCE_KEY)
@@ -193,6 +183,26 @@ def write_photon_table(
 def h5_provenance(file: Path) -> bytes:
     with file.open("rb") as source, h5py.File(source, "r") as h5:
         return bytes(np.asarray(h5[f"{PROVENANCE_KEY}/provenance"]).item())
+
+
+def _rows(photons: PhotonList, observation: Observation, grid: Grid, piece: Piece) -> Iterator[np.ndarray]:
+    """By resID and then by time, many at once."""
+    shift_s, end_us = (photons.start_unix_s or 0.0) - piece.start_unix_s, piece.duration_s * 1e6
+    is_first, is_last = piece.file == observation.out[0], piece.file == observation.out[-1]
+    held = bytearray()
+    for name in sorted(photons.segments, key=grid.res_ids.__getitem__):
+        for time_s, energy_ev in _in_order(photons.segments[name], -shift_s, piece.duration_s):
+            time_us = np.rint((time_s + shift_s) * 1e6)
+            inside = ((time_us >= 0) | is_first) & ((time_us < end_us) | is_last)
+            rows = np.empty(np.count_nonzero(inside), ROW)
+            rows["resID"], rows["time"] = grid.res_ids[name], time_us[inside].clip(0, end_us - 1)
+            rows["wavelength"], rows["weight"] = HC_EV_NM / energy_ev[inside], 1
+            held += rows.tobytes()
+            if len(held) >= _HELD_BYTES:
+                yield np.frombuffer(held, ROW)
+                held = bytearray()
+    if held:
+        yield np.frombuffer(held, ROW)
 
 
 def _in_order(

@@ -16,6 +16,7 @@ from .plan import PlannedFile
 from .result import ObservedResonator, Use
 
 _CLOCK_TOLERANCE_S = 1e-3
+_MANY_PHOTONS = 30  # more than a dark stream's strays
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,9 @@ class PhotonList:
                     segments[file.resonators[index]].append(segment)
         names = sorted(resonators, key=natural_order)
         ordered = {name: sorted(segments[name], key=lambda s: s.span_s or (math.inf,)) for name in names}
-        counted = [_counted(resonators[name], ordered[name], origin is not None) for name in names]
-        return cls([file.name for file in files], origin, counted, ordered)
+        written = [file.name for file in files]
+        counted = [_counted(resonators[name], ordered[name], written, origin is not None) for name in names]
+        return cls(written, origin, counted, ordered)
 
     @property
     def span_s(self) -> tuple[float, float]:
@@ -89,13 +91,21 @@ class PhotonList:
                 yield from ((number, segment.file, rows) for rows in segment.rows())
 
 
-def _counted(resonator: ObservedResonator, segments: Sequence[Segment], dated: bool) -> ObservedResonator:
+def _counted(
+    resonator: ObservedResonator, segments: Sequence[Segment], files: Sequence[str], dated: bool
+) -> ObservedResonator:
     if not segments:
         return resonator
     channels = [segment.channel for segment in segments]
     spans = [segment.span_s for segment in segments if segment.span_s]
     errors = [channel.error for channel in channels if channel.error]
     mismatches = [text for channel in channels for text in channel.mismatches]
+    all_flagged = [
+        f"no photon of a file has flag 0: {segment.channel.photons:,} in {files[segment.file]}"
+        for segment in segments
+        if segment.channel.photons >= _MANY_PHOTONS
+        and not (segment.channel.kept or segment.channel.mismatches)
+    ]
     notes = [*resonator.notes, *(text for channel in channels for text in channel.notes)]
     if any(later[0] < earlier[1] - _CLOCK_TOLERANCE_S for earlier, later in pairwise(spans)):
         notes.append("several files cover the same time. If they follow each other, give each a start_unix_s")
@@ -108,6 +118,6 @@ def _counted(resonator: ObservedResonator, segments: Sequence[Segment], dated: b
         kept=sum(channel.kept for channel in channels),
         exposure_s=sum(last - first for first, last in spans) - sum(c.missing_s for c in channels),
         mismatched=bool(mismatches),
-        problems=[*resonator.problems, *errors, *mismatches],
+        problems=[*resonator.problems, *errors, *mismatches, *all_flagged],
         notes=list(dict.fromkeys(notes)),
     )

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import resource
 import subprocess
 import sys
 
@@ -10,10 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from eventful_array import add_night, change_resonator
-from sky_files import ARRIVAL_S, DURATION_S, samples, write_manifest, write_sky, write_stream
+from sky_files import ARRIVAL_S, DURATION_S, resonator, samples, write_manifest, write_sky, write_stream
 from tiny_array import DEAD, LIVE, cli
 from venom_fleet import FleetError, mask, observe, recalibrate
-from venom_fleet.fleet.observing import job, parts, tables
+from venom_fleet.fleet.observing import job, parts
 
 A, B, C, D = LIVE
 
@@ -63,6 +64,12 @@ def test_a_stream_that_is_not_as_calibrated_gives_no_photon_with_flag_0(home, sk
     code, problems, resonators = run(home, sky, out)
     assert (code, resonators[B]["kept"], resonators[B]["mismatched"]) == (3, 0, True)
     assert pd.Series(problems).str.contains(f"Resonator {B}: .*(?:{cause})").tolist() == [True]
+
+
+def test_a_file_of_nothing_but_flagged_photons_is_a_problem(home, tmp_path, out):
+    np.savez(tmp_path / "dark.npz", traces=resonator(A).noise(40, samples=400))
+    result = observe(home, write_manifest(tmp_path, (A, "dark.npz")), 1, out)
+    assert result.problems == [f"Resonator {A}: no photon of a file has flag 0: 40 in dark.npz."]
 
 
 def test_data_of_another_cooldown_are_told_as_such(home, tmp_path, out):
@@ -146,27 +153,38 @@ def test_a_killed_run_resumes_but_for_what_has_changed(home, sky, out, tiny_reci
     assert out.read_bytes() == (tmp_path / "fresh.parquet").read_bytes()
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "resumed"), [(parts.PartWriter, "_flush", 2), (tables, "_table", 5)]
-)
-def test_a_full_disk_keeps_what_was_done(home, sky, out, monkeypatch, owner, name, resumed):
-    working, calls = getattr(owner, name), []
+def test_a_disk_that_fills_while_measuring_keeps_what_was_done(home, sky, out, monkeypatch):
+    flush, room = parts.PartWriter._flush, [1, 2]
 
-    def full(*arguments):
-        if len(calls) == 2 or owner is tables:
+    def filling(writer):
+        if not room:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        calls.append(name)
-        return working(*arguments)
+        room.pop()
+        flush(writer)
 
-    with (
-        monkeypatch.context() as patch,
-        pytest.raises(FleetError, match=r"cannot be written: .*No space left"),
-    ):
-        patch.setattr(owner, name, full)
+    with monkeypatch.context() as patch, pytest.raises(FleetError, match="cannot be written: No space left"):
+        patch.setattr(parts.PartWriter, "_flush", filling)
         observe(home, sky, 1, out)
     assert not out.exists()
     result = observe(home, sky, 1, out)
-    assert (result.resumed, result.photons) == (resumed, 4 * len(ARRIVAL_S))
+    assert (result.resumed, result.photons) == (2, 4 * len(ARRIVAL_S))
+
+
+@pytest.mark.parametrize("suffix", job.SUFFIXES)
+def test_no_writer_leaves_part_of_a_file_when_it_runs_out_of_room(home, sky, out, suffix):
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)
+
+    def shrink(done, total):
+        if done == total:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limit[1]))
+
+    with pytest.raises(FleetError, match=r"cannot be written: .*File too large"):
+        try:
+            observe(home, sky, 1, out.with_suffix(suffix), progress=shrink)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limit)
+    assert [entry.name for entry in out.parent.iterdir()] == [".photons.parts"]
+    assert observe(home, sky, 1, out).resumed == 5
 
 
 def test_a_file_that_grows_while_it_is_read_is_not_believed(home, sky, out, monkeypatch):
