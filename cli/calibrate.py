@@ -53,7 +53,7 @@ def recalibrate(home: Home, resonators: tuple[str, ...], as_json: bool, **option
     """Train, gate and register the resonators whose data has changed.
 
     Results are kept as they arrive, so an interrupted job is finished by running it again.
-    Exits with 3 if a resonator ended in error or none is calibrated.
+    Exits with 3 if a resonator ended in error or is left with a stale model, or if none is calibrated.
 
     \b
     Examples:

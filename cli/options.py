@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from ..fleet.home import Home
 
 EXIT_INCOMPLETE = 3
-"""The command finished, but some resonator ended in error or none was calibrated."""
+"""The command finished, but some resonator ended in error or has a stale model, or none was calibrated."""
 
 COOLDOWN = click.IntRange(0, 2**31 - 1)
 COUNT = click.IntRange(1, 2**31 - 1)

@@ -1,5 +1,9 @@
-"""Fanning tasks out over Ray: few in flight, results as they arrive, and failures as values."""
+"""Fanning tasks out over Ray: few in flight, results as they arrive, and failures as values.
 
+A job too small to repay Ray's start runs the same tasks in the driver's own process.
+"""
+
+import math
 import operator
 import os
 import sys
@@ -7,16 +11,17 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any, Self
+from itertools import count, islice
+from typing import Any
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 from ..errors import UnavailableError
 from ..outcomes import Fault
 from ..settings import Settings
 from .guard import joined_ray, local_ray
-from .task import Failure, Result, Task, Usage, run_task
+from .task import Failure, Result, Task, Usage, measured_attempt, run_task
 
 # One task runs and one waits, so that no worker idles while the driver commits.
 _TASKS_PER_WORKER = 2
@@ -32,22 +37,28 @@ def available_cores() -> int:
 @dataclass(frozen=True)
 class Cluster:
     settings: Settings
-    _children_before_s: float
+    _children_before_s: float = 0.0
     usage: Usage = field(default_factory=Usage)  # of all its tasks so far
 
-    @classmethod
+    @staticmethod
     @contextmanager
-    def start(cls, settings: Settings) -> Iterator[Self]:
-        """Join `ray_address`, or run a local Ray until the block ends. A Ray already in use is shared."""
+    def start(settings: Settings, work_s: float = math.inf) -> Iterator["Cluster"]:
+        """Join `ray_address`, or run a local Ray until the block ends. A Ray already in use is shared.
+
+        `work_s` estimates the core-seconds that further workers could take off the first.
+        """
         if "ray" in sys.modules and sys.modules["ray"].is_initialized():
             connection = nullcontext()
         elif settings.ray_address:
             connection = joined_ray(settings.ray_address, settings.patience_s)
+        elif work_s < settings.small_job_s:
+            yield OwnProcess(settings)
+            return
         else:
             connection = local_ray(settings.workers or available_cores())
         before_s = _children_cpu_s()
         with connection:
-            yield cls(settings, before_s)
+            yield Cluster(settings, before_s)
 
     def overhead_s(self) -> float:
         """The CPU time that a local Ray has spent outside tasks. A cluster's own is not known here."""
@@ -68,7 +79,7 @@ class Cluster:
         remote: Any = _remote(num_gpus=gpus)
         waiting = iter(tasks)
         running: dict[Any, tuple[Task, int]] = {}
-        room, pauses = self._room(gpus), 0
+        room, pauses = self._room(gpus), count(1)
         try:
             while True:
                 for task in islice(waiting, max(0, room - len(running))):
@@ -81,9 +92,7 @@ class Cluster:
                 for handle in finished:
                     task, retries = running.pop(handle)
                     result = self._fetch(handle)
-                    if isinstance(result, Failure) and result.may_pass and retries < self.settings.retries:
-                        if retries and (pauses := pauses + 1) <= _MOST_PAUSES:
-                            time.sleep(_RETRY_PAUSE_S * retries)
+                    if self._try_again(result, retries, pauses):
                         running[remote.remote(function, task)] = task, retries + 1
                     else:
                         yield task, result
@@ -109,6 +118,12 @@ class Cluster:
         yield
         for handle in handles:
             self._fetch(handle)  # Whatever fails here fails again in the tasks, which report it.
+
+    def _try_again(self, result: object, retries: int, pauses: Iterator[int]) -> bool:
+        again = isinstance(result, Failure) and result.may_pass and retries < self.settings.retries
+        if again and retries and next(pauses) <= _MOST_PAUSES:
+            time.sleep(_RETRY_PAUSE_S * retries)
+        return again
 
     def _fetch(self, handle: Any) -> Any:
         import ray
@@ -142,6 +157,34 @@ class Cluster:
                 needs = f"a CPU and {gpus:g} GPU (gpus_per_task)" if gpus else "a CPU"
                 raise UnavailableError(f"Ray has no worker with {needs}. Add one, or change the settings.")
             time.sleep(1)
+
+
+@dataclass(frozen=True)
+class OwnProcess(Cluster):
+    """Runs each task here, on one thread as a worker would, and so with the same result."""
+
+    usage: Usage = field(default_factory=lambda: Usage(in_driver=True))
+
+    def overhead_s(self) -> float:
+        return 0.0
+
+    def map(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task], gpu: bool = False
+    ) -> Generator[tuple[Task, Result | Failure], None, None]:
+        pauses = count(1)
+        with threadpool_limits(1):
+            for task in tasks:
+                for retries in count():
+                    result, usage = measured_attempt(function, task)
+                    self.usage.add(usage)
+                    if not self._try_again(result, retries, pauses):
+                        yield task, result
+                        break
+
+    @contextmanager
+    def once_per_node(self, function: Callable[[], object]) -> Iterator[None]:
+        """The first task fills the cache, and no other runs beside it."""
+        yield
 
 
 def _remote(**options: Any) -> Any:

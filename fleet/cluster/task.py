@@ -38,6 +38,7 @@ class Failure:
 class Usage:
     cpu_s: float = 0.0
     peak_mb: float = 0.0
+    in_driver: bool = False  # so that the driver's own CPU time includes it
 
     def add(self, other: "Usage") -> None:
         self.cpu_s, self.peak_mb = self.cpu_s + other.cpu_s, max(self.peak_mb, other.peak_mb)
@@ -50,12 +51,16 @@ def peak_memory_mb() -> float:
 
 def run_task(function: Callable[[Task], Result], task: Task) -> tuple[Result | Failure, Usage]:
     _pin_threads()
+    return measured_attempt(function, task)
+
+
+def measured_attempt(function: Callable[[Task], Result], task: Task) -> tuple[Result | Failure, Usage]:
     began = time.process_time()
-    result = attempt(function, task)
+    result = _attempt(function, task)
     return result, Usage(time.process_time() - began, peak_memory_mb())
 
 
-def attempt(function: Callable[[Task], Result], task: Task) -> Result | Failure:
+def _attempt(function: Callable[[Task], Result], task: Task) -> Result | Failure:
     try:
         return function(task)
     except FleetError as error:

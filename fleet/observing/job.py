@@ -10,11 +10,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
-from threadpoolctl import threadpool_limits
-
 from ...model.photons.meter import EstimatorName
-from ..cluster.runner import Cluster, available_cores
-from ..cluster.task import Failure, attempt
+from ..cluster.runner import Cluster, OwnProcess, available_cores
+from ..cluster.task import Failure
 from ..errors import FleetError, UnavailableError, some
 from ..home import Home
 from ..outcomes import Fault
@@ -162,9 +160,10 @@ def _measure(
             chosen = [next(loaded) if modelled else None for modelled in file.modelled]
             yield FileTask(file.path, [e.request for e in file.entries], chosen, estimator, folder / file.key)
 
-    def here(task: FileTask) -> tuple[FileTask, Part | Failure]:
-        within = lambda share: progress(int(done_mb + share * size[task.part.name]), total_mb)  # noqa: E731
-        return task, attempt(lambda task: measure_file(task, within), task)
+    def here(task: FileTask) -> Part:
+        return measure_file(
+            task, lambda share: progress(int(done_mb + share * size[task.part.name]), total_mb)
+        )
 
     # What others could do while one works on the largest file.
     shared = sum(sorted(cost[key] for key in waiting)[:-1])
@@ -173,12 +172,10 @@ def _measure(
     progress(int(done_mb), total_mb)
     with ExitStack() as stack:
         if alone or shared < SMALL_JOB_BYTES:
-            stack.enter_context(threadpool_limits(1))
-            results = map(here, tasks())
+            results = OwnProcess(settings).map(here, tasks())
         else:
-            cluster = stack.enter_context(Cluster.start(settings))
-            results = stack.enter_context(closing(cluster.map(measure_file, tasks())))
-        for task, result in results:
+            results = stack.enter_context(Cluster.start(settings)).map(measure_file, tasks())
+        for task, result in stack.enter_context(closing(results)):
             if isinstance(result, Failure) and result.fault == Fault.IO:
                 raise OSError(re.sub(r"^\w+: \[Errno \d+\] ", "", result.message))
             if isinstance(result, Failure):

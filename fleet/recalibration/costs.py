@@ -37,7 +37,7 @@ class Costs:
             yield
         finally:
             stage.wall_s += time.monotonic() - wall
-            stage.driver_s += time.process_time() - driver
+            stage.driver_s += time.process_time() - driver - usage.in_driver * (usage.cpu_s - worker)
             stage.worker_s += usage.cpu_s - worker
             self.driver_peak_mb = peak_memory_mb()
             self.worker_peak_mb = max(self.worker_peak_mb, usage.peak_mb)

@@ -33,6 +33,7 @@ from .shared_parts import SharedParts
 from .tasks import Provenance, make_tasks, shapes_in_need_of_prior
 from .usual_job import usual_job, with_usual_count_rate
 from .worker import Attempt, ResonatorTask, compile_count_rate_kernels, compile_kernels, train_resonator
+from .workload import training_work_s
 
 Progress = Callable[[int, int], None]
 
@@ -98,10 +99,10 @@ def recalibrate(
 
 
 @contextmanager
-def cluster_on_demand(home: Home) -> Iterator[Callable[[], Cluster]]:
-    """Starts the workers on the first call, if any. A job within the block shares them."""
+def cluster_on_demand(home: Home) -> Iterator[Callable[[float], Cluster]]:
+    """A call starts workers for so many core-seconds of work. A job within the block shares them."""
     with ExitStack() as stack:
-        yield functools.cache(lambda: stack.enter_context(Cluster.start(home.settings)))
+        yield lambda work_s: stack.enter_context(Cluster.start(home.settings, work_s))
 
 
 def run_job(
@@ -207,16 +208,18 @@ def _train(
             yield task
 
     if recorder.job.id == 1:
-        log.info("Starting the workers. After an install they first compile the kernel, for up to a minute.")
+        log.info("After an install the kernel is first compiled, for up to a minute.")
+    lacking_prior = shapes_in_need_of_prior(shared_parts, plan)
     with ExitStack() as stack:
         with costs.stage("start"):
-            cluster = stack.enter_context(Cluster.start(shared_parts.home.settings))
+            work_s = training_work_s(shared_parts, plan, lacking_prior)
+            cluster = stack.enter_context(Cluster.start(shared_parts.home.settings, work_s))
         stack.enter_context(publisher.meanwhile())
         compile_all = compile_count_rate_kernels if recipe.count_rate_hz else compile_kernels
         with costs.stage("geometry", cluster.usage), cluster.once_per_node(compile_all):
             shared_parts.measure_geometries(cluster)
         with costs.stage("prior", cluster.usage):
-            shared_parts.train_priors(cluster, recorder.job, shapes_in_need_of_prior(shared_parts, plan))
+            shared_parts.train_priors(cluster, recorder.job, lacking_prior)
         progress(done, len(plan.due))
         results = cluster.map(train_resonator, tasks(), gpu=not recipe.fused)
         with costs.stage("calibrate", cluster.usage), closing(results):

@@ -34,6 +34,7 @@ class Settings(BaseSettings):
     ray_address: str | None = None
     pulse_dir: Path | None = None
     workers: int | None = Field(default=None, ge=1)
+    small_job_s: float = Field(default=10.0, ge=0)
     gpus_per_task: float = Field(default=0.0, ge=0)
     retries: int = Field(default=2, ge=0)
     patience_s: float = Field(default=60.0, ge=0)

@@ -18,6 +18,7 @@ from ...cluster.runner import Cluster
 from ...cluster.task import Failure
 from ...home import Home
 from ...store import RunRef
+from ..workload import DRIFT_CHECK_S
 from .measuring import Baseline, DriftTask, Measurement, measure_drift
 from .resonators import ResonatorRuns, load_resonators, with_later_runs
 from .superseding import outdated_runs, supersede
@@ -37,7 +38,7 @@ def survey_drift(
     home: Home,
     cooldown: Cooldown,
     recipe: Recipe,
-    cluster: Callable[[], Cluster],
+    cluster: Callable[[float], Cluster],
     names: Sequence[str] | None = None,
     night_id: int | None = None,
 ) -> Survey:
@@ -55,7 +56,9 @@ def survey_drift(
 
     waiting = tasks()
     if first := next(waiting, None):
-        with closing(cluster().map(measure_drift, chain([first], waiting))) as results:
+        with closing(
+            cluster(DRIFT_CHECK_S * len(ids)).map(measure_drift, chain([first], waiting))
+        ) as results:
             for task, result in results:
                 resonator = in_flight.pop(task.resonator_id)
                 if isinstance(result, Failure):

@@ -10,7 +10,7 @@ import psutil
 import pytest
 from venom_fleet import FleetError, UnavailableError
 from venom_fleet.fleet.cluster import guard, sweeper
-from venom_fleet.fleet.cluster.runner import Cluster
+from venom_fleet.fleet.cluster.runner import Cluster, OwnProcess
 from venom_fleet.fleet.cluster.task import Failure
 from venom_fleet.fleet.outcomes import Fault
 from venom_fleet.fleet.settings import Settings
@@ -94,7 +94,10 @@ def test_tasks_are_drawn_only_as_workers_fall_free(cluster):
     assert max(ahead) == 4
 
 
-def test_failures_are_values_and_only_passing_ones_are_retried(cluster, tmp_path):
+@pytest.mark.parametrize("on_ray", [True, False])
+def test_failures_are_values_and_only_passing_ones_are_retried(request, on_ray, tmp_path):
+    cluster = request.getfixturevalue("cluster") if on_ray else OwnProcess(Settings())
+
     def attempt(name):
         with (tmp_path / name).open("a") as tries:
             tries.write("x")

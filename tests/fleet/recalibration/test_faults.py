@@ -70,7 +70,7 @@ def test_a_stopped_driver_leaves_no_ray_and_its_job_is_finished_next_time(
     home, tiny_recipe, undisturbed, blow
 ):
     arguments = "recalibrate", "--cooldown", 1, "--force", "--recipe", tiny_recipe
-    environment = os.environ | {"VENOM_FLEET_WORKERS": "1"}
+    environment = os.environ | {"VENOM_FLEET_WORKERS": "1", "VENOM_FLEET_SMALL_JOB_S": "0"}
     with subprocess.Popen(
         command_line(home, *arguments), env=environment, stderr=subprocess.PIPE, text=True, process_group=0
     ) as driver:
@@ -92,6 +92,16 @@ def test_a_stopped_driver_leaves_no_ray_and_its_job_is_finished_next_time(
     assert status(home).running is None
     assert list_jobs(home)[-1].state == "interrupted"
     assert_finished_like(undisturbed, home, tiny_recipe)
+
+
+def test_a_small_job_never_imports_ray_and_gives_the_same_bytes(home, tiny_recipe, undisturbed):
+    arguments = "recalibrate", "--cooldown", 1, "--force", "--recipe", tiny_recipe
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1", "OPENBLAS_NUM_THREADS": "2"}
+    done = subprocess.run(command_line(home, *arguments), env=environment, capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0 and "numba" in imported
+    assert not imported & {"ray", "mlflow", "torch"}
+    assert (deployed_bytes(home), versions(home)) == undisturbed
 
 
 def test_a_killed_worker_costs_nothing(home, tiny_recipe, undisturbed):
