@@ -16,7 +16,6 @@ from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
-from fresh_photons import FreshPhotons
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate, training_set_for
 from venom_fleet.model.calibration.count_rate import measure_edge, with_tails
 from venom_fleet.model.calibration.selection import select
@@ -31,6 +30,8 @@ from venom_fleet.model.robust import FWHM_PER_SIGMA, median_and_sigma
 from venom_fleet.model.simulation import PRESETS, SimulatedArray, SimulatedResonator, Stream
 from venom_fleet.model.simulation.response import Photons, digitise
 from venom_fleet.model.training.prior import train_prior
+
+from .fresh_photons import FreshPhotons
 
 DECAY_S = {"ptsi": 40e-6, "inhf": 355e-6}
 LOADS = (0.04, 0.1, 0.2, 0.4)  # rate × decay time
