@@ -1,5 +1,6 @@
 """The photon list as MKIDPipeline's photon table (MazinLab/MKIDPipeline 1.9, `steps/buildhdf.py`)."""
 
+import io
 import itertools
 import math
 import pickle
@@ -7,7 +8,7 @@ import statistics
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import h5py
 import numpy as np
@@ -166,18 +167,49 @@ def write_photon_table(
     for resonator in photons.resonators:
         if resonator.photons:
             kept_share[grid.cells[resonator.id]] = resonator.kept / resonator.photons
-    # HDF5 may crash on closing a file that it could not write, so Python does the writing.
-    with file.open("w+b") as sink, h5py.File(sink, "w") as h5:
+    with _Sink(file, "w+") as sink, h5py.File(sink, "w") as h5:
         table = h5.create_dataset("photons/photontable", (0,), ROW, maxshape=(None,), chunks=(_CHUNK_ROWS,))
         for rows in _rows(photons, observation, grid, piece):
             table.resize(len(table) + len(rows), axis=0)
             table[-len(rows) :] = rows
+            sink.check()
         table.attrs.update(_header(observation, piece, photons.range_ev or _USUAL_RANGE_EV))
         h5["beammap/map"], h5["beammap/flag"] = grid.map, grid.flag
         own = h5.create_group(PROVENANCE_KEY)
         own["provenance"], own["kept_share"] = np.bytes_(observation.provenance()), kept_share
         own["resonator"] = np.array([name.encode() for name in grid.res_ids])
         own["resID"] = np.array(list(grid.res_ids.values()), np.uint32)
+
+
+class _Sink(io.FileIO):
+    """A file that keeps a failure to write from HDF5, which can crash on closing after one."""
+
+    _error: OSError | None = None
+
+    def write(self, content: Any, /) -> int:
+        left = memoryview(content).cast("B")
+        try:
+            while len(left) and not self._error:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self._error = error
+        return memoryview(content).nbytes
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error
+            return size or 0
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    def __exit__(self, *_: object) -> None:
+        """The failure is the cause of whatever HDF5 has raised since."""
+        self.close()
+        self.check()
 
 
 def h5_provenance(file: Path) -> bytes:
