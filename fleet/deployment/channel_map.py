@@ -24,7 +24,7 @@ def read_channel_map(
     feedline_boards = {name: n for n, name in enumerate(in_feedline_order(s.feedline for s in statuses))}
     boards: dict[int, dict[int, ResonatorStatus]] = defaultdict(dict)
     listed_in: dict[str, int] = {}
-    problems = []
+    problems, names_boards = [], any(table.cells("board"))
     for number, row in table.rows:
         try:
             with naming(f"{path}, row {number}"):
@@ -35,7 +35,7 @@ def read_channel_map(
                 if listed_in.setdefault(name, number) != number:
                     raise InputError(f"resonator {quoted(name)} is in row {listed_in[name]} already.")
                 board = feedline_boards[known[name].feedline]
-                if "board" in cells:
+                if names_boards:
                     board = Notation().count(cells["board"].removeprefix("board"), "board")
                 _place(known[name], Notation().count(cells["channel"], "channel"), boards[board], settings)
         except InputError as problem:

@@ -139,6 +139,17 @@ class Notation:
             raise InputError(f"{name} is {quoted(cell)}, but must be a whole number, {least} or more.")
         return int(values[0])
 
+    def identifier(self, cell: str, name: str) -> str:
+        """Where the comma is the decimal mark, 10.042 is how a spreadsheet may show the ID 10042."""
+        commas = self.decimal_mark == "," or (self.decimal_mark is None and self.semicolons)
+        if commas and re.fullmatch(_GROUPED.format(r"\."), cell) and not isinstance(cell, Exact):
+            raise InputError(
+                f"{name} is {quoted(cell)}, and in a file like this one a point groups digits. Write "
+                f"{cell.replace('.', '')} or, if the point belongs to the ID, save the file with commas "
+                "between cells and points in numbers."
+            )
+        return identifier(cell, name)
+
     def measures(self, cell: str, quantity: Quantity, power: int | None = 0) -> list[float]:
         """A cell's values in the quantity's own unit. Bare ones are in 10**power of it; None forbids them."""
         several = quantity in (WAVELENGTH, ENERGY)

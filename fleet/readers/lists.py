@@ -13,7 +13,6 @@ from . import limits
 from .cells import (
     FREQUENCY,
     Notation,
-    identifier,
     is_blank,
     is_number,
     is_units_row,
@@ -100,7 +99,7 @@ class _Line:
 
     def identity(self) -> tuple[str, str | None]:
         """The ID and its feedline."""
-        name = identifier(self.cells["id"], "the ID")
+        name = self.notation.identifier(self.cells["id"], "the ID")
         feedline, declared = feedline_of(name), self.declared_feedline
         if feedline and declared and feedline != declared:
             raise InputError(f"ID {name} is on feedline {feedline}, but the header says {declared}.")
@@ -304,6 +303,8 @@ def _columns(
     headings = _headings(preamble[-1]) if preamble else []
     named = [_HEADINGS.get(heading_key(heading), "") for heading in headings]
     plain = bool(preamble) and not starts_comment(preamble[-1][0])
+    if plain and needed <= set(named[: max(widths)]):
+        named = named[: max(widths)]  # Last columns that no row fills are as good as absent.
     if needed <= set(named) and (len(named) == width or (plain and len(named) > width)):
         return named, 10 ** _frequency_power(headings, units)
     if plain and needed <= set(named) and delimiter == ",":

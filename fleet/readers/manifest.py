@@ -177,7 +177,7 @@ def _check_other_columns(table: Table, listing: Listing) -> None:
 def _entry(
     place: str, locator: Locator, cells: dict[str, str], powers: dict[str, int | None], notation: Notation
 ) -> Entry:
-    resonator = identifier(cells["resonator"], "resonator")
+    resonator = notation.identifier(cells["resonator"], "resonator")
     file = cells["file"].replace("\\", "/")
     if not file or "\n" in file:
         raise InputError("file runs over several lines. Is a quote left open?" if file else "file is empty.")

@@ -113,7 +113,7 @@ def _kept(rows: Iterator[Row]) -> Iterator[Row]:
         while cells and not cells[-1]:
             cells.pop()
         limits.check(len(cells), limits.TABLE_COLUMNS, f"cells in row {number}")
-        if cells:
+        if cells and not (len(cells) == 1 and cells[0].startswith("```")):  # a code fence, copied with it
             yield number, cells
 
 

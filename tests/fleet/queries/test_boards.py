@@ -49,6 +49,7 @@ def read(tmp_path, text, encoding="utf-8"):
     [
         ('resonator,channel\n007,3\n"a,b",0\n7,3\n', "utf-8"),
         ("Channel;Resonator;note\r\n3;007;\r\n0;a,b;hot\r\n\r\n3;7\r\n", "utf-8-sig"),
+        ('resonator,channel,board\n007,3,\n"a,b",0,\n7,3,\n', "utf-8"),
         ("resonator\tchannel\n007\t3\na,b\t0\n7\t3\n", "utf-16"),
         ("Rack 2\nResonator|Channel #\n007|3\n# moved today\na,b|0\n7|3\n", "utf-8"),
     ],

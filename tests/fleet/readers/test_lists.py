@@ -47,6 +47,7 @@ SAVED = {
     "10002,4200,47\n10001,4100.0000005,51.5\n10003,4300,99\n",
     "semicolons and decimal commas": LIST.replace(" ", ";").replace(".", ","),
     "spaces and decimal commas": LIST.replace(".", ","),
+    "copied from a page": f"```\n{LIST}```\n",
     "IDs as floats": laid_out("{}.0 {} {}"),
     "comments": LIST.replace("47\n", '47 # a 5" cable\n# 10009 4.25e9 47\n'),
 }
@@ -93,8 +94,17 @@ def test_all_bad_rows_are_named_at_once(tmp_path):
         ("Łódź1 4e9 50\n".encode("cp1250"), "depends on the code page"),
         ("resID,flag,atten\n10001,1,50\n", "its header has no column named freq"),
         ("resID,freq\n10001,4,100,000,000.5\n", "Do its numbers hold commas"),
+        ("10.001;4.100.000.000,5;47\n", "row 1: .* Write 10001"),
     ],
-    ids=["total", "failed ID", "failed frequency", "code page", "other columns", "grouped digits"],
+    ids=[
+        "total",
+        "failed ID",
+        "failed frequency",
+        "code page",
+        "other columns",
+        "grouped digits",
+        "grouped ID",
+    ],
 )
 def test_what_a_spreadsheet_leaves_behind_is_not_misread(tmp_path, content, why):
     with pytest.raises(InputError, match=why):
@@ -117,6 +127,7 @@ def test_each_kind_of_file_points_to_its_own_command(tmp_path):
     "content",
     [
         "resID,freq\n10002,4.2e9\n10001,4100000000\n",
+        "resID,freq,atten\n10002,4.2e9,\n10001,4100000000,\n",
         "10002 4200000000\n10001 4.1e9\n",
         "Cooldown 12\nresID freq (GHz)\n10002 4.2\n10001 4.1\n",
         "resID;freq\n;MHz\n10002;4200,0\n10001;4100\n",

@@ -75,6 +75,7 @@ SAVED = {
     "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "a title": "Resonator file list, cooldown 12\n\n" + CLEAN,
     "a comment": CLEAN.replace("007", "# moved the fibre, twice\n007"),
+    "copied from a page": f"```csv\n{CLEAN}```\n",
     "two files joined": CLEAN.replace("007", CLEAN.split("\n")[0] + "\n007"),
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "units": CLEAN.replace("808", "808 nm")
@@ -107,6 +108,7 @@ def test_a_manifest_means_the_same_however_it_was_saved(folder, how):
     ("content", "why"),
     [
         (CLEAN.replace("405.9 1310", '"1,310"').replace("wavelength_nm", "energy_ev"), "could mean"),
+        (SAVED["semicolons and decimal commas"].replace("10042", "10.042"), "Write 10042"),
         (CLEAN.replace("405.9 1310", "405,9"), "row 3: it has 5 cells, and the header 4"),
         (CLEAN.replace("808", "1.53 eV"), "Wavelengths are in nanometres, not 'ev'"),
         (CLEAN.replace("4100000000", "4.1"), "did you mean 4100000000"),
@@ -201,3 +203,7 @@ def test_any_cell_gives_a_value_or_a_message(cell):
             assert read(cell, "wavelength_nm") is not None
         except InputError as error:
             assert "wavelength_nm" in str(error)
+
+
+def test_an_id_may_have_a_point_where_numbers_do(folder):
+    assert understood(folder, CLEAN.replace("10042", "4.100"))[0][0] == "4.100"
