@@ -6,9 +6,11 @@ The reference is the generalised least-squares energy of a pulse with coefficien
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..recipe import GeneratorRecipe
 from . import pulse_statistics
@@ -103,7 +105,7 @@ class PulseGenerator:
 
     def at(self, energy_ev: np.ndarray, rng: np.random.Generator) -> Synthetic:
         cell, components = self._cell(energy_ev), self.components
-        draws = rng.standard_normal((len(energy_ev), len(self.colouring)), np.float32)
+        draws = _normals((len(energy_ev), len(self.colouring)), rng)
         scatter = np.einsum("nij,nj->ni", self.cholesky[cell], draws[:, :components])
         beyond = (energy_ev - self.grid_ev[cell])[:, None]
         draws[:, :components] = self.mean[cell] + self.slope[cell] * beyond + scatter
@@ -137,3 +139,15 @@ class PulseGenerator:
     def _cell(self, energy_ev: np.ndarray) -> np.ndarray:
         place = (energy_ev - self.grid_ev[0]) / (self.grid_ev[1] - self.grid_ev[0])
         return np.rint(place).clip(0, _GRID - 1).astype(np.intp)
+
+
+def _normals(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+    """Each is one of 65,536 equally likely quantiles, which is several times quicker than NumPy's way."""
+    count = shape[0] * shape[1]
+    bits = rng.bit_generator.random_raw(count // 4 + 1).view(np.uint16)
+    return _quantiles().take(bits[:count], mode="wrap").reshape(shape)
+
+
+@cache
+def _quantiles() -> np.ndarray:
+    return ndtri((np.arange(2**16) + 0.5) / 2**16).astype(np.float32)

@@ -1,7 +1,7 @@
 """Tier 1 for one pulse, layer by layer over time, each layer with its backward pass beside it.
 
-`steps` is the window rounded up to a multiple of 16. The layers are causal and the attention gives the extra
-steps no weight, so they change nothing.
+`steps` is the window rounded up to a multiple of 8, and the LayerNorms run on to one of 16. The layers are
+causal and the attention gives the extra steps no weight, so they change nothing.
 
 The input has only two dimensions. So the input projection, the first LayerNorm and the in-projection collapse
 into (P₀·I + P₁·Q + P₂) / σ + P₃, and `fold` works out the P once per batch.
@@ -17,13 +17,13 @@ from .functions import (
     dense,
     dense_backward,
     exp2,
-    sigmoid,
+    silu,
     silu_slope,
     softplus,
     transpose,
 )
 from .lanes import WIDTH, Lanes, Rows, compiled, fill, inlined, registers, scalar, set_scalar, sqrt, totals
-from .storage import MODES, TAPS, Folded, Tape, Tensors
+from .storage import MODES, STEPS_AT_ONCE, TAPS, Folded, Tape, Tensors
 
 NORM_EPSILON = 1e-5
 
@@ -66,8 +66,6 @@ def fold_backward(w: Tensors, f: Folded, d_f: Folded, d_w: Tensors) -> None:
     transpose(d_f.embed, 2, WIDTH, d_w.embed_weight)
     d_w.embed_bias[0] = d_f.embed[2]
     transpose(d_f.conv, TAPS, WIDTH, d_w.conv_weight)
-    for n in range(MODES):
-        d_f.a[n] *= f.a[n]
     transpose(d_f.a, MODES, WIDTH, d_w.a_log)
     d_w.attention[0] = d_f.score[0] * w.final_norm_weight[0]
     d_w.final_norm_weight[0] += d_f.score[0] * w.attention[0]
@@ -76,6 +74,13 @@ def fold_backward(w: Tensors, f: Folded, d_f: Folded, d_w: Tensors) -> None:
 @inlined
 def _affine(rows: Rows, stride: int, iq: Rows, t: int) -> Lanes:
     return rows[0] * scalar(iq, 2 * t) + (rows[stride] * scalar(iq, 2 * t + 1) + rows[2 * stride])
+
+
+@inlined
+def _add_affine_gradient(d_rows: Rows, d_out: Lanes, iq: Rows, t: int) -> None:
+    d_rows[0] += d_out * scalar(iq, 2 * t)
+    d_rows[1] += d_out * scalar(iq, 2 * t + 1)
+    d_rows[2] += d_out
 
 
 @compiled
@@ -91,44 +96,33 @@ def embed(f: Folded, tape: Tape, steps: int) -> None:
     for t in range(steps):
         inverse_sigma = scalar(tape.inverse_sigma, t)
         tape.branch[t] = _affine(f.branches, 2, tape.iq, t) * inverse_sigma + f.branches[6]
-        z = _affine(f.branches + 1, 2, tape.iq, t) * inverse_sigma + f.branches[7]
-        opening = sigmoid(z)
-        tape.gate[t], tape.gate_sigmoid[t] = z * opening, opening
+        tape.gate[t] = _affine(f.branches + 1, 2, tape.iq, t) * inverse_sigma + f.branches[7]
+    silu(tape.gate, tape.gate_sigmoid, steps)
 
 
 @compiled
 def embed_backward(f: Folded, tape: Tape, steps: int, d_f: Folded) -> None:
     """Takes the SSM branch's gradient in `d_x`, and the gate's, past its SiLU, in `d_gate`."""
     products, d_variance = registers(WIDTH), registers(1)
-    d_branches, d_embed = registers(8), registers(3)
+    for side, d_branch in enumerate((tape.d_x, tape.d_gate)):
+        sums = registers(4)
+        for t in range(steps):
+            _add_affine_gradient(sums, d_branch[t] * scalar(tape.inverse_sigma, t), tape.iq, t)
+            sums[3] += d_branch[t]
+        for j in range(4):
+            d_f.branches[2 * j + side] += sums[j]
+    d_embed = registers(3)
     for first in range(0, steps, WIDTH):
         for k in range(WIDTH):
             t = first + k
-            i, q, inverse_sigma = (
-                scalar(tape.iq, 2 * t),
-                scalar(tape.iq, 2 * t + 1),
-                scalar(tape.inverse_sigma, t),
-            )
-            d_x, d_z = tape.d_x[t], tape.d_gate[t]
-            products[k] = d_x * _affine(f.branches, 2, tape.iq, t) + d_z * _affine(
-                f.branches + 1, 2, tape.iq, t
-            )
-            for side, d_branch in enumerate((d_x, d_z)):
-                scaled = d_branch * inverse_sigma
-                d_branches[side] += scaled * i
-                d_branches[2 + side] += scaled * q
-                d_branches[4 + side] += scaled
-                d_branches[6 + side] += d_branch
+            products[k] = tape.d_x[t] * _affine(f.branches, 2, tape.iq, t)
+            products[k] += tape.d_gate[t] * _affine(f.branches + 1, 2, tape.iq, t)
         inverse = tape.inverse_sigma[first // WIDTH]
         d_variance[0] = totals(products) * inverse * inverse * inverse * (-1 / WIDTH)
         for k in range(WIDTH):
             t = first + k
             d_stream = tape.d_stream[t] + _affine(f.embed, 1, tape.iq, t) * scalar(d_variance, k)
-            d_embed[0] += d_stream * scalar(tape.iq, 2 * t)
-            d_embed[1] += d_stream * scalar(tape.iq, 2 * t + 1)
-            d_embed[2] += d_stream
-    for j in range(8):
-        d_f.branches[j] += d_branches[j]
+            _add_affine_gradient(d_embed, d_stream, tape.iq, t)
     for j in range(3):
         d_f.embed[j] += d_embed[j]
 
@@ -140,10 +134,9 @@ def convolve(w: Tensors, f: Folded, tape: Tape, steps: int) -> None:
     back3 = back2 = back1 = fill(0.0)
     for t in range(steps):
         now = tape.branch[t]
-        mixed = (bias + k0 * back3 + k1 * back2) + (k2 * back1 + k3 * now)
-        opening = sigmoid(mixed)
-        tape.x[t], tape.x_sigmoid[t] = mixed * opening, opening
+        tape.x[t] = bias + k0 * back3 + k1 * back2 + k2 * back1 + k3 * now
         back3, back2, back1 = back2, back1, now
+    silu(tape.x, tape.x_sigmoid, steps)
 
 
 @compiled
@@ -174,8 +167,7 @@ def select(w: Tensors, f: Folded, tape: Tape, steps: int) -> None:
         tape.bc[t], tape.delta[t] = fill(0.0), bias
     add_products(tape.x, f.bc, steps, tape.bc)
     add_products(tape.x, f.delta, steps, tape.delta)
-    for t in range(steps):
-        tape.delta[t], tape.delta_slope[t] = softplus(tape.delta[t])
+    softplus(tape.delta, tape.delta_slope, steps)
 
 
 @compiled
@@ -193,45 +185,47 @@ def select_backward(w: Tensors, tape: Tape, steps: int, d_w: Tensors) -> None:
 
 @compiled
 def scan(w: Tensors, f: Folded, tape: Tape, steps: int) -> None:
-    """h ← Ā·h + (Ā - 1)·q, with Ā = exp(aΔ) and q = B·x / a;  y = C·h + D·x."""
+    """u ← Ā·u + (Ā - 1)·B·x, with Ā = exp(aΔ);  y = C·u / a + D·x. The paper's state is h = u / a."""
     state, skip = registers(MODES), w.d[0]
-    for t in range(steps):
-        x, delta, bc = tape.x[t], tape.delta[t], tape.bc + t
-        y = skip * x
-        for n in range(MODES):
-            decay = exp2(delta * f.a_base2[n])
-            q = x * scalar(bc, n) * f.a_inverse[n]
-            state[n] = decay * state[n] + (decay - 1.0) * q
-            y += state[n] * scalar(bc, MODES + n)
-            tape.decay[t * MODES + n], tape.state[t * MODES + n] = decay, state[n]
-        tape.y[t] = y
+    for first in range(0, steps, STEPS_AT_ONCE):
+        for t in range(first, first + STEPS_AT_ONCE):
+            delta = tape.delta[t]
+            for n in range(MODES):
+                tape.decay[t * MODES + n] = exp2(delta * f.a_base2[n])
+        for t in range(first, first + STEPS_AT_ONCE):
+            x, bc = tape.x[t], tape.bc + t
+            y = skip * x
+            for n in range(MODES):
+                decay = tape.decay[t * MODES + n]
+                state[n] = decay * state[n] + (decay - 1.0) * (x * scalar(bc, n))
+                y += state[n] * f.a_inverse[n] * scalar(bc, MODES + n)
+                tape.state[t * MODES + n] = state[n]
+            tape.y[t] = y
 
 
 @compiled
 def scan_backward(w: Tensors, f: Folded, tape: Tape, steps: int, d_w: Tensors, d_f: Folded) -> None:
-    """Uses ∂h/∂(aΔ) = Ā·(previous h + q) = h + q, so that only this step's state is read."""
-    carried, d_a, bc_terms = registers(MODES), registers(MODES), registers(WIDTH)
-    skip, d_skip = w.d[0], fill(0.0)
+    """Uses ∂u/∂(aΔ) = Ā·(previous u + B·x) = u + B·x, so that only this step's state is read.
+
+    `d_f.a` is by log(-a). The output's 1 / a adds -d_y·C·u / a to it, which sums over time to -d_B·B.
+    """
+    carried, bc_terms = registers(MODES), registers(WIDTH)
     for t in range(steps - 1, -1, -1):
         x, delta, d_y, bc = tape.x[t], tape.delta[t], tape.d_y[t], tape.bc + t
-        d_x, d_delta = d_y * skip, fill(0.0)
-        d_skip += d_y * x
+        d_x, d_delta = d_y * w.d[0], fill(0.0)
+        d_w.d[0] += d_y * x
         for n in range(MODES):
-            decay, state = tape.decay[t * MODES + n], tape.state[t * MODES + n]
-            b_over_a = f.a_inverse[n] * scalar(bc, n)
-            d_state = carried[n] + d_y * scalar(bc, MODES + n)
-            carried[n] = d_state * decay
-            d_exponent = d_state * (state + x * b_over_a)
-            d_q = d_state * (decay - 1.0)
-            d_b = d_q * x * f.a_inverse[n]
-            d_delta += d_exponent * f.a[n]
-            d_x += d_q * b_over_a
-            d_a[n] += d_exponent * delta - d_b * b_over_a
-            bc_terms[n], bc_terms[MODES + n] = d_b, d_y * state
+            state, b, d_y_over_a = tape.state[t * MODES + n], scalar(bc, n), d_y * f.a_inverse[n]
+            d_state = carried[n] + d_y_over_a * scalar(bc, MODES + n)
+            carried[n] = d_state * tape.decay[t * MODES + n]
+            d_input = carried[n] - d_state
+            d_x += d_input * b
+            d_b = d_input * x
+            by_delta = d_state * (state + x * b) * f.a[n]
+            d_delta += by_delta
+            d_f.a[n] = d_f.a[n] + by_delta * delta - d_b * b
+            bc_terms[n], bc_terms[MODES + n] = d_b, d_y_over_a * state
         tape.d_x[t], tape.d_delta[t], tape.d_bc[t] = d_x, d_delta, totals(bc_terms)
-    for n in range(MODES):
-        d_f.a[n] += d_a[n]
-    d_w.d[0] += d_skip
 
 
 @compiled

@@ -1,4 +1,8 @@
-"""Elementary functions and small matrix products on `Lanes`, good to float32 rounding."""
+"""Elementary functions and small matrix products on `Lanes`, good to float32 rounding.
+
+A long formula is split over several loops. A core overlaps only a few turns of a loop, so it would otherwise
+wait on each turn's chain of results.
+"""
 
 import math
 
@@ -38,9 +42,14 @@ def exp2(x: Lanes) -> Lanes:
     return add_to_exponent(power, rounded)
 
 
-@inlined
-def sigmoid(x: Lanes) -> Lanes:
-    return 1.0 / (1.0 + exp2(maximum(-40.0, x) * -LOG2_E))
+@compiled
+def silu(values: Rows, sigmoids: Rows, steps: int) -> None:
+    """In place, keeping each input's sigmoid."""
+    for t in range(steps):
+        sigmoids[t] = exp2(maximum(-40.0, values[t]) * -LOG2_E)
+    for t in range(steps):
+        sigmoid = 1.0 / (1.0 + sigmoids[t])
+        values[t], sigmoids[t] = values[t] * sigmoid, sigmoid
 
 
 @inlined
@@ -48,14 +57,18 @@ def silu_slope(value: Lanes, sigmoid_of_input: Lanes) -> Lanes:
     return sigmoid_of_input + value - value * sigmoid_of_input
 
 
-@inlined
-def softplus(x: Lanes) -> tuple[Lanes, Lanes]:
-    """The value and its slope. log(1 + e) = 2 artanh(s), with s = e / (2 + e) ≤ 1/3."""
-    e = exp2(maximum(x, 0.0 - x) * -LOG2_E)
-    s = e / (2.0 + e)
-    q = s * s
-    series = 2.0 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9 + q * (2 / 11 + q * (2 / 13))))))
-    return maximum(0.0, x) + s * series, where_positive(x, 1.0, e) / (1.0 + e)
+@compiled
+def softplus(values: Rows, slopes: Rows, steps: int) -> None:
+    """In place, keeping the slopes. log(1 + e) = 2 artanh(s), with s = e / (2 + e) ≤ 1/3."""
+    for t in range(steps):
+        slopes[t] = exp2(maximum(values[t], 0.0 - values[t]) * -LOG2_E)
+    for t in range(steps):
+        x, e = values[t], slopes[t]
+        s = e / (2.0 + e)
+        q = s * s
+        r = q * q
+        series = (2.0 + q * (2 / 3)) + r * ((2 / 5 + q * (2 / 7)) + r * (2 / 9 + q * (2 / 11) + r * (2 / 13)))
+        values[t], slopes[t] = maximum(0.0, x) + s * series, where_positive(x, 1.0, e) / (1.0 + e)
 
 
 @inlined

@@ -9,6 +9,7 @@ from . import backbone, head
 from .lanes import WIDTH, compiled, fill, rows_at, scalar, set_scalar
 from .storage import (
     FOLDED_ROWS,
+    STEPS_AT_ONCE,
     TENSOR_ROWS,
     Folded,
     Tape,
@@ -45,8 +46,14 @@ class FusedBackend:
         if windows.shape[1:] != (self._window, 2):
             raise ValueError(f"the windows have shape {windows.shape}; expected (pulses, {self._window}, 2)")
         self._scratch[:_PARAMETERS] = flat
-        samples = np.require(windows, np.float32, ("C", "W")).reshape(len(windows), 2 * self._window)
-        return _run_batch(self._scratch, samples, np.require(targets, np.float32, ("C", "W")), loss)
+        samples = _plain(windows).reshape(len(windows), 2 * self._window)
+        return _run_batch(self._scratch, samples, _plain(targets), *loss)
+
+
+def _plain(values: np.ndarray) -> np.ndarray:
+    """The one type of array that the kernel is compiled for."""
+    values = np.ascontiguousarray(values, np.float32)
+    return values if values.flags.writeable else values.copy()
 
 
 @compiled
@@ -73,11 +80,22 @@ def _backward(w: Tensors, f: Folded, tape: Tape, steps: int, d_w: Tensors, d_f: 
 
 @cached_jit(error_model="numpy", nogil=True)
 def _run_batch(
-    scratch: np.ndarray, samples: np.ndarray, targets: np.ndarray, loss: Loss
+    scratch: np.ndarray,
+    samples: np.ndarray,
+    targets: np.ndarray,
+    kind: int,
+    beta: float,
+    huber_delta: float,
+    floor: float,
+    ceiling: float,
 ) -> tuple[float, np.ndarray]:
-    """The mean loss and the outputs. With targets, the loss's gradient is left in the scratch."""
+    """The mean loss and the outputs. With targets, the loss's gradient is left in the scratch.
+
+    The loss comes in parts, since Numba finds a named tuple's type anew in Python at every call.
+    """
+    loss = Loss(kind, beta, huber_delta, floor, ceiling)
     pulses, window = len(samples), samples.shape[1] // 2
-    steps = (window + WIDTH - 1) // WIDTH * WIDTH
+    steps = (window + STEPS_AT_ONCE - 1) // STEPS_AT_ONCE * STEPS_AT_ONCE
     weights = rows_at(scratch.ctypes.data)
     gradients = weights + TENSOR_ROWS
     folded = gradients + (TENSOR_ROWS + FOLDED_ROWS)

@@ -14,7 +14,7 @@ OUTPUTS, D_OUTPUTS, _D_SECOND, _D_FIRST, _D_POOLED = 10, 11, 12, 14, 16
 def pool(w: Tensors, f: Folded, tape: Tape, steps: int, window: int) -> None:
     """The LayerNorm's gain and bias are applied after the pool, whose weights sum to one."""
     squares, products = registers(WIDTH), registers(WIDTH)
-    blocks = steps // WIDTH
+    blocks = (steps + WIDTH - 1) // WIDTH
     for block in range(blocks):
         for k in range(WIDTH):
             stream = tape.stream[block * WIDTH + k]
@@ -27,7 +27,7 @@ def pool(w: Tensors, f: Folded, tape: Tape, steps: int, window: int) -> None:
         top = maximum(top, scalar(tape.score, t))
     for block in range(blocks):
         tape.attention[block] = exp2((tape.score[block] - top) * LOG2_E)
-    for t in range(window, steps):
+    for t in range(window, blocks * WIDTH):
         set_scalar(tape.attention, t, 0.0)
     mass = fill(0.0)
     for block in range(blocks):
@@ -55,7 +55,7 @@ def pool_backward(w: Tensors, f: Folded, tape: Tape, steps: int, d_w: Tensors, d
     d_normed = centred(d_pooled * w.final_norm_weight[0])
     mean_d_attention = total(d_normed * normed)
     products, mix = registers(WIDTH), registers(3)
-    for block in range(steps // WIDTH):
+    for block in range((steps + WIDTH - 1) // WIDTH):
         for k in range(WIDTH):
             products[k] = tape.stream[block * WIDTH + k] * d_normed
         inverse_sigma, attention = tape.final_inverse_sigma[block], tape.attention[block]

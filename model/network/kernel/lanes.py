@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 16
@@ -65,8 +66,13 @@ def _primitive(result: Any, *parameters: Any) -> Callable[[Callable[..., Any]], 
     return wrap
 
 
+def _register_lanes() -> int:
+    target: Any = cpu_target
+    return 16 if "+avx512f" in target.target_context.codegen().magic_tuple()[2] else 8
+
+
 def _shuffle(builder: Any, a: Any, b: Any, order: Any) -> Any:
-    return builder.shuffle_vector(a, b, ir.Constant(_INTS, list(order)))
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_INT, len(order)), list(order)))
 
 
 def _fill(builder: Any, scalar: Any) -> Any:
@@ -115,26 +121,32 @@ def add_to_exponent(builder: Any, value: Any, low_bits: Any) -> Any:
 def total(builder: Any, value: Any) -> Any:
     """The sum of the lanes, in every lane."""
     for distance in (8, 4, 2, 1):
-        value = builder.fadd(value, _shuffle(builder, value, value, (i ^ distance for i in range(WIDTH))))
+        value = builder.fadd(value, _shuffle(builder, value, value, [i ^ distance for i in range(WIDTH)]))
     return value
 
 
 @_primitive(_lanes, _rows)
 def totals(builder: Any, rows: Any) -> Any:
     """Lane k is the sum of `rows[k]`: sixteen sums for little more than the price of four."""
-    level = [_load(builder, rows, _INT(k)) for k in range(WIDTH)]
-    for run in (1, 1, 4, 4):
+    level, lanes = [_load(builder, rows, _INT(k)) for k in range(WIDTH)], _register_lanes()
+    if lanes < WIDTH:  # A row lies in two registers, which can be added without a shuffle.
+        halves = range(lanes), range(lanes, WIDTH)
+        level = [
+            builder.fadd(*(_shuffle(builder, row, row, half) for half in halves), flags=["contract"])
+            for row in level
+        ]
+    for run in (1, 1, 4, 4)[: lanes.bit_length() - 1]:
         # Add neighbouring runs of lanes; the first two rounds stay within 128 bits, where shuffles are cheap.
         if run == 1:
-            even = [quad + source + i for quad in range(0, WIDTH, 4) for source in (0, WIDTH) for i in (0, 2)]
+            even = [quad + source + i for quad in range(0, lanes, 4) for source in (0, lanes) for i in (0, 2)]
         else:
-            even = [quad + i for quad in range(0, 2 * WIDTH, 8) for i in range(4)]
+            even = [quad + i for quad in range(0, 2 * lanes, 8) for i in range(4)]
         odd = [lane + run for lane in even]
         level = [
             builder.fadd(_shuffle(builder, a, b, even), _shuffle(builder, a, b, odd))
             for a, b in zip(level[::2], level[1::2], strict=True)
         ]
-    return level[0]
+    return _shuffle(builder, level[0], level[-1], range(WIDTH))
 
 
 @_primitive(_rows, types.uintp)
@@ -165,11 +177,7 @@ def registers(builder: Any, count: Any) -> Any:
 
 
 def _accumulators(_: Any) -> Any:
-    def lower(context: Any, *_: Any) -> Any:
-        features = context.codegen().magic_tuple()[2]
-        return context.get_constant(types.intp, 8 if "+avx512f" in features else 4)
-
-    return types.intp(), lower
+    return types.intp(), lambda context, *_: context.get_constant(types.intp, _register_lanes() // 2)
 
 
 # How many `Lanes` a product keeps in registers: one takes two of AVX2's sixteen, or one of AVX-512's 32.

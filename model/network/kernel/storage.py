@@ -10,6 +10,7 @@ from .lanes import WIDTH, Rows, inlined
 MODES = VENOM.d_state
 TAPS = VENOM.d_conv
 HIDDEN = 2 * VENOM.d_model
+STEPS_AT_ONCE = 8
 
 
 class Tensors(NamedTuple):
@@ -97,27 +98,28 @@ class Tape(NamedTuple):
     y: Rows
     gated: Rows
     stream: Rows  # the residual stream, centred
-    d_stream: Rows
-    d_gate: Rows
-    d_y: Rows
-    d_x: Rows
-    d_bc: Rows
-    d_delta: Rows
     decay: Rows  # MODES rows a step
     state: Rows  # MODES rows a step
+    # Each gradient takes the rows of a series that is no longer needed, and which are still in cache.
+    d_stream: Rows  # of stream
+    d_gate: Rows  # of gate
+    d_y: Rows  # of gated
+    d_x: Rows  # of y
+    d_bc: Rows  # of bc
+    d_delta: Rows  # of delta
 
 
-_TAPE_SERIES = len(Tape._fields) + 2 * (MODES - 1)
+_TAPE_SERIES = 17 + 2 * MODES
 
 
 @inlined
 def tape_at(r: Rows, window: int) -> Tape:
     n = window + 2 * WIDTH | 1  # odd, so that the series do not compete for the same cache sets
+    gate, bc, delta, y, gated, stream = r + 9 * n, r + 11 * n, r + 12 * n, r + 14 * n, r + 15 * n, r + 16 * n
     return Tape(
         r, r + n, r + 2 * n, r + 3 * n, r + 4 * n, r + 5 * n, r + 6 * n, r + 7 * n, r + 8 * n,
-        r + 9 * n, r + 10 * n, r + 11 * n, r + 12 * n, r + 13 * n, r + 14 * n, r + 15 * n, r + 16 * n,
-        r + 17 * n, r + 18 * n, r + 19 * n, r + 20 * n, r + 21 * n, r + 22 * n,
-        r + 23 * n, r + (23 + MODES) * n,
+        gate, r + 10 * n, bc, delta, r + 13 * n, y, gated, stream, r + 17 * n, r + (17 + MODES) * n,
+        stream, gate, gated, y, bc, delta,
     )  # fmt: skip
 
 
