@@ -39,6 +39,8 @@ class Pulses:
         return np.unique(self.energy_ev[np.isfinite(self.energy_ev)])
 
     def select(self, which: np.ndarray) -> Self:
+        if which.dtype == bool and len(which) == len(self) and which.all():
+            return self
         return replace(
             self,
             traces=self.traces[which],

@@ -1,5 +1,7 @@
 """Statistics that a few wild values cannot move."""
 
+import math
+
 import numpy as np
 
 FWHM_PER_SIGMA = 2.3548200450309493
@@ -7,8 +9,16 @@ FWHM_PER_SIGMA = 2.3548200450309493
 
 def median_and_sigma(values: np.ndarray) -> tuple[float, float]:
     """The median, and the Gaussian σ that the median absolute deviation implies."""
-    median = float(np.median(values))
-    return median, 1.4826 * float(np.median(np.abs(values - median)))
+    median = _median(values)
+    return median, 1.4826 * _median(np.abs(values - median))
+
+
+def _median(values: np.ndarray) -> float:
+    """As NumPy's, which spends most of its time on preparations when the values are few."""
+    ordered = np.sort(values, axis=None)
+    if not len(ordered) or np.isnan(ordered[-1]):
+        return math.nan
+    return (float(ordered[(len(ordered) - 1) // 2]) + float(ordered[len(ordered) // 2])) / 2
 
 
 def by_line(values: np.ndarray, energy_ev: np.ndarray, lines_ev: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Reading runs back, checked against their checksums."""
 
+import math
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from ...model.outcome import Flagged, Reason
 from ...model.pulses import Pulses
 from ..errors import FleetError
 from .runs import FORMAT_VERSION, VERSION_ATTRIBUTE, Kind, Labels, RunRef, TracesChecksum, run_checksum
+from .shards import ShardedRecords
 
 _ARRAYS = ("traces", "energy_ev", "mask")
 _READ_BYTES = 2**26
@@ -39,7 +41,7 @@ def load_pulses(store: Path, refs: Iterable[RunRef], most_records: int | None = 
     refs = [ref for ref in refs if ref.records]
     if not any(ref.kind is Kind.PULSES for ref in refs):
         return Flagged(Reason.NO_PULSES, "no pulse records are stored")
-    runs = sorted(_load(store, refs, most_records), key=lambda run: run.ref.checksum)
+    runs = sorted(_load(store, refs, most_records, direct=True), key=lambda run: run.ref.checksum)
     pulse_runs = [run for run in runs if run.ref.kind is Kind.PULSES]
     energy_ev = np.concatenate([run.energy_ev for run in pulse_runs])
     unresolved = [run.ref for run in pulse_runs if run.ref.labels is Labels.UNRESOLVED]
@@ -85,12 +87,15 @@ def find_damaged(store: Path, refs: Iterable[RunRef]) -> dict[RunRef, StoreError
     return damaged
 
 
-def _load(store: Path, refs: Sequence[RunRef], most_records: int | None) -> Iterator[_Run]:
+def _load(
+    store: Path, refs: Sequence[RunRef], most_records: int | None, direct: bool = False
+) -> Iterator[_Run]:
+    """Unless `direct`, through Zarr, which also finds damage beside the samples."""
     for path in dict.fromkeys(ref.path for ref in refs):
         in_pack = sorted((ref for ref in refs if ref.path == path), key=lambda ref: ref.first_record)
         with _explained(store, in_pack[0]):
-            arrays = _open_pack(store / path)
-            record_bytes = arrays[0].nbytes // arrays[0].shape[0]
+            arrays = _open_pack(store / path, direct)
+            record_bytes = arrays[0].dtype.itemsize * math.prod(arrays[0].shape[1:])
         for neighbours in _neighbours(in_pack, _READ_BYTES // record_bytes):
             # A read costs a millisecond however small it is, so runs that touch are read as one.
             start = neighbours[0].first_record
@@ -105,14 +110,15 @@ def _load(store: Path, refs: Sequence[RunRef], most_records: int | None) -> Iter
                     yield _checked(ref, together, ref.first_record - start, most_records)
 
 
-def _open_pack(folder: Path) -> list[zarr.Array]:
+def _open_pack(folder: Path, direct: bool) -> list[zarr.Array | ShardedRecords]:
     group = zarr.open_group(folder, mode="r", zarr_format=3, use_consolidated=False)
     if (version := group.attrs.get(VERSION_ATTRIBUTE)) != FORMAT_VERSION:
         raise StoreError(
             f"{folder} has pulse store format {version}, and this release reads format {FORMAT_VERSION}. "
             "Upgrade venom-fleet."
         )
-    return [cast(zarr.Array, group[name]) for name in _ARRAYS]
+    traces, *labels = (cast(zarr.Array, group[name]) for name in _ARRAYS)
+    return [ShardedRecords.of(traces, folder / _ARRAYS[0]) if direct else traces, *labels]
 
 
 def _neighbours(refs: Sequence[RunRef], most_records: int) -> list[list[RunRef]]:
@@ -127,7 +133,10 @@ def _neighbours(refs: Sequence[RunRef], most_records: int) -> list[list[RunRef]]
 
 
 def _checked(
-    ref: RunRef, arrays: Sequence[zarr.Array | np.ndarray], start: int, most_records: int | None
+    ref: RunRef,
+    arrays: Sequence[zarr.Array | ShardedRecords | np.ndarray],
+    start: int,
+    most_records: int | None,
 ) -> _Run:
     stop = start + ref.records
     energy_ev, mask = (np.asarray(array[start:stop]) for array in arrays[1:])

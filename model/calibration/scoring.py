@@ -81,21 +81,23 @@ class Probes:
     @classmethod
     def fit(cls, traces: np.ndarray, energy_ev: np.ndarray, baseline: slice, step_ev: np.ndarray) -> Self:
         """From training records, whose `baseline` samples hold no pulse."""
-        lines_ev = np.unique(energy_ev)
-        lines = [traces[energy_ev == line].astype(np.float32) for line in lines_ev]
-        for line in lines:
-            line -= np.einsum("nts->ns", line[:, baseline])[:, None] / np.float32(
-                baseline.stop - baseline.start
-            )
-        means = np.array([line.mean(axis=0, dtype=np.float64).ravel() for line in lines])
-        shapes = np.linalg.svd(means, full_matrices=False)[2]
-        variances = np.array(
-            [(line.reshape(len(line), -1) @ shapes.T.astype(np.float32)).var(0) for line in lines]
+        lines_ev, line, counts = np.unique(energy_ev, return_inverse=True, return_counts=True)
+        (records, samples, signals), counts = traces.shape, counts[:, None]
+        # Each record's baseline is taken from the sums, which spares a copy of them all.
+        floats = np.asarray(traces, np.float32)
+        levels = np.ones(baseline.stop - baseline.start, np.float32) @ floats[:, baseline]
+        levels /= baseline.stop - baseline.start
+        flat, members = floats.reshape(records, -1), line == np.arange(len(lines_ev))[:, None]
+        sums = members.astype(np.float32) @ flat - np.tile(members @ levels.astype(np.float64), samples)
+        means = sums / counts
+        shapes = np.linalg.svd(means.T, full_matrices=False)[0].T
+        along = (
+            flat @ shapes.T.astype(np.float32) - levels @ shapes.reshape(-1, samples, signals).sum(axis=1).T
         )
-        counts = np.array([len(line) for line in lines])[:, None]
+        variances = np.array([along[each].var(axis=0) for each in members])
         variances = (counts * variances + _AMPLE_FREEDOM * variances.mean(axis=0)) / (counts + _AMPLE_FREEDOM)
         _, slope = ResponseCurve.fit(lines_ev, means @ shapes.T, variances / counts).at(lines_ev)
-        change = (step_ev[:, None] * slope @ shapes).reshape(len(lines), *traces.shape[1:])
+        change = (step_ev[:, None] * slope @ shapes).reshape(-1, samples, signals)
         return cls(lines_ev, step_ev, change.astype(np.float32))
 
 

@@ -103,11 +103,11 @@ def _select_mended(
     mending: Mending, held_out: Pulses, recipe: Recipe, geometry: Geometry | None
 ) -> Selection | Flagged:
     train = mending.train
-    front_end = _fit_front_end(train, recipe, geometry)
-    if isinstance(front_end, Flagged):
-        return _hot(train) or front_end
+    fitted = _fit_front_end(train, recipe, geometry)
+    if isinstance(fitted, Flagged):
+        return _hot(train) or fitted
 
-    windows = front_end.apply(train.traces)
+    front_end, windows = fitted
     if flagged := _clipped(windows, train):
         return flagged
     screen = Screen.fit(windows, train.energy_ev, front_end)
@@ -116,15 +116,17 @@ def _select_mended(
     if single.mean() < 0.5 or len(np.unique(train.energy_ev[single])) < 2:
         return Flagged(Reason.PILE_UP, f"only {single.mean():.0%} of the records hold one whole pulse")
 
-    screened = train.select(single)
-    optimal_filter = OptimalFilter.fit(screened, front_end.trigger_index)
-    heights = optimal_filter.heights(screened.traces)
-    cut = _HeightCut(screened.lines_ev, *robust.by_line(heights, screened.energy_ev, screened.lines_ev))
-    if flagged := _unresolved(cut, screened.energy_ev):
+    optimal_filter, heights = OptimalFilter.fit_and_measure(
+        replace(train, mask=single), front_end.trigger_index
+    )
+    lines_ev, energy_ev = optimal_filter.line_ev, train.energy_ev[single]
+    cut = _HeightCut(lines_ev, *robust.by_line(heights[single], energy_ev, lines_ev))
+    if flagged := _unresolved(cut, energy_ev):
         return _hot(train) or flagged
-    kept = cut.distance(heights, screened.energy_ev) <= recipe.front_end.height_cut_sigma
-    kept[kept] = _on_usable_lines(screened.energy_ev[kept])
-    clean = screened.select(kept)
+    kept = single.copy()
+    kept[single] = cut.distance(heights[single], energy_ev) <= recipe.front_end.height_cut_sigma
+    kept[kept] = _on_usable_lines(train.energy_ev[kept])
+    clean = train.select(kept)
     if len(clean) < _FEWEST_CLEAN or len(clean.lines_ev) < 2:
         return Flagged(Reason.TOO_FEW_PULSES, f"only {len(clean)} training pulses pass the cuts")
 
@@ -142,7 +144,7 @@ def _select_mended(
         screen,
         optimal_filter,
         clean,
-        windows.select(np.flatnonzero(single)[kept]),
+        windows.select(kept),
         optimal_filter.energies(heights[kept])[0],
         ScoredPulses(
             held_out.traces[scored], held_out.energy_ev[scored], distance[scored] <= _PAPER_SIGMAS, probes
@@ -189,7 +191,9 @@ def _too_little(pulses: Pulses, train: Pulses, labelled: int) -> Flagged | None:
     return None
 
 
-def _fit_front_end(train: Pulses, recipe: Recipe, geometry: Geometry | None) -> FrontEnd | Flagged:
+def _fit_front_end(
+    train: Pulses, recipe: Recipe, geometry: Geometry | None
+) -> tuple[FrontEnd, Windows] | Flagged:
     samples = train.traces.shape[1]
     if samples < _SHORTEST_RECORD:
         return Flagged(Reason.UNUSABLE_RECORDS, f"the records have only {samples} samples")
@@ -212,7 +216,7 @@ def _fit_front_end(train: Pulses, recipe: Recipe, geometry: Geometry | None) -> 
             f"its pulses start at sample {timing.trigger_index} of {samples}, but its board's front end "
             f"reads {geometry.before} samples before that and {geometry.after} after",
         )
-    return FrontEnd.fit(train.traces, geometry, trigger, recipe.front_end.coordinates)
+    return FrontEnd.fit_and_apply(train.traces, geometry, trigger, recipe.front_end.coordinates)
 
 
 def _clipped(windows: Windows, train: Pulses) -> Flagged | None:

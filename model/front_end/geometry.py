@@ -30,8 +30,8 @@ def measure_timing(pulses: Pulses) -> Timing | None:
     samples = pulses.traces.shape[1]
     if len(pulses) < 2 or samples < _MIN_BEFORE + _MIN_AFTER:
         return None
-    traces = pulses.traces[:: math.ceil(len(pulses) / _TIMING_RECORDS)].astype(np.float32)
-    mean = traces.mean(axis=0, dtype=np.float64)
+    traces = pulses.traces[:: math.ceil(len(pulses) / _TIMING_RECORDS)]
+    mean = traces.sum(axis=0, dtype=np.float32).astype(np.float64) / len(traces)
     envelope = np.linalg.norm(mean - np.median(mean[: max(_MIN_BEFORE, samples // 32)], axis=0), axis=1)
 
     hint = pulses.trigger_index
@@ -44,7 +44,7 @@ def measure_timing(pulses: Pulses) -> Timing | None:
     if onset < _MIN_BEFORE or samples - onset < _MIN_AFTER:
         return None
 
-    steps = traces[:, peak] - traces[:, 0]
+    steps = traces[:, peak].astype(np.float32) - traces[:, 0]
     if envelope[peak] <= 6 * np.linalg.norm(steps.std(axis=0)) / math.sqrt(len(traces)):
         return None
     decayed = np.flatnonzero(envelope[peak:] < envelope[peak] / math.e)

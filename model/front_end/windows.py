@@ -1,12 +1,13 @@
 """From raw records to the windows that the network reads: the paper's preprocessing steps 3 and 5 to 7."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
 
 from ..jit import cached_jit
 from .geometry import Geometry
+from .records import as_floats, copy_signals
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,18 @@ class FrontEnd:
         coordinates: Literal["canonical", "paper"],
     ) -> Self:
         """Canonical coordinates put the mean pulse's peak at 1; the paper's put the baseline at radius 1."""
+        return cls.fit_and_apply(traces, geometry, trigger_index, coordinates)[0]
+
+    @classmethod
+    def fit_and_apply(
+        cls,
+        traces: np.ndarray,
+        geometry: Geometry,
+        trigger_index: int,
+        coordinates: Literal["canonical", "paper"],
+    ) -> tuple[Self, Windows]:
         signals = traces.shape[2]
-        plain = cls(geometry, trigger_index, signals).apply(traces)
+        plain = cls(geometry, trigger_index, signals)._unscaled(traces)
         mean = plain.samples.mean(axis=0, dtype=np.float64) @ [1, 1j]
         peak = mean[np.argmax(np.abs(mean))]
         if coordinates == "canonical":
@@ -55,9 +66,10 @@ class FrontEnd:
             radius = max(abs(quiescent), abs(peak) / 2)
             gain, offset = 1 / radius, quiescent / radius
         # Rounded as the firmware image stores them.
-        return cls(
+        fitted = cls(
             geometry, trigger_index, signals, complex(np.complex64(gain)), complex(np.complex64(offset))
         )
+        return fitted, fitted._scaled(plain)
 
     @property
     def baseline(self) -> slice:
@@ -80,10 +92,16 @@ class FrontEnd:
         return traces[:, start:stop]
 
     def apply(self, traces: np.ndarray) -> Windows:
-        geometry = self.geometry
-        span = np.ascontiguousarray(self.span(traces), dtype=np.float32)
+        return self._scaled(self._unscaled(traces))
+
+    def _unscaled(self, traces: np.ndarray) -> Windows:
+        geometry, samples = self.geometry, self.span(traces).shape[1]
+        if self.trigger_index < geometry.before:
+            raise ValueError(f"this model reads {geometry.before} samples before the pulse")
+        start = self.trigger_index - geometry.before
         filtered, baseline, variance, flat_top = _filter_records(
-            span,
+            *as_floats(traces, start, start + samples),
+            samples,
             geometry.taps,
             geometry.decimation,
             geometry.window,
@@ -91,10 +109,14 @@ class FrontEnd:
             geometry.before - geometry.baseline_gap - geometry.baseline_samples,
             geometry.baseline_samples,
         )
-        z = filtered.view(np.complex64)
+        return Windows(filtered, baseline @ [1, 1j], np.sqrt(variance), flat_top)
+
+    def _scaled(self, windows: Windows) -> Windows:
+        """The samples are changed in place."""
+        z = windows.samples.view(np.complex64)
         z *= np.complex64(self.gain)
         z += np.complex64(self.offset)
-        return Windows(filtered, baseline @ [1, 1j], abs(self.gain) * np.sqrt(variance), flat_top)
+        return replace(windows, baseline_rms=abs(self.gain) * windows.baseline_rms)
 
 
 @cached_jit(fastmath={"reassoc", "contract"})
@@ -118,6 +140,14 @@ def _clipped_mean(values: np.ndarray) -> tuple[float, float]:
 
 @cached_jit()
 def _longest_stay_at_extreme(values: np.ndarray) -> int:
+    # The size of a float is in the order of its bits, and integers can be compared many at a time.
+    bits, largest, count = values.view(np.int32), np.int32(0), np.int32(0)
+    for i in range(len(bits)):
+        largest = max(largest, np.int32(bits[i] & 0x7FFFFFFF))
+    for i in range(len(bits)):
+        count = np.int32(count + (np.int32(bits[i] & 0x7FFFFFFF) == largest))
+    if count == 1 < len(values):
+        return 1
     low = high = values[0]
     for i in range(len(values)):
         low, high = min(low, values[i]), max(high, values[i])
@@ -131,7 +161,9 @@ def _longest_stay_at_extreme(values: np.ndarray) -> int:
 
 @cached_jit(fastmath={"reassoc", "contract"})
 def _filter_records(
-    span: np.ndarray,
+    traces: np.ndarray,
+    start: int,
+    samples: int,
     taps: np.ndarray,
     decimation: int,
     window: int,
@@ -139,20 +171,19 @@ def _filter_records(
     baseline_start: int,
     baseline_samples: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    records, samples, signals = span.shape
+    records, _, signals = traces.shape
     filtered = np.zeros((records, window, 2), np.float32)
     baseline, variance, flat_top = np.zeros((records, 2)), np.zeros(records), np.zeros(records, np.int64)
-    quiet = np.empty(baseline_samples, np.float64)
-    pulse = np.empty(samples - window_start, np.float32)
+    span = np.empty((signals, samples), np.float32)
     for record in range(records):
+        copy_signals(traces[record, start : start + samples], span)
         for signal in range(signals):
-            for i in range(baseline_samples):
-                quiet[i] = span[record, baseline_start + i, signal]
-            level, scatter = _clipped_mean(quiet)
+            level, scatter = _clipped_mean(span[signal, baseline_start : baseline_start + baseline_samples])
+            pulse = span[signal, window_start:]
             baseline[record, signal] = level
             variance[record] += scatter
             for i in range(len(pulse)):
-                pulse[i] = span[record, window_start + i, signal] - level
+                pulse[i] -= level
             flat_top[record] = max(flat_top[record], _longest_stay_at_extreme(pulse))
             for k in range(window):
                 covered = pulse[k * decimation :]

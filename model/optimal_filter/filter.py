@@ -18,6 +18,8 @@ from numpy.typing import NDArray
 from scipy.interpolate import PchipInterpolator, PPoly, make_interp_spline
 from scipy.ndimage import uniform_filter1d
 
+from ..front_end.records import as_floats, copy_signals
+from ..jit import cached_jit
 from ..pulses import Pulses
 from ..robust import median_and_sigma
 from .loop import Loop
@@ -47,10 +49,27 @@ class Span:
                 f"The optimal filter needs {self.before} samples before the trigger and {self.after} from it "
                 f"on; these records have {trigger_index} and {traces.shape[1] - trigger_index}."
             )
-        window = traces[:, trigger_index - self.before : trigger_index + self.after]
-        signals = window.transpose(0, 2, 1).astype(np.float32, order="C")
-        signals -= signals[..., : max(1, self.before * 3 // 4)].mean(2, keepdims=True)
-        return self.loop.coordinates(signals) if self.loop else signals
+        floats, start = as_floats(traces, trigger_index - self.before, trigger_index + self.after)
+        signals = _from_baseline(floats, start, self.before + self.after, max(1, self.before * 3 // 4))
+        if self.loop:
+            self.loop.convert(signals)
+        return signals
+
+
+@cached_jit(fastmath={"reassoc"})
+def _from_baseline(traces: NDArray[np.float32], start: int, samples: int, quiet: int) -> NDArray[np.float32]:
+    """The signals apart, each less the mean of its first `quiet` samples."""
+    signals = np.empty((len(traces), traces.shape[2], samples), np.float32)
+    for record in range(len(traces)):
+        copy_signals(traces[record, start : start + samples], signals[record])
+        for signal in range(traces.shape[2]):
+            values, total = signals[record, signal], 0.0
+            for t in range(quiet):
+                total += values[t]
+            level = np.float32(total / quiet)
+            for t in range(samples):
+                values[t] -= level
+    return signals
 
 
 @dataclass(frozen=True)
@@ -79,6 +98,17 @@ class OptimalFilter:
         says which, the filter is built both about the loop's centre and in plain I and Q, and the one that
         resolves the training lines better is kept: a wandering quiescent point can spoil the former.
         """
+        return cls.fit_and_measure(train, trigger_index, template_ev, loop_centred)[0]
+
+    @classmethod
+    def fit_and_measure(
+        cls,
+        train: Pulses,
+        trigger_index: int,
+        template_ev: float | None = None,
+        loop_centred: bool | None = None,
+    ) -> tuple[Self, NDArray[np.float64]]:
+        """The filter of `fit`, and its `heights` of all these records."""
         usable = np.isfinite(train.energy_ev) & (True if train.mask is None else train.mask)
         line_ev = np.unique(train.energy_ev[usable]).astype(np.float64)
         if not len(line_ev):
@@ -89,20 +119,29 @@ class OptimalFilter:
         whole = Span(trigger_index, train.traces.shape[1] - trigger_index)
         thinned = [_thin(line, _TEMPLATE_PULSES // len(chosen)) for line in members]
         clean = [line[_typical(whole.cut(train.traces[line], trigger_index))] for line in thinned]
-        template_records = [train.traces[clean[line]] for line in chosen]
+        records = [train.traces[line] for line in clean]
         in_template = np.isin(np.arange(len(train.traces)), np.concatenate([clean[line] for line in chosen]))
 
-        centred, reach = _choose_span(whole.cut(template_records[-1], trigger_index), trigger_index)
+        centred, reach = _choose_span(whole.cut(records[chosen[-1]], trigger_index), trigger_index)
         plain = replace(centred, loop=None)
         spans = list(dict.fromkeys({True: [centred], False: [plain], None: [plain, centred]}[loop_centred]))
-        taps = [_design(span, reach, template_records, train.noise, trigger_index) for span in spans]
-        heights = [
-            _heights(span, its_taps, train.traces, trigger_index) - its_taps.self_match * in_template
-            for span, its_taps in zip(spans, taps, strict=True)
-        ]
-        best = _best_resolved([np.array(heights)[:, line] for line in clean], line_ev)
-        centre, width = _line_statistics([heights[best][line] for line in members], taps[best].noise)
-        return cls(trigger_index, spans[best], taps[best], line_ev, centre, width)
+        designs, trials = [], []
+        for span in spans:
+            pulses = [span.cut(line, trigger_index) for line in records]
+            designs.append(taps := _design(span, reach, [pulses[line] for line in chosen], train.noise))
+            shifted = taps.shifted()
+            trials.append(
+                [
+                    peak(line.reshape(len(line), -1) @ shifted)[0] - taps.self_match * in_template[which]
+                    for line, which in zip(pulses, clean, strict=True)
+                ]
+            )
+        best = _best_resolved([np.array(line) for line in zip(*trials, strict=True)], line_ev)
+        span, taps = spans[best], designs[best]
+        heights = _heights(span, taps, train.traces, trigger_index)
+        fair = heights - taps.self_match * in_template
+        centre, width = _line_statistics([fair[line] for line in members], taps.noise)
+        return cls(trigger_index, span, taps, line_ev, centre, width), heights
 
     def heights(self, traces: NDArray, trigger_index: int | None = None) -> NDArray[np.float64]:
         """The filtered height of each of the (records, samples, signals)."""
@@ -129,20 +168,14 @@ class OptimalFilter:
         return spline(inside) + slope * (heights - inside), slope * width
 
 
-def _design(span: Span, reach: int, lines: list[NDArray], noise: NDArray | None, trigger_index: int) -> Taps:
-    """The filter for the clean records of each line."""
+def _design(span: Span, reach: int, pulses: list[NDArray[np.float32]], noise: NDArray | None) -> Taps:
+    """The filter for the clean records of each line, as the span cuts them."""
     samples = span.before + span.after
-    pulses = [span.cut(line, trigger_index) for line in lines]
     # Unit size keeps squares within float32 whatever the records' units.
     size = float(np.abs(pulses[-1]).max()) or 1.0
-    for line in pulses:
-        line /= size
-    spectra = [transform(line) for line in pulses]
+    spectra = [transform(line * np.float32(1 / size)) for line in pulses]
     quiet = _noise_records(noise, span)
-    if quiet is None:
-        spectrum = cross_spectrum(np.concatenate([_residuals(line) for line in spectra]))
-    else:
-        spectrum = cross_spectrum(transform(quiet / size))
+    spectrum = cross_spectrum(map(_residuals, spectra) if quiet is None else [transform(quiet / size)])
 
     count = sum(map(len, pulses))
     rough = Taps.design(np.sum([line.sum(0) for line in spectra], 0) / count, count, spectrum, samples, reach)
@@ -151,13 +184,14 @@ def _design(span: Span, reach: int, lines: list[NDArray], noise: NDArray | None,
     for line, line_spectra in zip(pulses, spectra, strict=True):
         height, lag = peak(line.reshape(len(line), -1) @ shifted)
         aligned = advance(line_spectra, lag, samples)
-        template += aligned.sum(0) / count
+        template += (total := aligned.sum(0)) / count
         if quiet is None:
             # The filter's own heights leave truer noise than the unweighted fit did.
-            relative = (height / (height.mean() or 1)).astype(np.float32)
-            residuals.append(aligned - relative[:, None, None] * aligned.mean(0))
+            share = (height / (height.sum() or len(line))).astype(np.float32)
+            aligned.view(np.float32)[...] -= share[:, None, None] * total.view(np.float32)
+            residuals.append(aligned)
     if residuals:
-        spectrum = cross_spectrum(np.concatenate(residuals))
+        spectrum = cross_spectrum(residuals)
     taps = Taps.design(template, count, spectrum, samples, reach)
     return replace(taps, values=taps.values / size)
 

@@ -6,15 +6,33 @@ angle. The map preserves angles, so about its centre the signal and the two-leve
 directions throughout a pulse, which is what the coordinates are for.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy import float32 as f32
 from numpy.typing import NDArray
+
+from ..jit import cached_jit
 
 _SHORTEST_ARC_RAD = 0.2
 _CURVATURE_SIGMAS = 5.0
 _RADIUS_SIGMAS = 4.0  # nearer its centre than this, noise would wrap the phase
+# Of x³, x⁵ and so on, good to 2 × 10⁻⁸ up to x = 1 (Abramowitz and Stegun, formula 4.4.49).
+_ARCTANGENT = np.array(
+    [
+        -0.3333314528,
+        0.1999355085,
+        -0.1420889944,
+        0.1065626393,
+        -0.0752896400,
+        0.0429096138,
+        -0.0161657367,
+        0.0028662257,
+    ],
+    f32,
+)
 
 
 @dataclass(frozen=True)
@@ -53,14 +71,34 @@ class Loop:
 
         Both are scaled by the radius, so that they keep the records' units, and are zero at rest.
         """
-        radius = abs(self.centre)
-        turn = 1 / (self.middle - self.centre)
-        rest = -self.centre * turn
-        rotation = np.array([[turn.real, -turn.imag], [turn.imag, turn.real]], np.float32)
-        polar = rotation @ iq
-        polar += np.array([[rest.real], [rest.imag]], np.float32)
-        x, y = polar[:, 0], polar[:, 1]
-        x[:], y[:] = np.arctan2(y, x), np.sqrt(x * x + y * y)
-        polar -= np.array([[np.angle(rest)], [1]], np.float32)
-        polar *= radius
+        polar = np.array(iq, np.float32, order="C")
+        self.convert(polar)
         return polar
+
+    def convert(self, iq: NDArray[np.float32]) -> None:
+        """`coordinates` in place, for a contiguous array."""
+        turn = 1 / (self.middle - self.centre)
+        _to_polar(iq, complex(turn), complex(-self.centre * turn), abs(self.centre))
+
+
+@cached_jit(fastmath={"contract"}, error_model="numpy")
+def _to_polar(iq: NDArray[np.float32], turn: complex, rest: complex, radius: float) -> None:
+    """Of turn · z + rest. NumPy's arctangent takes ten times as long without AVX-512."""
+    cos, sin, rest_x, rest_y = f32(turn.real), f32(turn.imag), f32(rest.real), f32(rest.imag)
+    rest_angle, scale = f32(math.atan2(rest.imag, rest.real)), f32(radius)
+    for record in range(len(iq)):
+        first, second = iq[record, 0], iq[record, 1]
+        for t in range(len(first)):
+            x, y = cos * first[t] - sin * second[t] + rest_x, sin * first[t] + cos * second[t] + rest_y
+            steep = abs(y) > abs(x)
+            ratio = (abs(x) if steep else abs(y)) / ((abs(y) if steep else abs(x)) + f32(1e-30))
+            square = ratio * ratio
+            fourth = square * square
+            even = odd = f32(0)
+            for k in range(6, -1, -2):
+                even, odd = even * fourth + _ARCTANGENT[k], odd * fourth + _ARCTANGENT[k + 1]
+            angle = ratio + ratio * square * (even + square * odd)
+            angle = f32(math.pi / 2) - angle if steep else angle
+            angle = f32(math.pi) - angle if x < 0 else angle
+            first[t] = ((-angle if y < 0 else angle) - rest_angle) * scale
+            second[t] = (np.sqrt(x * x + y * y) - f32(1)) * scale

@@ -3,13 +3,17 @@
 Arrays are (records, signals, samples) in time and (records, signals, bins) in frequency.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self, cast
 
 import numpy as np
 import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
+
+from ..jit import cached_jit
 
 Spectra = NDArray[np.complex64]
 
@@ -21,14 +25,29 @@ def transform(records: NDArray[np.float32]) -> Spectra:
     return cast(Spectra, scipy.fft.rfft(records))
 
 
-def cross_spectrum(noise: Spectra) -> NDArray[np.complex128]:
-    """(bins, signals, signals): the Hermitian covariance of each Fourier bin."""
-    signals = range(noise.shape[1])
-    conjugate = noise.conj()
-    products = [[(noise[:, i] * conjugate[:, j]).mean(0) for j in signals] for i in signals]
-    spectrum = np.array(products, np.complex128).transpose(2, 0, 1)
+def cross_spectrum(noise: Iterable[Spectra]) -> NDArray[np.complex128]:
+    """(bins, signals, signals): the Hermitian covariance of each Fourier bin, over some sets of records."""
+    sums, counts = zip(*((_cross_sums(np.ascontiguousarray(each)), len(each)) for each in noise), strict=True)
+    spectrum = np.sum(sums, axis=0, dtype=np.complex128).transpose(2, 0, 1) / sum(counts)
     power = np.einsum("fii->f", spectrum).real[1:].mean()
-    return spectrum + (_NOISE_FLOOR * power or 1.0) * np.eye(len(signals))
+    return spectrum + (_NOISE_FLOOR * power or 1.0) * np.eye(spectrum.shape[1])
+
+
+@cached_jit()
+def _cross_sums(spectra: Spectra) -> Spectra:
+    records, signals, bins = spectra.shape
+    sums = np.zeros((signals, signals, bins), np.complex64)
+    for record in range(records):
+        for i in range(signals):
+            for j in range(i + 1):
+                left, right, total = spectra[record, i], spectra[record, j], sums[i, j]
+                for k in range(bins):
+                    total[k] += left[k] * np.conj(right[k])
+    for i in range(signals):
+        for j in range(i):
+            for k in range(bins):
+                sums[j, i, k] = np.conj(sums[i, j, k])
+    return sums
 
 
 def advance(spectra: Spectra, lag: NDArray[np.floating], samples: int) -> Spectra:
@@ -73,8 +92,9 @@ class Taps:
 
     def shifted(self) -> NDArray[np.float32]:
         """(signals × samples, lags): the taps for each whole-sample arrival time."""
-        lags = range(-self.reach, self.reach + 1)
-        return np.stack([np.roll(self.values, lag, axis=1).ravel() for lag in lags]).T
+        wrapped = np.pad(self.values, [(0, 0), (self.reach, self.reach)], "wrap")
+        rolled = sliding_window_view(wrapped, self.values.shape[1], axis=1)[:, ::-1]
+        return np.ascontiguousarray(rolled.transpose(1, 0, 2)).reshape(2 * self.reach + 1, -1).T
 
 
 def peak(response: NDArray[np.float32]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -91,9 +91,9 @@ def test_a_long_run_can_be_thinned_evenly(tmp_path, small_files):
     np.testing.assert_array_equal(load_pulses(tmp_path, stored(tmp_path, run), 5).traces, run[::4])
 
 
-def flip(path):
+def flip(path, byte=100):
     content = bytearray(path.read_bytes())
-    content[len(content) // 3] ^= 1
+    content[byte] ^= 1
     path.write_bytes(content)
 
 
@@ -121,6 +121,13 @@ def test_damage_is_found_and_names_the_source(tmp_path, damage):
     DAMAGE[damage](tmp_path / ref.path)
     with pytest.raises(StoreError, match=r"run\.npz.* is (damaged|missing).*ingest that file again"):
         load_pulses(tmp_path, [ref])
+
+
+def test_damage_beside_the_samples_is_reported_but_stops_no_calibration(tmp_path):
+    [ref] = stored(tmp_path, pulses())
+    flip(tmp_path / ref.path / "traces" / "c.0.0.0", byte=pulses().nbytes + 100)
+    assert list(find_damaged(tmp_path, [ref])) == [ref]
+    np.testing.assert_array_equal(load_pulses(tmp_path, [ref]).traces, pulses())
 
 
 def test_only_the_damaged_runs_of_a_pack_are_named(tmp_path, small_files):
