@@ -84,7 +84,7 @@ def _table(
     def names(of_blocks: list[str]) -> pa.Array:
         codes = {name: code for code, name in enumerate(dict.fromkeys(of_blocks))}
         indices = np.repeat(np.array([codes[name] for name in of_blocks], np.int32), lengths)
-        return pa.DictionaryArray.from_arrays(_array(indices), list(map(spelt, codes)))
+        return pa.DictionaryArray.from_arrays(_array(indices), _strings(list(map(spelt, codes))))
 
     columns = {name: np.concatenate([block[name] for block in rows]) for name in rows[0].dtype.names}
     for axis in ("pixel_x", "pixel_y"):
@@ -93,6 +93,13 @@ def _table(
     arrays["resonator"] = names([resonator.id for resonator in resonators])
     arrays["file"] = names([photons.files[file] for file in files])
     return pa.table({name: arrays[name] for name in SCHEMA.names}, SCHEMA)
+
+
+def _strings(texts: list[str]) -> pa.Array:
+    """`pa.array` would import pandas, which is slow."""
+    encoded = [text.encode() for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    return pa.StringArray.from_buffers(len(texts), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
 
 
 def _array(values: np.ndarray) -> pa.Array:

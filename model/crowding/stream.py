@@ -6,12 +6,15 @@ from typing import Self
 
 import numpy as np
 
+from ..doubles import WIDTH
 from ..front_end.tail_geometry import LENGTHS, TICK, TailGeometry
 from ..front_end.windows import FrontEnd
 from .response import Response
-from .stream_kernel import EDGE, STATE, reset, run, run_records
+from .stream_kernel import EDGE, STATE, TAPS_AT_ONCE, Channel, reset, run, run_records
 
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 4096
+_SAMPLES_AT_ONCE = 2**15  # made float32, in the cache
+_SPARE_SAMPLES = 8 * TICK + WIDTH  # of a channel's series, beyond their history
 
 
 @dataclass(frozen=True)
@@ -69,29 +72,32 @@ class TailFrontEnd:
         return edges["primary"] | (edges["sample"] >= start + self.geometry.edge_samples)
 
     @cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _tables(self) -> tuple[np.ndarray, ...]:
+        """The first five of a `Channel`."""
         geometry, groups = self.geometry, (self.response, self.trigger)
+        reach = max(geometry.delay + (geometry.lead + 1) * geometry.box, 2 * geometry.edge_samples)
+        lengths = {name: getattr(geometry, name) for name in LENGTHS}
+        lengths["history"] = (reach // TICK + 1) * TICK
         names = [(field.name, "f8") for group in groups for field in fields(group)]
-        kind = np.dtype([*names, ("ratio", "f8"), *((name, "i4") for name in LENGTHS)], align=True)
-        lengths = (getattr(geometry, name) for name in LENGTHS)
-        constants = np.array([(*astuple(groups[0]), *astuple(groups[1]), geometry.ratio, *lengths)], kind)
-        return constants, geometry.taps.astype(float) * self.trigger.gain, geometry.decay.astype(float)
+        kind = np.dtype([*names, ("ratio", "f8"), *((name, "i4") for name in lengths)], align=True)
+        values = *astuple(groups[0]), *astuple(groups[1]), geometry.ratio, *lengths.values()
+        return (
+            np.array([values], kind),
+            np.pad(geometry.taps.astype(float) * self.trigger.gain, (-len(geometry.taps) % TAPS_AT_ONCE, 0)),
+            geometry.decay.astype(float),
+            geometry.ratio ** np.arange(lengths["history"] + TICK),
+            (1 - self.response.memory_rate) ** np.arange(WIDTH + 1),
+        )
 
-    def _memory(self) -> tuple[np.ndarray, ...]:
-        """A channel's state, its pending photon, its latest Re y, Im y and edges, and its boxes.
-
-        The boxes are the pending window, and then a ring of the latest `lead`.
-        """
-        geometry = self.geometry
-        history = 2 * geometry.edge_samples + geometry.onset + 2 * geometry.reach
-        recent = np.zeros((3, history + TICK))
-        boxes = np.zeros((geometry.window + geometry.lead, 2))
-        state = np.zeros(1, STATE)
+    def _channel(self) -> Channel:
+        state, length = np.zeros(1, STATE), self._tables[0]["history"][0] + _SPARE_SAMPLES
         state["mean_gap"] = self.trigger.trained_gap
-        return state, np.zeros(1, EDGE), recent, boxes
+        memory = np.zeros(3 * length + 8)
+        series = memory[-memory.ctypes.data % 64 // 8 :][: 3 * length].reshape(3, length)  # on cache lines
+        return Channel(*self._tables, state, np.zeros(1, EDGE), np.zeros((self.geometry.window, 2)), *series)
 
     def _room(self, rows: int) -> Found:
-        return Found(np.zeros(rows, EDGE), np.empty((rows, self.geometry.window, 2), np.float32))
+        return Found(np.empty(rows, EDGE), np.empty((rows, self.geometry.window, 2), np.float32))
 
 
 class TailRecords:
@@ -101,7 +107,7 @@ class TailRecords:
     """
 
     def __init__(self, front_end: TailFrontEnd, layout: RecordLayout) -> None:
-        self._front_end, self._layout, self._memory = front_end, astuple(layout), front_end._memory()
+        self._front_end, self._layout, self._channel = front_end, astuple(layout), front_end._channel()
 
     def find(self, traces: np.ndarray, linear: np.ndarray | None = None) -> Found:
         """Every photon of each record, and a primary one even where nothing triggers.
@@ -115,15 +121,7 @@ class TailRecords:
         while done < len(traces) or not parts:
             found = front_end._room(min(_ROWS_AT_ONCE, 2 * len(traces)) + most)
             done, rows = run_records(
-                traces,
-                done,
-                self._layout,
-                *front_end._tables,
-                *self._memory,
-                found.edges,
-                found.windows,
-                most,
-                linear,
+                traces, done, self._layout, self._channel, found.edges, found.windows, most, linear
             )
             parts.append(found[:rows])
         return Found.join(parts)
@@ -133,15 +131,15 @@ class TailStream:
     """One channel's continuous data. What is found does not depend on how that is cut into blocks."""
 
     def __init__(self, front_end: TailFrontEnd, signals: int) -> None:
-        self._front_end, self._memory = front_end, front_end._memory()
+        self._front_end, self._channel = front_end, front_end._channel()
         self._waiting = np.empty((0, signals), np.float32)
-        reset(front_end._tables[0], self._memory[0], self._memory[2], 0)
-        self._memory[0]["tracking"] = True
+        reset(self._channel, 0)
+        self._channel.state["tracking"] = True
 
     @property
     def rest(self) -> complex:
         """The quiescent point as it stands."""
-        state = self._memory[0][0]
+        state = self._channel.state[0]
         return complex(state["rest_re"], state["rest_im"])
 
     def feed(self, samples: np.ndarray, linear: list[np.ndarray] | None = None) -> Found:
@@ -149,7 +147,7 @@ class TailStream:
         if len(self._waiting):
             samples = np.concatenate([self._waiting, samples])
         whole = len(samples) // TICK * TICK
-        self._waiting = samples[whole:].astype(np.float32)
+        self._waiting = samples[whole:].copy()
         return self._run(samples[:whole], False, linear)
 
     def finish(self, linear: list[np.ndarray] | None = None) -> Found:
@@ -157,25 +155,19 @@ class TailStream:
         samples, self._waiting = self._waiting, self._waiting[:0]
         return self._run(samples, True, linear)
 
-    def _run(self, samples: np.ndarray, last: bool, linear: list[np.ndarray] | None) -> Found:
-        front_end, parts, done = self._front_end, [], 0
-        samples = np.ascontiguousarray(samples, np.float32)
-        y = np.empty((0 if linear is None else len(samples), 2), np.float32)
-        while done < len(samples) or not parts:
-            found = front_end._room(min(_ROWS_AT_ONCE, len(samples) // 2) + 2 * TICK)
-            used, rows = run(
-                samples[done:].ravel(),
-                samples.shape[1],
-                last,
-                *front_end._tables,
-                *self._memory,
-                found.edges,
-                found.windows,
-                0,
-                y[done:],
-            )
+    def _run(self, samples: np.ndarray, ends: bool, linear: list[np.ndarray] | None) -> Found:
+        parts, done, (length, signals) = [], 0, samples.shape
+        y = np.empty((0 if linear is None else length, 2), np.float32)
+        while done < length or not parts:
+            found, rows = self._front_end._room(min(_ROWS_AT_ONCE, length // 2) + 2 * TICK), 0
+            while rows + TICK <= len(found.edges):
+                flat = np.array(samples[done : done + _SAMPLES_AT_ONCE], np.float32, order="C").ravel()
+                used, rows = run(
+                    flat, signals, ends, self._channel, found.edges, found.windows, rows, y[done:]
+                )
+                if (done := done + used) == length:
+                    break
             parts.append(found[:rows])
-            done += used
         if linear is not None:
             linear.append(y)
         return Found.join(parts)

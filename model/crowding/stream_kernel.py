@@ -12,13 +12,33 @@
    photon and those up to the next, with its own height put back. The rest of the window holds `ABSENT`.
 4. Long after a photon, y - tail is the error of `rest`, which follows it slowly.
 
-All is in double precision, so that the windows, rounded to single, are the same on every machine.
+All is in double precision, so that the windows, rounded to single, are the same on every machine. The steps
+are those of `venom_tails.h`, rearranged for a vector unit: samples go a tick at a time, and a box is summed
+only if a window needs it.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
+from numba.cpython.unsafe.numbers import trailing_zeros
 
+from ..doubles import (
+    WIDTH,
+    Doubles,
+    at_least,
+    delayed,
+    distance,
+    equal,
+    greater,
+    last,
+    load,
+    maximum,
+    store,
+    total,
+    zeros,
+)
 from ..front_end.screen import FLAT_TOP_SAMPLES
 from ..front_end.tail_geometry import TICK
 from ..jit import cached_jit
@@ -59,116 +79,183 @@ EDGE = np.dtype(
 
 STATE = np.dtype(
     [
-        *((name, "f8") for name in ("m", "c", "tail", "box_re", "box_im", "box_steps")),
-        *((name, "i8") for name in ("sample", "since", "filled", "boxes")),  # the last three since a photon
+        *((name, "f8") for name in ("m", "c", "tail")),  # the tail where the unfinished box begins
+        *((name, "i8") for name in ("sample", "head")),  # the next sample, and its place in `Channel.re`
+        *((name, "i8") for name in ("since", "filled", "boxes")),  # since the last photon
         # The tracker. `steps` sums |Δy| and `error` sums y - tail, over `fresh` samples not yet counted in.
         *((name, "f8") for name in ("rest_re", "rest_im", "noise", "error_re", "error_im", "steps")),
         *((name, "i8") for name in ("quiet", "fresh")),
         *((name, "f8") for name in ("mean_gap", "exposure", "last_re", "last_im")),
-        *((name, "i8") for name in ("stay_re", "stay_im", "clipped", "forced")),
+        *((name, "u8") for name in ("repeats_re", "repeats_im")),  # a bit for each of the last tick's samples
+        *((name, "i8") for name in ("clipped", "forced")),
         *((name, "?") for name in ("pending", "tracking", "counting")),
     ],
     align=True,
 )
+TAPS_AT_ONCE = 16  # the edge filter is padded to a multiple of this
+
+_COUNTED = np.repeat([1.0, 0.0], WIDTH)
 _NEVER = -(1 << 40)
 _LONGEST_GAP = 1 << 30  # fits the row
+_FLOOR = 1e-30  # keeps noiseless data out of the slow subnormal range
+
+
+class Channel(NamedTuple):
+    """A resonator's constants and tables, and what its data have left."""
+
+    constants: np.ndarray  # one record
+    taps: np.ndarray
+    decay: np.ndarray
+    powers: np.ndarray  # ρ⁰, ρ¹ … for a tick and the history
+    memory_powers: np.ndarray  # those of 1 - memory_rate, up to `WIDTH`
+    state: np.ndarray  # one `STATE`
+    pending: np.ndarray  # one `EDGE`, of the photon whose window is open
+    window: np.ndarray  # (window, 2)
+    # Re y, Im y and the edge filter's output. When they are full, the last `history` move to the front.
+    re: np.ndarray
+    im: np.ndarray
+    edges: np.ndarray
+
 
 # Without reference counts, which would cost more than the arithmetic. Such a function cannot allocate.
-_compiled = cached_jit(fastmath={"contract"}, error_model="numpy", nogil=True, _nrt=False)
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True, "_nrt": False}
+_compiled = cached_jit(**_OPTIONS)
+_inlined = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)
 
 
 @_compiled
-def reset(constants: np.ndarray, state: np.ndarray, recent: np.ndarray, sample: int) -> None:
-    c, s = constants[0], state[0]
+def reset(channel: Channel, sample: int) -> None:
+    c, s = channel.constants[0], channel.state[0]
     s.rest_re, s.rest_im = c.rest_re, c.rest_im
     s.error_re = s.error_im = s.steps = s.noise = 0.0
     s.quiet = s.fresh = 0
     s.tracking, s.counting = False, True
-    _restart(state, recent, sample)
+    _restart(channel, sample)
 
 
-@_compiled
-def _restart(state: np.ndarray, recent: np.ndarray, sample: int) -> None:
+@_inlined
+def _restart(channel: Channel, sample: int) -> None:
     """From nothing: data that begin on a tail then show an edge, which accounts for that tail."""
-    s = state[0]
-    s.m = s.c = s.tail = s.box_re = s.box_im = s.box_steps = 0.0
-    s.since = s.filled = s.boxes = s.stay_re = s.stay_im = 0
+    s = channel.state[0]
+    s.m = s.c = s.tail = 0.0
+    s.since = s.filled = s.boxes = s.repeats_re = s.repeats_im = 0
     s.sample, s.forced, s.clipped, s.pending = sample, _NEVER, _NEVER, False
-    for series in range(len(recent)):
-        for k in range(recent.shape[1]):
-            recent[series, k] = 0
+    s.head = channel.constants[0].history
+    for k in range(s.head):
+        channel.re[k] = channel.im[k] = channel.edges[k] = 0
 
 
-@_compiled
-def _linearise(
-    flat: np.ndarray, signals: int, constants: np.ndarray, state: np.ndarray, re: np.ndarray, im: np.ndarray
-) -> None:
-    c, s, count = constants[0], state[0], len(flat) // signals
-    rest_re, rest_im, gain_re, gain_im = s.rest_re, s.rest_im, c.gain_re, c.gain_im
-    bend_re, bend_im = c.bend_re, c.bend_im
+@_inlined
+def _take_tick(tick: np.ndarray, signals: int, channel: Channel) -> None:
+    """Puts its z at the head of `re` and `im`. What lies beyond a short tick has no effect on its samples."""
+    s, history = channel.state[0], channel.constants[0].history
+    if s.head + TICK + WIDTH > len(channel.re):  # A load may begin at the tick's last sample.
+        for series in (channel.re, channel.im, channel.edges):
+            for k in range(0, history, WIDTH):
+                store(series, k, load(series, s.head - history + k))
+        s.head = history
+    re, im = channel.re[s.head :], channel.im[s.head :]
     if signals == 2:
-        for k in range(count):
-            re[k], im[k] = flat[2 * k] - rest_re, flat[2 * k + 1] - rest_im
+        for k in range(len(tick) // 2):
+            re[k], im[k] = tick[2 * k], tick[2 * k + 1]
     else:
-        for k in range(count):
-            re[k], im[k] = flat[k] - rest_re, 0
-    for k in range(count):
-        w_re, w_im = gain_re * re[k] - gain_im * im[k], gain_re * im[k] + gain_im * re[k]
-        d_re, d_im = 1 - bend_re * w_re + bend_im * w_im, -bend_re * w_im - bend_im * w_re
-        inverse = 1 / max(d_re * d_re + d_im * d_im, LEAST_DIVISOR)
-        re[k], im[k] = (w_re * d_re + w_im * d_im) * inverse, (w_im * d_re - w_re * d_im) * inverse
+        for k in range(len(tick)):
+            re[k], im[k] = tick[k], s.rest_im
 
-    # The floors keep noiseless data out of the slow subnormal range.
-    m, carried, ratio = s.m + 1e-30, s.c + 1e-30, c.ratio
-    memory_re, memory_im, rate = c.memory_re, c.memory_im, c.memory_rate
-    linear, quadratic = ratio - 1 + c.decay_rate, c.decay_rate * c.recombination
-    for k in range(count):
-        p, taken = re[k] - memory_re * m, rate * re[k]
-        re[k], im[k] = p + carried, im[k] - memory_im * m
-        m, carried = m * (1 - rate) + taken, ratio * carried + p * (linear + quadratic * p)
+
+@_inlined
+def _long_runs(repeats: np.uint64, earlier: np.uint64) -> np.uint64:
+    """The bits of the samples that end a flat top."""
+    held = repeats
+    for back in range(1, FLAT_TOP_SAMPLES - 1):
+        held &= (repeats << np.uint64(back)) | (earlier >> np.uint64(TICK - back))
+    return held
+
+
+@_inlined
+def _clips(channel: Channel, count: int, signals: int) -> bool:
+    """Whether a signal stays at one value, far from the quiescent point, for as long as clipping would."""
+    c, s = channel.constants[0], channel.state[0]
+    re, im = channel.re[s.head :], channel.im[s.head :]
+    bits_re, bits_im = int(re[0] == s.last_re), int(im[0] == s.last_im)
+    for k in range(0, TICK, WIDTH):
+        bits_re |= equal(load(re, k), load(re, k + 1)) << (k + 1)
+        bits_im |= equal(load(im, k), load(im, k + 1)) << (k + 1)
+    repeats_re, repeats_im = np.uint64(bits_re), np.uint64(bits_im * (signals - 1))
+    flat = _long_runs(repeats_re, s.repeats_re) | _long_runs(repeats_im, s.repeats_im)
+    s.repeats_re, s.repeats_im, s.last_re, s.last_im = repeats_re, repeats_im, re[count - 1], im[count - 1]
+    for k in range(count if flat else 0):
+        away = (re[k] - s.rest_re) ** 2 + (im[k] - s.rest_im) ** 2
+        if (flat >> np.uint64(k)) & np.uint64(1) and away * (c.gain_re**2 + c.gain_im**2) > CLIPPING_LEVEL:
+            return True
+    return False
+
+
+@_inlined
+def _recur(inflow: Doubles, first: float, powers: np.ndarray) -> tuple[Doubles, float]:
+    """x[0] … x[7], where x[0] is `first` and x[k + 1] = powers[1] · x[k] + inflow[k]; and then x[8]."""
+    sums = inflow + powers[1] * delayed(inflow, 1)
+    sums = sums + powers[2] * delayed(sums, 2)
+    sums = sums + powers[4] * delayed(sums, 4)
+    return delayed(sums, 1) + first * load(powers, 0), last(sums) + first * powers[WIDTH]
+
+
+@_inlined
+def _linearise(channel: Channel) -> None:
+    """From z to n, p and y, in place. In one loop the three steps would wait for each other."""
+    c, s = channel.constants[0], channel.state[0]
+    re, im, m, carried = channel.re[s.head :], channel.im[s.head :], s.m + _FLOOR, s.c + _FLOOR
+    for k in range(0, TICK, WIDTH):
+        z_re, z_im = load(re, k) - s.rest_re, load(im, k) - s.rest_im
+        w_re, w_im = c.gain_re * z_re - c.gain_im * z_im, c.gain_re * z_im + c.gain_im * z_re
+        d_re, d_im = 1 - c.bend_re * w_re + c.bend_im * w_im, -c.bend_re * w_im - c.bend_im * w_re
+        inverse = 1 / maximum(d_re * d_re + d_im * d_im, LEAST_DIVISOR)
+        store(re, k, (w_re * d_re + w_im * d_im) * inverse)
+        store(im, k, (w_im * d_re - w_re * d_im) * inverse)
+    for k in range(0, TICK, WIDTH):
+        memory, m = _recur(c.memory_rate * load(re, k), m, channel.memory_powers)
+        store(re, k, load(re, k) - c.memory_re * memory)
+        store(im, k, load(im, k) - c.memory_im * memory)
+    linear, quadratic = c.ratio - 1 + c.decay_rate, c.decay_rate * c.recombination
+    for k in range(0, TICK, WIDTH):
+        p = load(re, k)
+        lost, carried = _recur(p * (linear + quadratic * p), carried, channel.powers)
+        store(re, k, p + lost)
     s.m, s.c = m, carried
 
 
-@_compiled
-def _clips(flat: np.ndarray, signals: int, constants: np.ndarray, state: np.ndarray) -> bool:
-    """Whether a signal stays at one value, far from the quiescent point, for as long as clipping would."""
-    c, s, count = constants[0], state[0], len(flat) // signals
-    repeats = (flat[0] == s.last_re) + (flat[signals - 1] == s.last_im)
-    later = flat[signals:]
-    for i in range(len(later)):
-        repeats += later[i] == flat[i]
-    clips = False
-    # Without enough repeats for a run, only the last few samples can begin one.
-    first = 0
-    if repeats + max(s.stay_re, s.stay_im) < FLAT_TOP_SAMPLES - 1 and count > FLAT_TOP_SAMPLES:
-        first, s.last_re, s.last_im = count - FLAT_TOP_SAMPLES, np.nan, np.nan
-    for k in range(first, count):
-        re, im = flat[k * signals], flat[k * signals + signals - 1]
-        s.stay_re = s.stay_re + 1 if re == s.last_re else 0
-        s.stay_im = s.stay_im + 1 if im == s.last_im else 0
-        s.last_re, s.last_im = re, im
-        if max(s.stay_re, s.stay_im) >= FLAT_TOP_SAMPLES - 1:
-            away = (re - s.rest_re) ** 2 + (signals - 1) * (im - s.rest_im) ** 2
-            clips |= away * (c.gain_re**2 + c.gain_im**2) > CLIPPING_LEVEL
-    return clips
+@_inlined
+def _four_taps(sums: Doubles, taps: np.ndarray, y: np.ndarray, k: int) -> Doubles:
+    """Every fourth, so that neighbouring sums need the same registers of y."""
+    sums = sums + taps[0] * load(y, k) + taps[4] * load(y, k + 4)
+    return sums + taps[8] * load(y, k + 8) + taps[12] * load(y, k + 12)
 
 
-@_compiled
-def _filter_edges(re: np.ndarray, taps: np.ndarray, edges: np.ndarray) -> None:
-    """edges[k] = Σ taps[j] · re[k + j], four taps at a time."""
-    for k in range(len(edges)):
-        edges[k] = 0
-    for j in range(0, len(taps) - 3, 4):
-        a, b, c, d, part = taps[j], taps[j + 1], taps[j + 2], taps[j + 3], re[j:]
-        for k in range(len(edges)):
-            edges[k] += a * part[k] + b * part[k + 1] + c * part[k + 2] + d * part[k + 3]
-    for j in range(len(taps) // 4 * 4, len(taps)):
-        a, part = taps[j], re[j:]
-        for k in range(len(edges)):
-            edges[k] += a * part[k]
+@_inlined
+def _filter_edges(channel: Channel) -> None:
+    head, length = channel.state[0].head, len(channel.taps)
+    for start in range(head, head + TICK, 4 * WIDTH):
+        a = b = c = d = zeros()
+        for block in range(0, length, TAPS_AT_ONCE):
+            for j in range(block, block + 4):
+                taps, y = channel.taps[j:], channel.re[start + 1 - length + j :]
+                a, b = _four_taps(a, taps, y, 0), _four_taps(b, taps, y, WIDTH)
+                c, d = _four_taps(c, taps, y, 2 * WIDTH), _four_taps(d, taps, y, 3 * WIDTH)
+        for k, sums in enumerate((a, b, c, d)):
+            store(channel.edges, start + k * WIDTH, sums)
 
 
-@_compiled
+@_inlined
+def _summits(edges: np.ndarray, first: int, threshold: float) -> int:
+    """A bit for each of a tick's edges from `first` on that stands above the threshold and its neighbours."""
+    bits = 0
+    for k in range(0, TICK, WIDTH):
+        heights, floor = load(edges, first + k), maximum(load(edges, first + k - 1), threshold)
+        bits |= (greater(heights, floor) & at_least(heights, load(edges, first + k + 1))) << k
+    return bits
+
+
+@_inlined
 def _is_peak(edges: np.ndarray, at: int, reach: int) -> bool:
     apart = 1
     while apart <= reach and edges[at - apart] < edges[at] >= edges[at + apart]:
@@ -176,144 +263,129 @@ def _is_peak(edges: np.ndarray, at: int, reach: int) -> bool:
     return apart > reach
 
 
-@_compiled
-def _average_gap(constants: np.ndarray, state: np.ndarray, gap: float) -> None:
-    s = state[0]
-    s.mean_gap += (min(gap, LONGEST_GAP_AVERAGED * constants[0].trained_gap) - s.mean_gap) / GAPS_AVERAGED
+@_inlined
+def _average_gap(channel: Channel, gap: float) -> None:
+    c, s = channel.constants[0], channel.state[0]
+    s.mean_gap += (min(gap, LONGEST_GAP_AVERAGED * c.trained_gap) - s.mean_gap) / GAPS_AVERAGED
 
 
-@_compiled
-def _open_window(
-    edges: np.ndarray,
-    at: int,
-    sample: int,
-    constants: np.ndarray,
-    state: np.ndarray,
-    pending: np.ndarray,
-    boxes: np.ndarray,
-) -> None:
-    c, s, photon = constants[0], state[0], pending[0]
+@_inlined
+def _average_boxes(channel: Channel, start: int, tail: float, boxes: np.ndarray) -> None:
+    """Fills `boxes` with the means of y - tail, from the sample `start`, where the tail is `tail`."""
+    c, re, im = channel.constants[0], channel.re[start:], channel.im[start:]
+    box, share, fall = np.uint64(c.box), 1 / c.box, channel.powers[c.box]
+    tail, at = tail * (1 - fall) / (1 - c.ratio), np.uint64(0)
+    for k in range(len(boxes)):
+        sum_re, sum_im, stop = -tail, 0.0, at + box
+        while at < stop:
+            sum_re, sum_im, at = sum_re + re[at], sum_im + im[at], at + np.uint64(1)
+        boxes[k, 0], boxes[k, 1], tail = sum_re * share, sum_im * share, tail * fall
+
+
+@_inlined
+def _open_window(channel: Channel, at: int, start: int, sample: int) -> None:
+    """For the photon at `sample`, whose edge peaks at `edges[at]` and whose first box begins at `start`."""
+    c, s, photon = channel.constants[0], channel.state[0], channel.pending[0]
+    edges, window = channel.edges, channel.window
     slope, curvature = (edges[at + 1] - edges[at - 1]) / 2, 2 * edges[at] - edges[at + 1] - edges[at - 1]
-    photon.sample, photon.height, photon.tail = sample, edges[at], s.tail
+    photon.sample, photon.height, photon.tail = sample, edges[at], s.tail * channel.powers[s.filled]
     photon.fraction = min(max(slope / curvature, -0.5), 0.5) if curvature > 0 else 0.0
     photon.sharpness = edges[at] - (edges[at - c.reach // 2] + edges[at + c.reach // 2]) / 2
     photon.gap, photon.lead = min(s.since, _LONGEST_GAP), min(max(s.boxes - c.rise_boxes, 0), c.lead)
     if s.tracking:
-        _average_gap(constants, state, s.since)
+        _average_gap(channel, s.since)
     photon.mean_gap = s.mean_gap
     photon.quiet, photon.noise = s.quiet, s.noise
     photon.rest_re, photon.rest_im = s.rest_re, s.rest_im
     photon.tracked, photon.clipped, photon.primary = s.tracking, s.clipped > sample, False
-    for k in range(c.window):
-        boxes[k, 0], boxes[k, 1] = ABSENT
+    lead, back = window[c.lead - photon.lead : c.lead], photon.lead * c.box
+    _average_boxes(channel, start - s.filled - back, s.tail / channel.powers[back], lead)
     total_re = total_im = worst = 0.0
-    for back in range(1, photon.lead + 1):
-        old, new = c.window + (s.boxes - back) % c.lead, c.lead - back
-        boxes[new, 0], boxes[new, 1] = boxes[old, 0], boxes[old, 1]
-        total_re, total_im = total_re + boxes[old, 0], total_im + boxes[old, 1]
+    for k in range(len(lead) - 1, -1, -1):
+        total_re, total_im = total_re + lead[k, 0], total_im + lead[k, 1]
         worst = max(worst, total_re**2 + total_im**2)
     photon.lead_misfit = math.sqrt(worst / max(photon.lead, 1))
-    s.tail += edges[at]
+    s.tail, s.pending = photon.tail + photon.height, True
     s.since = s.boxes = s.filled = 0
-    s.box_re = s.box_im = s.box_steps = 0.0
-    s.pending = True
 
 
-@_compiled
-def _close_window(
-    constants: np.ndarray,
-    decay: np.ndarray,
-    state: np.ndarray,
-    pending: np.ndarray,
-    boxes: np.ndarray,
-    rows: np.ndarray,
-    windows: np.ndarray,
-    row: int,
-) -> int:
+@_inlined
+def _close_window(channel: Channel, rows: np.ndarray, windows: np.ndarray, row: int) -> int:
     """Write the pending photon, if there is one, and return the next free row."""
-    c, s, photon = constants[0], state[0], pending[0]
+    c, s, photon = channel.constants[0], channel.state[0], channel.pending[0]
     if not s.pending:
         return row
-    s.pending, photon.after = False, s.boxes
-    first, stop = c.lead + c.rise_boxes, c.lead + s.boxes
+    s.pending, photon.after = False, min(s.boxes, c.window - c.lead)
+    after, decay, height = (
+        channel.window[c.lead : c.lead + photon.after],
+        channel.decay[c.lead :],
+        photon.height,
+    )
+    for k in range(len(after)):
+        after[k, 0] += height * decay[k]
+    risen, decay = after[c.rise_boxes :], decay[c.rise_boxes :]
     measured = expected = total_re = total_im = worst = 0.0
-    for k in range(first, stop):
-        measured, expected = measured + boxes[k, 0], expected + decay[k]
-    amplitude = measured / expected if stop > first else photon.height
-    for k in range(first, stop):
-        total_re, total_im = total_re + boxes[k, 0] - amplitude * decay[k], total_im + boxes[k, 1]
+    for k in range(len(risen)):
+        measured, expected = measured + risen[k, 0], expected + decay[k]
+    amplitude = measured / expected if len(risen) else height
+    for k in range(len(risen)):
+        total_re, total_im = total_re + (risen[k, 0] - amplitude * decay[k]), total_im + risen[k, 1]
         worst = max(worst, total_re**2 + total_im**2)
-    photon.amplitude, photon.misfit = amplitude, math.sqrt(worst / max(stop - first, 1))
-    photon.across = total_im / expected if stop > first else 0.0
-    rows[row] = pending[0]
-    for k in range(c.window):
-        windows[row, k, 0], windows[row, k, 1] = boxes[k, 0], boxes[k, 1]
+    photon.amplitude, photon.misfit = amplitude, math.sqrt(worst / max(len(risen), 1))
+    photon.across = total_im / expected if len(risen) else 0.0
+    rows[row] = channel.pending[0]
+    window, first = windows[row], c.lead - photon.lead
+    for k in range(len(window)):
+        window[k, 0], window[k, 1] = ABSENT
+    filled, written = channel.window[first : c.lead + photon.after], window[first:]
+    for k in range(len(filled)):
+        written[k, 0], written[k, 1] = filled[k, 0], filled[k, 1]
     return row + 1
 
 
-@_compiled
-def _fill_boxes(
-    recent: np.ndarray,
-    start: int,
-    stop: int,
-    constants: np.ndarray,
-    decay: np.ndarray,
-    state: np.ndarray,
-    pending: np.ndarray,
-    boxes: np.ndarray,
-    rows: np.ndarray,
-    windows: np.ndarray,
-    row: int,
-) -> int:
-    """With these samples of `recent`, among which none triggers. Returns the next free row."""
-    c, s = constants[0], state[0]
-    re, im, last_re, last_im = (
-        recent[0, start:stop],
-        recent[1, start:],
-        recent[0, start - 1 :],
-        recent[1, start - 1 :],
-    )
-    box, ratio, per_box, height = c.box, c.ratio, 1 / c.box, pending[0].height
-    tail, total_re, total_im, steps, filled = s.tail + 1e-30, s.box_re, s.box_im, s.box_steps, s.filled
-    whole, newest = s.boxes, s.boxes % c.lead
-    for k in range(len(re)):
-        total_re, total_im, tail = total_re + (re[k] - tail), total_im + im[k], tail * ratio
-        steps, filled = steps + (abs(re[k] - last_re[k]) + abs(im[k] - last_im[k])), filled + 1
-        if filled < box:
-            continue
-        whole += 1
-        if s.counting and s.since + k >= c.quiet_samples:
-            s.error_re, s.error_im = s.error_re + total_re, s.error_im + total_im
-            s.steps, s.quiet, s.fresh = s.steps + steps, s.quiet + box, s.fresh + box
-        ring = boxes[np.uint64(c.window + newest)]
-        ring[0], ring[1], newest = (
-            total_re * per_box,
-            total_im * per_box,
-            newest + 1 if newest + 1 < c.lead else 0,
-        )
-        if s.pending:
-            at = np.uint64(c.lead + whole - 1)
-            boxes[at, 0], boxes[at, 1] = ring[0] + height * decay[at], ring[1]
-            if c.lead + whole == c.window:
-                s.boxes = whole
-                row = _close_window(constants, decay, state, pending, boxes, rows, windows, row)
-        total_re, total_im, steps, filled = 0.0, 0.0, 0.0, 0
-    s.tail, s.box_re, s.box_im, s.box_steps, s.filled = tail, total_re, total_im, steps, filled
-    s.boxes, s.since = whole, s.since + len(re)
-    return row
+@_inlined
+def _count_quiet(channel: Channel, start: int, stop: int, fallen: float) -> None:
+    """These samples, over which the tail has `fallen` by so much, go to the tracker."""
+    s, re, im = channel.state[0], channel.re, channel.im
+    steps = sum_re = sum_im = zeros()
+    for k in range(start, stop, WIDTH):
+        y_re, y_im, counted = load(re, k), load(im, k), load(_COUNTED, max(WIDTH + k - stop, 0))
+        steps = steps + counted * (distance(y_re, load(re, k - 1)) + distance(y_im, load(im, k - 1)))
+        sum_re, sum_im = sum_re + counted * y_re, sum_im + counted * y_im
+    s.error_re += total(sum_re) - fallen / (1 - channel.constants[0].ratio)
+    s.error_im, s.steps = s.error_im + total(sum_im), s.steps + total(steps)
+    s.quiet, s.fresh = s.quiet + stop - start, s.fresh + stop - start
 
 
-@_compiled
-def _follow_rest(constants: np.ndarray, state: np.ndarray) -> None:
+@_inlined
+def _advance(channel: Channel, start: int, stop: int) -> None:
+    """Over these samples of y, among which none triggers: the boxes that they complete."""
+    c, s, powers = channel.constants[0], channel.state[0], channel.powers
+    first, boxes = start - s.filled, (s.filled + stop - start) // c.box
+    length = boxes * c.box
+    if s.pending:
+        _average_boxes(channel, first, s.tail, channel.window[c.lead + s.boxes : c.lead + s.boxes + boxes])
+    # The boxes that end too soon after the last photon to be quiet.
+    loud = max(c.quiet_samples - s.since + s.filled, 0)
+    if s.counting and loud < length:
+        loud -= loud % c.box if loud else 0
+        _count_quiet(channel, first + loud, first + length, s.tail * (powers[loud] - powers[length]))
+    s.tail, s.filled = s.tail * powers[length] + _FLOOR, stop - first - length
+    s.boxes, s.since = s.boxes + boxes, s.since + stop - start
+
+
+@_inlined
+def _follow_rest(channel: Channel) -> None:
     """A running mean at first, and later an exponential one."""
-    c, s = constants[0], state[0]
+    c, s = channel.constants[0], channel.state[0]
     if s.quiet < c.settling_samples:
         return
     s.quiet = min(s.quiet, c.tracking_samples)
     s.noise += (s.steps - s.fresh * s.noise) / s.quiet
     if s.tracking:
-        step = complex(s.error_re, s.error_im) / (s.quiet * complex(c.gain_re, c.gain_im))
-        s.rest_re, s.rest_im = s.rest_re + step.real, s.rest_im + step.imag
+        share = 1 / (s.quiet * (c.gain_re**2 + c.gain_im**2))
+        s.rest_re += (s.error_re * c.gain_re + s.error_im * c.gain_im) * share
+        s.rest_im += (s.error_im * c.gain_re - s.error_re * c.gain_im) * share
         s.error_re = s.error_im = 0.0
     s.steps, s.fresh = 0.0, 0
 
@@ -322,63 +394,53 @@ def _follow_rest(constants: np.ndarray, state: np.ndarray) -> None:
 def run(
     flat: np.ndarray,  # each sample's signals in turn
     signals: int,
-    last: bool,
-    constants: np.ndarray,
-    taps: np.ndarray,
-    decay: np.ndarray,
-    state: np.ndarray,
-    pending: np.ndarray,
-    recent: np.ndarray,
-    boxes: np.ndarray,
+    ends: bool,  # nothing follows. Otherwise there must be a whole number of ticks.
+    channel: Channel,
     rows: np.ndarray,
     windows: np.ndarray,
     row: int,
     linear: np.ndarray,
 ) -> tuple[int, int]:
     """The samples used and the next free row. It stops early where the rows might run out."""
-    c, s = constants[0], state[0]
-    re, im, edges = recent[0], recent[1], recent[2]
-    history, threshold = len(re) - TICK, c.threshold
-    boxed, judged = history - c.delay, history - c.reach
-    for start in range(0, len(flat) // signals, TICK):
+    c, s, edges, samples = channel.constants[0], channel.state[0], channel.edges, len(flat) // signals
+    for start in range(0, samples, TICK):
         if row + TICK > len(rows):
             return start, row
-        tick = flat[start * signals : (start + TICK) * signals]
-        count = len(tick) // signals
-        _linearise(tick, signals, constants, state, re[history:], im[history:])
-        _filter_edges(re[history - len(taps) + 1 :], taps, edges[history : history + count])
-        if _clips(tick, signals, constants, state):
-            pending[0].clipped, s.clipped = True, s.sample + count
+        count = min(TICK, samples - start)
+        _take_tick(flat[start * signals : (start + count) * signals], signals, channel)
+        if _clips(channel, count, signals):
+            channel.pending[0].clipped, s.clipped = True, s.sample + count
+        _linearise(channel)
+        _filter_edges(channel)
         if len(linear):
+            y, re, im = linear[start:], channel.re[s.head :], channel.im[s.head :]
             for k in range(count):
-                linear[start + k, 0], linear[start + k, 1] = re[history + k], im[history + k]
+                y[k, 0], y[k, 1] = re[k], im[k]
 
-        # Each stretch runs up to the next sample that triggers.
+        boxed, judged = s.head - c.delay, s.head - c.reach
         peak_sample = s.sample - c.edge_samples + 1 - c.reach
-        done, forced, heights = 0, s.forced - peak_sample, edges[judged : judged + count]
-        for k in range(count):
-            if k != forced and not (heights[k] > threshold and _is_peak(edges, judged + k, c.reach)):
+        done, forced, summits = 0, s.forced - peak_sample, _summits(edges, judged, c.threshold)
+        summits |= 1 << forced if 0 <= forced < TICK else 0
+        # Each stretch runs up to the next peak, and the last to the tick's end.
+        while True:
+            k, summits = min(trailing_zeros(summits), count), summits & (summits - 1)
+            if k < count and k != forced and not _is_peak(edges, judged + k, c.reach):
                 continue
-            row = _fill_boxes(
-                recent, boxed + done, boxed + k, constants, decay, state, pending, boxes, rows, windows, row
+            _advance(channel, boxed + done, boxed + k)
+            done, tail = k, s.tail * channel.powers[s.filled]
+            noise_gain = (1 + c.bend_re * tail) ** 2 + (c.bend_im * tail) ** 2
+            triggers = k < count and (
+                k == forced or edges[judged + k] > c.threshold + c.tail_threshold * (noise_gain - 1)
             )
-            done, noise_gain = k, (1 + c.bend_re * s.tail) ** 2 + (c.bend_im * s.tail) ** 2
-            if k == forced or heights[k] > threshold + c.tail_threshold * (noise_gain - 1):
-                row = _close_window(constants, decay, state, pending, boxes, rows, windows, row)
-                _open_window(edges, judged + k, peak_sample + k, constants, state, pending, boxes)
-        row = _fill_boxes(
-            recent, boxed + done, boxed + count, constants, decay, state, pending, boxes, rows, windows, row
-        )
-
-        _follow_rest(constants, state)
-        s.sample += count
-        for series in range(len(recent)):
-            older, newer = recent[series, :history], recent[series, count:]
-            for k in range(history):
-                older[k] = newer[k]
-    if last:
-        row = _close_window(constants, decay, state, pending, boxes, rows, windows, row)
-    return len(flat) // signals, row
+            if triggers or s.boxes >= c.window - c.lead:
+                row = _close_window(channel, rows, windows, row)
+            if triggers:
+                _open_window(channel, judged + k, boxed + k, peak_sample + k)
+            if k == count:
+                break
+        _follow_rest(channel)
+        s.sample, s.head = s.sample + count, s.head + count
+    return samples, _close_window(channel, rows, windows, row) if ends else row
 
 
 @cached_jit(error_model="numpy", nogil=True)
@@ -386,50 +448,29 @@ def run_records(
     traces: np.ndarray,
     first: int,
     layout: tuple[int, int, int, int],
-    constants: np.ndarray,
-    taps: np.ndarray,
-    decay: np.ndarray,
-    state: np.ndarray,
-    pending: np.ndarray,
-    recent: np.ndarray,
-    boxes: np.ndarray,
+    channel: Channel,
     rows: np.ndarray,
     windows: np.ndarray,
     most: int,
     linear: np.ndarray,
 ) -> tuple[int, int]:
     """The next record to do and the rows written. A record may take `most` rows."""
-    c, s, row, signals = constants[0], state[0], 0, traces.shape[2]
+    c, s, row, signals = channel.constants[0], channel.state[0], 0, traces.shape[2]
     start, baseline_stop, trigger_index, stop = layout
     for record in range(first, len(traces)):
         if row + most > len(rows):
             return record, row
         trace, y = traces[record], linear[record, start:]
-        reset(constants, state, recent, start)
+        reset(channel, start)
         rest, variance = _baseline(trace[start:baseline_stop])
         calm = variance <= c.baseline_variance_limit
         if calm:
             # The boxes lag the samples, so the first hold none.
             s.rest_re, s.rest_im, s.since = rest.real, rest.imag, c.quiet_samples - c.delay - c.box + 1
         survey = trace[start : baseline_stop if calm else stop]
-        run(
-            survey.ravel(),
-            signals,
-            True,
-            constants,
-            taps,
-            decay,
-            state,
-            pending,
-            recent,
-            boxes,
-            rows,
-            windows,
-            row,
-            y[:0],
-        )
+        run(survey.ravel(), signals, True, channel, rows, windows, row, y[:0])
         s.tracking = not calm
-        _follow_rest(constants, state)
+        _follow_rest(channel)
         s.tracking = s.counting = False
         if calm:
             s.noise += (s.steps - s.fresh * s.noise) / max(s.quiet, 1)
@@ -438,24 +479,9 @@ def run_records(
 
         primary, after = -1, row
         for forced in (_NEVER, trigger_index):
-            _restart(state, recent, start)
+            _restart(channel, start)
             s.forced, s.since = forced, c.tracking_samples * calm
-            _, after = run(
-                trace[start:].ravel(),
-                signals,
-                True,
-                constants,
-                taps,
-                decay,
-                state,
-                pending,
-                recent,
-                boxes,
-                rows,
-                windows,
-                row,
-                y,
-            )
+            _, after = run(trace[start:].ravel(), signals, True, channel, rows, windows, row, y)
             nearest = c.edge_samples
             for each in range(row, after):
                 rows[each].record = record
@@ -468,7 +494,7 @@ def run_records(
         others = np.count_nonzero(rows[row:after].sample >= start + c.edge_samples) - 1
         s.exposure += len(trace) - start - 2 * c.delay
         for _ in range(others):
-            _average_gap(constants, state, s.exposure / others)
+            _average_gap(channel, s.exposure / others)
         s.exposure *= others <= 0
         row = after
     return len(traces), row
@@ -478,10 +504,10 @@ def run_records(
 def _baseline(samples: np.ndarray) -> tuple[complex, float]:
     means, variance = np.zeros(2), 0.0
     for signal in range(samples.shape[1]):
-        origin, total, squares = np.float64(samples[0, signal]), 0.0, 0.0
+        origin, summed, squares = np.float64(samples[0, signal]), 0.0, 0.0
         for k in range(len(samples)):
-            total += samples[k, signal] - origin
+            summed += samples[k, signal] - origin
             squares += (samples[k, signal] - origin) ** 2
-        means[signal] = origin + total / len(samples)
-        variance += squares / len(samples) - (total / len(samples)) ** 2
+        means[signal] = origin + summed / len(samples)
+        variance += squares / len(samples) - (summed / len(samples)) ** 2
     return complex(means[0], means[1]), variance

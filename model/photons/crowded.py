@@ -94,7 +94,7 @@ class CrowdedPhotons:
         rows = photon_rows(prediction, arrival=arrival, arrival_sigma=sigma, **columns)
         each = np.repeat(np.arange(len(rows)), 1 + self._tails.screen.doubled(edges, self._tails.front_end))
         if len(each) > len(rows):
-            rows, edges = rows[each], edges[each]
+            rows, edges = rows.take(each), edges.take(each)
             rows["primary"][1:] &= each[1:] > each[:-1]
         if edges["tracked"].any():
             self._unjudged = np.concatenate([self._unjudged, edges])

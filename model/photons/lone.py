@@ -10,7 +10,7 @@ from ..optimal_filter.filter import OptimalFilter
 from .rows import PHOTON, photon_rows
 from .trigger import Trigger, edge_samples
 
-_RECORDS_AT_ONCE = 256
+_SAMPLES_AT_ONCE = 1 << 19
 _JUDGED = 64  # photons of each group
 
 
@@ -37,13 +37,18 @@ class LonePhotons:
         self._buffer, self._start = np.empty((0, estimator.front_end.signals), np.float32), 0
 
     def feed(self, samples: np.ndarray) -> np.ndarray:
+        starts = range(0, len(samples), _SAMPLES_AT_ONCE)
+        return np.concatenate([self._in_piece(samples[start : start + _SAMPLES_AT_ONCE]) for start in starts])
+
+    def _in_piece(self, samples: np.ndarray) -> np.ndarray:
         assert self._trigger
-        buffer = np.concatenate([self._buffer, samples])
+        buffer = np.concatenate([self._buffer, samples], dtype=np.float32)
         found = self._trigger.find(buffer, self._box)
         found = found[(found >= self._before) & (found + self._after <= len(buffer))]
         parts, (before, after) = [np.empty(0, PHOTON)], self._cut
-        for first in range(0, len(found), _RECORDS_AT_ONCE):
-            triggers = found[first : first + _RECORDS_AT_ONCE]
+        step = 2 * _SAMPLES_AT_ONCE // (before + after) + 1
+        for first in range(0, len(found), step):
+            triggers = found[first : first + step]
             spans = np.lib.stride_tricks.sliding_window_view(buffer, (before + after, buffer.shape[1]))
             spans = spans[triggers - before, 0]
             prediction, sample = self._predict(spans, before), self._start + triggers

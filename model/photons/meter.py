@@ -20,7 +20,7 @@ from .trigger import Trigger
 EstimatorName = Literal["venom", "optimal-filter", "multi-pulse"]
 OtherEstimator = OptimalFilter | MultiPulseEstimator | None
 
-_SAMPLES_AT_ONCE = 1 << 19
+_SAMPLES_AT_ONCE = 1 << 21
 
 
 class Meter:

@@ -31,7 +31,7 @@ def prediction_of(parts: list[np.ndarray]) -> Prediction:
 
 
 def as_samples(block: np.ndarray, signals: int, first: int) -> np.ndarray:
-    """(samples, signals) float32, from that shape, complex samples or one signal's.
+    """(samples, signals), as integers or float32, from that shape, complex samples or one signal's.
 
     Raises ValueError for anything else. `first` is the number of the block's first sample.
     """
@@ -44,9 +44,11 @@ def as_samples(block: np.ndarray, signals: int, first: int) -> np.ndarray:
         raise ValueError(
             f"A chunk of the stream has shape {block.shape}; this channel takes (samples, {signals})."
         )
+    if samples.dtype.kind in "iu":
+        return samples
     with np.errstate(over="ignore"):
         samples = np.ascontiguousarray(samples, np.float32)
-    if block.dtype.kind in "fc" and not np.isfinite(samples).all():
+    if not np.isfinite(samples).all():
         raise ValueError(
             f"Sample {first + np.argmin(np.isfinite(samples).all(axis=1))} of the stream is NaN or infinite."
         )

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from ..doubles import WIDTH, at_least, greater, load, maximum, store, zeros
 from ..front_end.geometry import Geometry
 from ..jit import cached_jit
 
@@ -51,7 +52,7 @@ class Trigger:
 @cached_jit(nogil=True)
 def _peaks(samples: np.ndarray, gain_re: float, gain_im: float, threshold: float, box: int) -> np.ndarray:
     peaks, count = np.empty(len(samples) // box + 1, np.int64), 0
-    along, sums = np.empty(_TILE + 4 * box), np.empty(_TILE + 4 * box)
+    along, sums = np.zeros(_TILE + 4 * box + WIDTH), np.zeros(_TILE + 4 * box + WIDTH)
     for start in range(0, len(samples) - 4 * box + 1, _TILE):
         flat = samples[start : start + _TILE + 4 * box - 1].ravel()
         size = len(flat) // samples.shape[1]
@@ -63,27 +64,28 @@ def _peaks(samples: np.ndarray, gain_re: float, gain_im: float, threshold: float
                 along[k] = gain_re * flat[k]
         # Each box is summed from runs of 1, 2, 4 … samples in a fixed order, so that no value depends on
         # where a stream was cut into blocks.
-        sums[:] = 0
+        for k in range(0, size, WIDTH):
+            store(sums, k, zeros())
         run, summed = 1, 0
         while run <= box:
-            if box & run:
-                part = along[summed:]
-                for k in range(size - box + 1):
-                    sums[k] += part[k]
-                summed += run
-            later = along[run:]
-            for k in range(size - 2 * run + 1):
-                along[k] += later[k]
-            run *= 2
-        edges, later = along[: size - 2 * box + 1], sums[box:]
-        for k in range(len(edges)):
-            edges[k] = later[k] - sums[k]
+            for k in range(0, size - box + 1 if box & run else 0, WIDTH):
+                store(sums, k, load(sums, k) + load(along, k + summed))
+            for k in range(0, size - 2 * run + 1 if 2 * run <= box else 0, WIDTH):
+                store(along, k, load(along, k) + load(along, k + run))
+            run, summed = 2 * run, summed + (box & run)
+        edges = along[: size - 2 * box + 1]
+        for k in range(0, len(edges), WIDTH):
+            store(edges, k, load(sums, k + box) - load(sums, k))
         judged = edges[box:]
-        for k in range(len(edges) - 2 * box):
-            if judged[k] > threshold:
+        for k in range(0, len(edges) - 2 * box, WIDTH):
+            heights = load(judged, k)
+            rising = greater(heights, maximum(load(edges, k + box - 1), threshold))
+            if not rising & at_least(heights, load(judged, k + 1)):
+                continue
+            for at in range(k, min(k + WIDTH, len(edges) - 2 * box)):
                 apart = 1
-                while apart <= box and edges[k + box - apart] < judged[k] >= judged[k + apart]:
+                while apart <= box and edges[at + box - apart] < judged[at] >= judged[at + apart]:
                     apart += 1
-                if apart > box:
-                    peaks[count], count = start + k + 2 * box, count + 1
+                if apart > box and judged[at] > threshold:
+                    peaks[count], count = start + at + 2 * box, count + 1
     return peaks[:count]
