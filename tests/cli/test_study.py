@@ -57,7 +57,8 @@ def test_a_study_prints_its_table_and_writes_it_with_a_figure(home, tmp_path, na
     assert imread(tmp_path / "out" / f"{name}.png").std() > 0.05
     if name == "deployment":
         assert float(rows[0]["max_uev"]) < 2 < float(rows[2]["max_uev"])
-        assert [row["bytes"] for row in rows] == ["13256", "13256", "4280"]
+        # There is a fourth row where the rounding had to be done again.
+        assert [row["bytes"] for row in rows] in (["13256"] * 2 + ["4280"] * n for n in (1, 2))
 
 
 def test_a_study_is_logged_and_repeatable_and_changes_nothing_deployed(home, tmp_path, monkeypatch):

@@ -57,7 +57,7 @@ def check_at_x_ray_energies(pulses, tmp_path):
 
 def test_one_signal_in_volts_at_kev(resonator, tmp_path):
     pulses = resonator.laser_runs(60, samples=400)
-    volts = np.float32(pulses.traces @ [[3e-5], [1e-5]])
+    volts = np.float32(pulses.traces @ [[1e-5], [3e-5]])
     check_at_x_ray_energies(replace(pulses, traces=volts, energy_ev=5000 * pulses.energy_ev), tmp_path)
 
 

@@ -76,7 +76,8 @@ def test_a_rollback_that_cannot_be_whole_changes_nothing(home):
     [
         (["rollback"], 2, "Give --job N, or --resonator ID"),
         (["rollback", "--job", 9], 1, "There is no job 9"),
-        (["rollback", "--job", 3, "--cooldown", 2], 1, "Job 3 worked on cooldown 1"),
+        (["rollback", "--job", 3, "--cooldown", 2], 1, "has no cooldown 2"),
+        (["rollback", "--job", 3, "--array", "other"], 1, "Job 3 worked on cooldown 1 of array 'array'"),
         (["rollback", "--resonator", FIRST, "--to", 8], 1, "no version 8 in cooldown 1. It has: 1, 2, 3"),
         (["pin", FIRST, DEAD], 1, "has no model to pin"),
         (["mask", FIRST, "nobody"], 1, "no resonator 'nobody'"),

@@ -1,8 +1,10 @@
 import hashlib
 import json
+import os
 import shutil
 import sqlite3
 from contextlib import closing
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -15,13 +17,8 @@ from venom_fleet.fleet.maintenance.doctor import doctor
 def champion_energies(home, tiny_runs):
     import mlflow
 
-    mlflow.set_tracking_uri(home.mlflow_uri)
-    mlflow.set_registry_uri(home.mlflow_uri)
-    try:
+    with patch.dict(os.environ, MLFLOW_TRACKING_URI=home.mlflow_uri):
         model = mlflow.pyfunc.load_model(f"models:/array.{LIVE[0]}@champion")
-    finally:
-        mlflow.set_tracking_uri(None)
-        mlflow.set_registry_uri(None)
     traces = np.load(min(tiny_runs.parent.glob(f"*/{LIVE[0]}_*.npz")))["traces"]
     return model.predict(traces)["energy_ev"].tolist()
 

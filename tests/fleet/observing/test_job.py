@@ -93,7 +93,7 @@ def test_neither_workers_nor_blocks_nor_an_image_change_a_row(home, sky, out, cl
             small.setattr(module, name, 7)
         pd.testing.assert_frame_equal(photons(home, sky, out), usual, check_exact=True)
     monkeypatch.setattr(job, "SMALL_JOB_BYTES", 0)
-    monkeypatch.setattr(job, "attempt", None)  # which only a job without Ray calls
+    monkeypatch.setattr(job, "OwnProcess", None)  # which only a job without Ray calls
     shared = photons(tiny_array.with_settings(home, workers=2), sky, out)
     pd.testing.assert_frame_equal(shared, usual, check_exact=True)
 

@@ -22,7 +22,8 @@ def test_a_lab_format_gives_the_energies_of_the_plain_one(home, run, tmp_path):
 
 def test_one_stream_of_several_can_be_chosen(home, tmp_path):
     resonator = SimulatedArray(PTSI).resonator(0)
-    red, blue = (resonator.stream(0.01, at_s, 1.2).samples @ [1, 1j] for at_s in ([2e-3], [2e-3, 4e-3, 6e-3]))
+    # Such files have I and Q swapped.
+    red, blue = (resonator.stream(0.01, at_s, 1.2).samples @ [1j, 1] for at_s in ([2e-3], [2e-3, 4e-3, 6e-3]))
     np.savez(file := tmp_path / "all.npz", red_iq=red, blue_iq=blue)
     arguments = ("predict", file, "--resonator", LIVE[0], "--out", tmp_path / "photons.csv")
     assert "Name one as the dataset" in cli(home, *arguments).stderr
@@ -35,5 +36,6 @@ def test_a_plain_stream_and_transposed_records_are_predicted(home, run, tmp_path
     np.testing.assert_array_equal(
         predict(home, file, LIVE[0]).energy_ev, predict(home, traces, LIVE[0]).energy_ev
     )
-    np.savez(file := tmp_path / "s.npz", stream=lab.stream([3000, 8000, 12_000]), sample_rate_hz=rate_hz)
-    assert len(predict(home, file, LIVE[0]).flag) == 3
+    stream = SimulatedArray(PTSI).resonator(0).stream(0.01, [2e-3, 4e-3, 6e-3], 1.2).samples
+    np.savez(file := tmp_path / "s.npz", stream=stream, sample_rate_hz=rate_hz)
+    np.testing.assert_allclose(predict(home, file, LIVE[0]).energy_ev, [1.2] * 3, rtol=0.2)

@@ -127,7 +127,7 @@ def test_status_and_the_report_show_the_curve_as_synthetic(crowded_home, tmp_pat
         ("synthetic", rate) for rate in (1000, 2000, 4000)
     ]
     assert 1 > row.rate_curve[0]["kept"] > row.rate_curve[-1]["kept"] > 0.6
-    assert row.rate_curve[0]["r"] == pytest.approx(row.filter_r, rel=0.3)
+    assert row.rate_curve[0]["r"] == pytest.approx(row.r, abs=3 * row.r_error)
     output = cli(crowded_home, "status").stdout
     assert "4 trained for 4,000 photons a second" in output
     assert "Too few held-out laser photons overlap" in output
