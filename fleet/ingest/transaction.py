@@ -20,6 +20,7 @@ from .checking import place_of
 from .growing_files import require_settled
 from .report import IngestReport
 from .staging import repair, take_runs
+from .uncommitted import noted_as_uncommitted, remove_uncommitted
 
 _CONSEQUENCE = "Nothing was ingested."
 
@@ -69,8 +70,8 @@ def ingest(
                 raise together(listing.problems, _CONSEQUENCE)
             runs = repair(home.pulse_dir, taken, catalog_rows, batch)
             if batch:
-                batch.publish()
-                with home.session() as session:
+                with noted_as_uncommitted(home, batch.name), home.session() as session:
+                    batch.publish()
                     try:
                         found = ensure_cooldown(session, ensure_array(session, array), cooldown)
                         catalog_rows.write(session, found, listing.entries, names)
@@ -97,6 +98,7 @@ def _batch(home: Home, dry_run: bool) -> Iterator[Batch | None]:
         yield None
         return
     try:
+        remove_uncommitted(home)
         with new_batch(home.pulse_dir) as batch:
             yield batch
     except OSError as error:

@@ -86,7 +86,7 @@ class Batch:
     """The runs of one ingest, out of readers' sight until `publish`."""
 
     def __init__(self, staging: Path, target: Path) -> None:
-        self._staging, self._target = staging, target
+        self.name, self._staging, self._target = target.name, staging, target
         self._open: dict[tuple[np.dtype, tuple[int, ...]], _Pack] = {}
         self._packs = 0
 
@@ -112,7 +112,7 @@ class Batch:
             pack.close()
         else:
             self._open[layout] = pack
-        return f"{self._target.name}/{pack.name}", first_record
+        return f"{self.name}/{pack.name}", first_record
 
     def publish(self) -> None:
         """Put the runs durably in place. Only then may the catalog refer to them."""
@@ -140,7 +140,10 @@ def new_batch(store: Path) -> Iterator[Batch]:
     # Several homes may share a store, so a staged folder is abandoned only if its own lock is free.
     with file_lock(staging / f"{name}.lock", wait=True):
         try:
-            for other in [path for path in staging.iterdir() if path.is_dir()]:
+            others = {
+                path.with_suffix("") for path in staging.iterdir() if path.is_dir() or path.suffix == ".lock"
+            }
+            for other in others:
                 with file_lock(other.with_suffix(".lock"), wait=False) as abandoned:
                     if abandoned:
                         _discard(other)

@@ -116,18 +116,37 @@ def test_a_fault_at_any_step_leaves_everything_as_it_was(home, lab, monkeypatch,
     assert ingest(home, lab, 2).added == 2
 
 
-def test_a_killed_ingest_is_cleared_away_by_the_next(home, lab):
+def ingest_and_die(home, lab, at):
     script = (
         "import os, sys, venom_fleet as v; from venom_fleet.fleet.store import writing;"
-        "writing._sync = lambda path: os.kill(os.getpid(), 9);"
+        "from venom_fleet.fleet.ingest.catalog_rows import CatalogRows;"
+        f"{at} = lambda *_: os.kill(os.getpid(), 9);"
         "v.ingest(v.Home.open(sys.argv[1]), sys.argv[2], 1)"
     )
-    rows, _ = snapshot(home)
     assert subprocess.run([sys.executable, "-c", script, home.path, lab]).returncode == -signal.SIGKILL
+
+
+@pytest.mark.parametrize("at", ["writing.Batch.add", "writing._sync", "CatalogRows.write"])
+def test_a_killed_ingest_is_cleared_away_by_the_next(home, lab, at):
+    rows, _ = snapshot(home)
+    ingest_and_die(home, lab, at)
     assert snapshot(home)[0] == rows
     assert list((home.pulse_dir / ".staging").iterdir())
     assert ingest(home, lab, 1).added == 2
     assert not list((home.pulse_dir / ".staging").iterdir())
+    assert len(list(home.pulse_dir.glob("*/zarr.json"))) == 1
+
+
+@pytest.mark.parametrize("case", ["committed", "noted by another home"])
+def test_pulses_that_may_be_in_use_are_never_cleared_away(home, lab, case):
+    ingest(home, lab, 1)
+    [folder] = home.pulse_dir.glob("[0-9]*")
+    if case != "committed":
+        folder = shutil.copytree(folder, home.pulse_dir / "20200101-000000-01234567")
+    note = home.path / "locks" / f"{folder.name}.uncommitted"
+    note.write_text(str(home.path if case == "committed" else lab))
+    assert ingest(home, lab, 1).added == 0
+    assert (folder / "zarr.json").exists() and not note.exists()
 
 
 def test_ingests_at_the_same_time_store_each_run_once(home, lab):
