@@ -11,7 +11,7 @@ from venom_fleet.fleet.catalog.jobs import Job
 from venom_fleet.fleet.catalog.models import load_estimators
 from venom_fleet.fleet.recalibration import full_weights, job, worker
 from venom_fleet.fleet.registry.connection import open_registry
-from venom_fleet.model.network.weights import VENOM
+from venom_fleet.model.recipe import FAST
 
 LOSERS = ["10001", "10003", "10000"]  # worst first
 
@@ -73,7 +73,7 @@ def test_the_worst_served_get_full_weights_while_space_lasts(home, room, monkeyp
     with home.session() as session:
         cooldown, last_job = find_cooldown(session, 1), session.get_one(Job, 2)
     for _ in range(2):
-        assert full_weights.deploy_full_weights(home, cooldown, last_job, VENOM) == max(3 - room, 0)
+        assert full_weights.deploy_full_weights(home, cooldown, last_job, FAST) == max(3 - room, 0)
     assert {name for name in LIVE if not statuses(home)[name].backbone_id} == set(LOSERS[:room])
     assert "would lose 8.0% of R" in history(home, "10001").events[-1].detail
 
