@@ -49,7 +49,7 @@ def compare(selection: Selection, new: Predictor, old: Predictor, on_all: bool =
 
 def _bootstrap(new: list[Answers], old: list[Answers]) -> Comparison:
     both, rng = (new, old), np.random.default_rng(0)
-    draws = [_draw(rng, len(line.plain)) for line in new]
+    draws = [draw_counts(rng, len(line.plain)) for line in new]
     (r_new, bias_new), (r_old, bias_old) = (_means(lines) for lines in both)
     (rs_new, biases_new), (rs_old, biases_old) = (
         _means([line.resampled(which) for line, which in zip(lines, draws, strict=True)]) for lines in both
@@ -70,7 +70,7 @@ def _bootstrap(new: list[Answers], old: list[Answers]) -> Comparison:
     return Comparison(*map(float, values))
 
 
-def _draw(rng: np.random.Generator, records: int) -> np.ndarray:
+def draw_counts(rng: np.random.Generator, records: int) -> np.ndarray:
     """How often each resample holds each record."""
     cells = rng.integers(records, size=(_RESAMPLES, records)) + records * np.arange(_RESAMPLES)[:, None]
     return np.bincount(cells.ravel(), minlength=cells.size).reshape(cells.shape).astype(np.float64)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..calibration.calibrate import Calibrated, calibrate
+from ..calibration.comparison import draw_counts
 from ..calibration.correction import fit_energy_scale
 from ..calibration.estimator import EnergyScale
 from ..calibration.scoring import Answers, Predictor, Score, resolving_powers
@@ -19,7 +20,6 @@ from ..recipe import Recipe
 from ..training.trainer import TrainingSet
 from .variants import Classical
 
-_RESAMPLES = 200
 _CHECKPOINTS = 25  # of the first round of training
 
 
@@ -185,7 +185,5 @@ def scored(
 
 def _resampled_r(lines: list[Answers]) -> np.ndarray:
     rng = np.random.default_rng(0)
-    drawn = [
-        line.resampled(rng.integers(len(line.plain), size=(_RESAMPLES, len(line.plain)))) for line in lines
-    ]
+    drawn = [line.resampled(draw_counts(rng, len(line.plain))) for line in lines]
     return resolving_powers(drawn).mean(axis=0)
