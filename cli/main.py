@@ -1,6 +1,8 @@
 """The `venom-fleet` command. Command modules import only click until they run, so `--help` is instant."""
 
+import atexit
 import difflib
+import gc
 import importlib
 import logging
 import signal
@@ -110,6 +112,9 @@ def main(home: Path | None) -> None:
       venom-fleet recalibrate --cooldown 12
       venom-fleet export --cooldown 12 --out image
     """
+    # Looking for cycles among the libraries' objects takes a fifth of a short command, and more at its exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     log = logging.getLogger("venom_fleet")
     log.handlers = [_StandardError()]
     log.setLevel(logging.INFO)

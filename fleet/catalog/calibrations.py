@@ -25,11 +25,15 @@ class BoardGeometry(Base):
     content: Mapped[bytes]
 
 
+def new_uid() -> str:
+    return uuid.uuid4().hex
+
+
 class Registered:
     """The columns of whatever becomes a model version in MLflow."""
 
     # Tags the run and the version, so that a registration that was cut short is found and not repeated.
-    uid: Mapped[str] = mapped_column(default=lambda: uuid.uuid4().hex)
+    uid: Mapped[str] = mapped_column(default=new_uid)
     registration_begun: Mapped[bool] = mapped_column(default=False)
     mlflow_run_id: Mapped[str | None]
     version: Mapped[int | None]
@@ -44,6 +48,7 @@ class Prior(Registered, Base):
     array_id: Mapped[int] = mapped_column(ForeignKey("arrays.id"))
     job_id: Mapped[int] = mapped_column(ForeignKey("jobs.id"))
     # Digests: of the sampling and the method; of those, the cooldown and its geometry; of the sample's runs.
+    # The second is empty where the weights were trained only as a start, which takes less.
     key: Mapped[str]
     backbone_key: Mapped[str]
     inputs: Mapped[str]

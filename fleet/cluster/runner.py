@@ -9,7 +9,7 @@ import os
 import sys
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import Any
@@ -25,6 +25,7 @@ from .task import Failure, Result, Task, Usage, measured_attempt, run_task
 
 # One task runs and one waits, so that no worker idles while the driver commits.
 _TASKS_PER_WORKER = 2
+_LARGEST_GROUP = 128
 _RETRY_PAUSE_S = 0.5
 # A fault that meets every task, such as a missing mount, must not cost a pause for each.
 _MOST_PAUSES = 20
@@ -73,6 +74,14 @@ class Cluster:
         lazy and may end on a deadline. A task that loses its worker or meets an I/O error is tried again,
         `retries` times. With `gpu`, each task is given `gpus_per_task`.
         """
+        with closing(self.map_in_groups(function, tasks, gpu)) as groups:
+            for group in groups:
+                yield from group
+
+    def map_in_groups(
+        self, function: Callable[[Task], Result], tasks: Iterable[Task], gpu: bool = False
+    ) -> Generator[list[tuple[Task, Result | Failure]], None, None]:
+        """As `map`, with all that have finished together, so that a caller that lags can catch up."""
         import ray
 
         gpus = self.settings.gpus_per_task if gpu else 0
@@ -86,16 +95,21 @@ class Cluster:
                     running[remote.remote(function, task)] = task, 0
                 if not running:
                     return
-                finished, _ = ray.wait(list(running), timeout=5)
-                if not finished:
+                if not ray.wait(list(running), timeout=5)[0]:
                     room = self._room(gpus)
+                finished, _ = ray.wait(
+                    list(running), num_returns=min(len(running), _LARGEST_GROUP), timeout=0
+                )
+                group = []
                 for handle in finished:
                     task, retries = running.pop(handle)
                     result = self._fetch(handle)
                     if self._try_again(result, retries, pauses):
                         running[remote.remote(function, task)] = task, retries + 1
                     else:
-                        yield task, result
+                        group.append((task, result))
+                if group:
+                    yield group
         finally:
             if ray.is_initialized():
                 for handle in running:
@@ -168,9 +182,9 @@ class OwnProcess(Cluster):
     def overhead_s(self) -> float:
         return 0.0
 
-    def map(
+    def map_in_groups(
         self, function: Callable[[Task], Result], tasks: Iterable[Task], gpu: bool = False
-    ) -> Generator[tuple[Task, Result | Failure], None, None]:
+    ) -> Generator[list[tuple[Task, Result | Failure]], None, None]:
         pauses = count(1)
         with threadpool_limits(1):
             for task in tasks:
@@ -178,7 +192,7 @@ class OwnProcess(Cluster):
                     result, usage = measured_attempt(function, task)
                     self.usage.add(usage)
                     if not self._try_again(result, retries, pauses):
-                        yield task, result
+                        yield [(task, result)]
                         break
 
     @contextmanager

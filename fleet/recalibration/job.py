@@ -26,13 +26,20 @@ from ..settings.recipes import for_count_rate, read_recipe, recipe_name, require
 from .costs import Costs
 from .drift.survey import Survey, survey_drift
 from .full_weights import deploy_full_weights
-from .plan import Plan, make_plan
+from .plan import Plan, batches, make_plan
 from .recording import Recorder
 from .request import Request
 from .shared_parts import SharedParts
 from .tasks import Provenance, make_tasks, shapes_in_need_of_prior
 from .usual_job import usual_job, with_usual_count_rate
-from .worker import Attempt, ResonatorTask, compile_count_rate_kernels, compile_kernels, train_resonator
+from .worker import (
+    Attempt,
+    DamagedModel,
+    ResonatorTask,
+    compile_count_rate_kernels,
+    compile_kernels,
+    train_resonator,
+)
 from .workload import training_work_s
 
 Progress = Callable[[int, int], None]
@@ -186,10 +193,9 @@ def _train(
     """Returns how many resonators were given an outcome."""
     recipe = shared_parts.request.recipe
     silent = [key for key, shape in plan.due.items() if shape is None]
-    for _, provenance in make_tasks(shared_parts, silent):
-        recorder.record(
-            provenance, Attempt(Flagged(Reason.NO_PULSES, "No pulse run has been ingested."), 0.0)
-        )
+    no_pulses = Attempt(Flagged(Reason.NO_PULSES, "No pulse run has been ingested."), 0.0)
+    for batch in batches(silent):
+        recorder.record([(provenance, no_pulses) for _, provenance in make_tasks(shared_parts, batch)])
     unchecked = [key for key, shape in plan.due.items() if shape and key in survey.unchecked]
     for _, provenance in make_tasks(shared_parts, unchecked):
         recorder.record_unchecked(provenance, survey.unchecked[provenance.resonator_id])
@@ -200,8 +206,8 @@ def _train(
 
     in_flight: dict[int, Provenance] = {}
 
-    def tasks() -> Iterator[ResonatorTask]:
-        for task, provenance in make_tasks(shared_parts, ready):
+    def tasks(resonator_ids: Sequence[int], check_models: bool) -> Iterator[ResonatorTask]:
+        for task, provenance in make_tasks(shared_parts, resonator_ids, check_models):
             if time.monotonic() >= deadline:
                 return
             in_flight[task.resonator_id] = provenance
@@ -221,12 +227,21 @@ def _train(
         with costs.stage("prior", cluster.usage):
             shared_parts.train_priors(cluster, recorder.job, lacking_prior)
         progress(done, len(plan.due))
-        results = cluster.map(train_resonator, tasks(), gpu=not recipe.fused)
-        with costs.stage("calibrate", cluster.usage), closing(results):
-            for task, result in results:
-                recorder.record(in_flight.pop(task.resonator_id), result)
-                done += 1
-                progress(done, len(plan.due))
+        for check_models in (False, True):
+            results = cluster.map_in_groups(train_resonator, tasks(ready, check_models), gpu=not recipe.fused)
+            with costs.stage("calibrate", cluster.usage), closing(results):
+                for group in results:
+                    attempts = [
+                        (in_flight.pop(task.resonator_id), result)
+                        for task, result in group
+                        if not isinstance(result, DamagedModel)
+                    ]
+                    recorder.record(attempts)
+                    for _ in attempts:
+                        done += 1
+                        progress(done, len(plan.due))
+            if not (ready := sorted(in_flight)):  # Those that are left had a damaged model.
+                break
         costs.ray_s = cluster.overhead_s()
         with costs.stage("stop"):
             stack.close()

@@ -1,15 +1,17 @@
-"""Gating one resonator's result and committing it, whole or not at all."""
+"""Gating resonators' results and committing them, each whole or not at all."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from sqlalchemy import update
+from sqlalchemy import Row, insert, select, update
 from sqlalchemy.orm import Session
 
 from ...model.outcome import Flagged
-from ..catalog.calibrations import Calibration, Deployment, StoredModel, deploy, mark_unpublished
-from ..catalog.jobs import Job, Outcome
+from ..catalog.base import Base
+from ..catalog.calibrations import Calibration, Deployment, StoredModel, new_uid
+from ..catalog.jobs import Change, Job, Outcome
 from ..catalog.nights import Drift, DriftVerdict
 from ..cluster.task import Failure
 from ..home import Home
@@ -21,76 +23,142 @@ from .worker import Attempt, Candidate
 
 
 @dataclass(frozen=True)
+class _Model:
+    row: dict[str, Any]  # of `Calibration`
+    content: bytes
+
+
+@dataclass
+class _Entry:
+    """All that is to be written of one result."""
+
+    before: Row | None  # its `Deployment`
+    outcome: dict[str, Any]
+    new: _Model | None = None
+    reserve: _Model | None = None
+    reserve_gain: float | None = None
+    drift: Drift | None = None
+
+
+@dataclass(frozen=True)
 class Recorder:
     home: Home
     job: Job
     request: Request
 
-    def record(self, provenance: Provenance, attempt: Attempt | Failure) -> None:
-        outcome = Outcome(
-            job_id=self.job.id,
-            resonator_id=provenance.resonator_id,
-            key=provenance.key,
-            last_run_id=provenance.last_run_id,
-        )
+    def record(self, results: Sequence[tuple[Provenance, Attempt | Failure]]) -> None:
+        """In one transaction and a few statements, so that a driver with many workers keeps up."""
+        cooldown_id, ids = self.job.cooldown_id, [provenance.resonator_id for provenance, _ in results]
         with self.home.session() as session:
-            place = {"cooldown_id": self.job.cooldown_id, "resonator_id": provenance.resonator_id}
-            deployment = session.get(Deployment, place) or Deployment(**place)
-            if isinstance(attempt, Failure):
-                outcome.state, outcome.reason = State.ERROR, attempt.fault
-                outcome.detail, outcome.traceback = attempt.message, attempt.traceback
-            elif isinstance(attempt.result, Flagged):
-                outcome.state, outcome.reason = State.FLAGGED, attempt.result.reason
-                outcome.detail, outcome.worker_s = attempt.result.detail, attempt.worker_s
-                outcome.run, outcome.picture = attempt.result.run, attempt.picture
-            else:
-                calibration = self._gate(session, deployment, provenance, attempt.result, attempt)
-                outcome.calibration_id, outcome.worker_s = calibration.id, attempt.worker_s
-                outcome.state = State.CALIBRATED if deployment.calibration_id else State.FLAGGED
-                outcome.reason = None if deployment.calibration_id else Withheld.FAILED_GATE
-                if calibration.decision == Decision.REFUSED:
-                    outcome.detail = f"The new model was refused: {calibration.decision_reason}"
-            if deployment.outcome_id:
-                session.execute(update(Outcome).filter_by(id=deployment.outcome_id).values(picture=None))
-            session.add(outcome)
-            session.flush()
-            deployment.outcome_id = outcome.id
-            mark_unpublished(deployment)
-            session.add(deployment)
+            query = select(*Deployment.__table__.c).filter_by(cooldown_id=cooldown_id)
+            before = {
+                row.resonator_id: row
+                for row in session.execute(query.where(Deployment.resonator_id.in_(ids)))
+            }
+            entries = [
+                self._entry(provenance, attempt, before.get(provenance.resonator_id))
+                for provenance, attempt in results
+            ]
+            models = [model for entry in entries for model in (entry.new, entry.reserve) if model]
+            _insert_and_number(session, Calibration, [model.row for model in models], "uid")
+            _insert(
+                session,
+                StoredModel,
+                [{"calibration_id": model.row["id"], "content": model.content} for model in models],
+            )
+            for entry in entries:
+                entry.outcome["calibration_id"] = entry.new and entry.new.row["id"]
+            _insert_and_number(session, Outcome, [entry.outcome for entry in entries], "resonator_id")
+            session.execute(
+                update(Outcome)
+                .where(Outcome.id.in_([row.outcome_id for row in before.values()]))
+                .values(picture=None)
+            )
+            session.add_all(entry.drift for entry in entries if entry.drift)
+            self._deploy(session, entries)
+
+    def _deploy(self, session: Session, entries: Sequence[_Entry]) -> None:
+        changes, first, later = [], [], []
+        for entry in entries:
+            before, resonator_id = entry.before, entry.outcome["resonator_id"]
+            row = {"outcome_id": entry.outcome["id"]}
+            if entry.new:
+                row |= {
+                    "reserve_id": entry.reserve and entry.reserve.row["id"],
+                    "reserve_gain": entry.reserve_gain,
+                }
+                if entry.new.row["decision"] == Decision.DEPLOYED:
+                    row["calibration_id"] = after_id = entry.new.row["id"]
+                    change = {"before_id": before and before.calibration_id, "after_id": after_id}
+                    changes.append(change | {"job_id": self.job.id, "resonator_id": resonator_id})
+            (later if before else first).append(
+                row | {"cooldown_id": self.job.cooldown_id, "resonator_id": resonator_id}
+            )
+        _insert(session, Change, changes)
+        if first:
+            session.execute(insert(Deployment), first)
+        if later:
+            session.execute(update(Deployment), later)
+            changed = Deployment.resonator_id.in_([row["resonator_id"] for row in later])
+            session.execute(
+                update(Deployment)
+                .filter_by(cooldown_id=self.job.cooldown_id)
+                .where(changed)
+                .values(unpublished=Deployment.unpublished + 1)
+            )
 
     def record_unchecked(self, provenance: Provenance, failure: Failure) -> None:
         """The error of a check for drift. The new runs stay new, so that the next job checks them."""
         with self.home.session() as session:
             deployment = session.get(Deployment, (self.job.cooldown_id, provenance.resonator_id))
             last_run_id = session.get_one(Outcome, deployment.outcome_id).last_run_id if deployment else 0
-        self.record(replace(provenance, last_run_id=last_run_id), failure)
+        self.record([(replace(provenance, last_run_id=last_run_id), failure)])
 
-    def _gate(
-        self,
-        session: Session,
-        deployment: Deployment,
-        provenance: Provenance,
-        candidate: Candidate,
-        attempt: Attempt,
-    ) -> Calibration:
-        verdict = self._judge(deployment, candidate)
+    def _entry(self, provenance: Provenance, attempt: Attempt | Failure, before: Row | None) -> _Entry:
+        outcome = {
+            "job_id": self.job.id,
+            "resonator_id": provenance.resonator_id,
+            "key": provenance.key,
+            "last_run_id": provenance.last_run_id,
+            **{"reason": None, "detail": "", "run": None, "traceback": "", "picture": None, "worker_s": 0.0},
+        }
+        entry = _Entry(before, outcome)
+        if isinstance(attempt, Failure):
+            outcome.update(
+                state=State.ERROR, reason=attempt.fault, detail=attempt.message, traceback=attempt.traceback
+            )
+            return entry
+        outcome["worker_s"] = attempt.worker_s
+        if isinstance(result := attempt.result, Flagged):
+            outcome.update(
+                state=State.FLAGGED,
+                reason=result.reason,
+                detail=result.detail,
+                run=result.run,
+                picture=attempt.picture,
+            )
+            return entry
+
+        verdict = self._judge(before, result)
         decision = Decision.DEPLOYED if verdict.passed else Decision.REFUSED
         backbone_id = provenance.start_prior_id if provenance.start == Start.BACKBONE else None
-        calibration = self._store(session, provenance, candidate, decision, verdict.reason, backbone_id)
-        reserve = None
-        if attempt.reserve and (judged := self._judge(deployment, attempt.reserve)).passed:
-            reserve = self._store(session, provenance, attempt.reserve, Decision.RESERVE, judged.reason, None)
-        if verdict.passed:
-            deploy(session, self.job, deployment, calibration.id)
-        elif found := misreading(candidate.comparison, candidate.filter_score, self.home.settings.gate):
-            session.add(self._drift(deployment, provenance, *found))
-        deployment.reserve_id, deployment.reserve_gain = (
-            reserve and reserve.id,
-            reserve and attempt.reserve_gain,
-        )
-        return calibration
+        entry.new = self._model(provenance, result, decision, verdict.reason, backbone_id)
+        if attempt.reserve and (judged := self._judge(before, attempt.reserve)).passed:
+            entry.reserve = self._model(provenance, attempt.reserve, Decision.RESERVE, judged.reason, None)
+            entry.reserve_gain = attempt.reserve_gain
+        if verdict.passed or (before and before.calibration_id):
+            outcome["state"] = State.CALIBRATED
+        else:
+            outcome.update(state=State.FLAGGED, reason=Withheld.FAILED_GATE)
+        if not verdict.passed:
+            outcome["detail"] = f"The new model was refused: {verdict.reason}"
+            if before and (
+                found := misreading(result.comparison, result.filter_score, self.home.settings.gate)
+            ):
+                entry.drift = self._drift(before, provenance, *found)
+        return entry
 
-    def _drift(self, deployment: Deployment, provenance: Provenance, severity: float, detail: str) -> Drift:
+    def _drift(self, deployment: Row, provenance: Provenance, severity: float, detail: str) -> Drift:
         """What the gate saw of a model that stays deployed, which makes it stale."""
         return Drift(
             cooldown_id=deployment.cooldown_id,
@@ -104,24 +172,24 @@ class Recorder:
             pulses=0,
         )
 
-    def _judge(self, deployment: Deployment, candidate: Candidate) -> Verdict:
-        if deployment.pinned:
+    def _judge(self, deployment: Row | None, candidate: Candidate) -> Verdict:
+        if deployment and deployment.pinned:
             return Verdict(False, "the deployed model was pinned while this one trained.")
         return judge(candidate.score, candidate.filter_score, candidate.comparison, self.home.settings.gate)
 
-    def _store(
+    def _model(
         self,
-        session: Session,
         provenance: Provenance,
         candidate: Candidate,
         decision: Decision,
         reason: str,
         backbone_id: int | None,
-    ) -> Calibration:
+    ) -> _Model:
         score, filter_r = candidate.score, {line.energy_ev: line.r for line in candidate.filter_score.lines}
         figures = {name: getattr(score, name) for name in ("r", "r_error", "r_kde", "bias")}
         curve = [vars(point) for point in candidate.rate_curve or ()]
-        calibration = Calibration(
+        row = dict(
+            uid=new_uid(),
             job_id=self.job.id,
             cooldown_id=self.job.cooldown_id,
             resonator_id=provenance.resonator_id,
@@ -133,7 +201,7 @@ class Recorder:
             start_calibration_id=provenance.start_calibration_id,
             start_prior_id=provenance.start_prior_id,
             backbone_id=backbone_id,
-            training=_storable(asdict(candidate.training)),
+            training=_storable(vars(candidate.training)),
             lines=_storable(
                 [vars(line) | {"filter_r": filter_r.get(line.energy_ev)} for line in score.lines]
             ),
@@ -145,17 +213,31 @@ class Recorder:
             decision_reason=reason,
             **_storable(figures | {"filter_r": candidate.filter_score.r}),
         )
-        session.add(calibration)
-        session.flush()
-        session.add(StoredModel(calibration_id=calibration.id, content=candidate.content))
-        return calibration
+        return _Model(row, candidate.content)
+
+
+def _insert(session: Session, table: type[Base], rows: list[dict[str, Any]]) -> None:
+    if rows:
+        session.connection().execute(insert(table), rows)
+
+
+def _insert_and_number(
+    session: Session, table: type[Calibration | Outcome], rows: list[dict[str, Any]], key: str
+) -> None:
+    """Gives each row its `id`. They differ in `key`, since a database may answer in any order."""
+    if rows:
+        numbered = session.connection().execute(insert(table).returning(getattr(table, key), table.id), rows)
+        ids = {value: number for value, number in numbered}
+        for row in rows:
+            row["id"] = ids[row[key]]
 
 
 def _storable(value: Any) -> Any:
     """Plain numbers, with null for NaN, which JSON lacks and which the two databases treat differently."""
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, dict):
         return {key: _storable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_storable(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return _storable(value.item()) if hasattr(value, "item") else value

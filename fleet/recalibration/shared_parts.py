@@ -86,7 +86,7 @@ class SharedParts:
             prior = self._stored_prior(shape)
             if prior is None and len(self.members[shape]) >= fewest:
                 log.info("Training %s.", what)
-                task = PriorTask(self._sample(shape), geometry, fewest)
+                task = PriorTask(self._sample(shape), geometry, fewest, shared)
                 if trained := _run(
                     cluster, fit_prior, task, f"Training {what}", not self.request.recipe.fused
                 ):
@@ -94,7 +94,7 @@ class SharedParts:
                         array_id=self.cooldown.array_id,
                         job_id=job.id,
                         key=self._prior_key(shape),
-                        backbone_key=self._backbone_key(shape),
+                        backbone_key=self._backbone_key(shape) if shared else "",
                         inputs=_inputs(task.sample),
                         members=trained[0],
                         content=encode(trained[1]),

@@ -2,24 +2,20 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
-from ...model.calibration.calibrate import Calibrated
-from ..catalog.artifact import decode
 from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown
 from ..catalog.jobs import Job
 from ..catalog.staleness import stale_models
-from ..errors import FleetError
 from ..outcomes import Start
 from .plan import Plan, Shape, batches, training_runs
 from .request import Request
 from .shared_parts import SharedParts
-from .worker import DeployedModel, ResonatorTask
+from .worker import DeployedModel, ResonatorTask, is_readable
 
 log = logging.getLogger(__name__)
 
@@ -50,9 +46,9 @@ def shapes_in_need_of_prior(shared_parts: SharedParts, plan: Plan) -> set[Shape]
 
 
 def make_tasks(
-    shared_parts: SharedParts, resonator_ids: Sequence[int]
+    shared_parts: SharedParts, resonator_ids: Sequence[int], check_models: bool = False
 ) -> Iterator[tuple[ResonatorTask, Provenance]]:
-    """Lazily, with three queries a batch."""
+    """Lazily, with three queries a batch. Unless `check_models`, it is the worker that finds one damaged."""
     home, cooldown, request = shared_parts.home, shared_parts.cooldown, shared_parts.request
     use_prior = request.shared_backbone or request.recipe.training.warm_start
     with home.session() as session:
@@ -74,7 +70,9 @@ def make_tasks(
                 for row in deployed
                 if row.cooldown_id == cooldown.id and not request.replace and _same_count_rate(row, request)
             }
-            contents = _readable(session, {*starts.values(), *(row.id for row in incumbents.values())})
+            contents = _contents(
+                session, {*starts.values(), *(row.id for row in incumbents.values())}, check_models
+            )
         starts = {key: own for key, own in starts.items() if own in contents}
         incumbents = {key: row for key, row in incumbents.items() if row.id in contents}
         for key in batch:
@@ -112,14 +110,12 @@ def _same_count_rate(deployed: Row, request: Request) -> bool:
     return (deployed.recipe or {}).get("count_rate_hz") == request.recipe.count_rate_hz
 
 
-def _readable(session: Session, calibration_ids: set[int]) -> dict[int, bytes]:
+def _contents(session: Session, calibration_ids: set[int], check: bool) -> dict[int, bytes]:
     """A model that is lost or damaged must not stand in the way of its successor."""
-    query = select(StoredModel).where(StoredModel.calibration_id.in_(calibration_ids))
-    contents = {}
-    for stored in session.scalars(query):
-        with suppress(FleetError):
-            decode(stored.content, Calibrated)
-            contents[stored.calibration_id] = stored.content
+    query = select(StoredModel.calibration_id, StoredModel.content).where(
+        StoredModel.calibration_id.in_(calibration_ids)
+    )
+    contents = {key: content for key, content in session.execute(query) if not check or is_readable(content)}
     for key in sorted(calibration_ids - contents.keys()):
         log.warning("The model of calibration %d is damaged, so its successor is trained without it.", key)
     return contents

@@ -2,7 +2,9 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import count, islice
 from pathlib import Path
@@ -28,11 +30,14 @@ from ...model.training.prior import train_prior
 from ...model.training.trainer import TrainingSet
 from ..catalog.artifact import decode, encode
 from ..catalog.pictures import from_records
+from ..errors import FleetError
 from ..outcomes import Start
 from ..store import RunRef
 from ..store.loading import load_pulses
 
 Finding = TypeVar("Finding")
+
+_READ_AHEAD = 2
 
 log = logging.getLogger(__name__)
 
@@ -62,18 +67,27 @@ class Sample:
     recipe: Recipe
 
     def survey(self, examine: Callable[[Pulses], Finding | Flagged | None]) -> dict[str, Finding]:
-        def usable() -> Iterator[tuple[str, Finding]]:
-            for name, runs in self.candidates.items():
+        """Threads read and check the next few meanwhile, since nothing else can run until this is done."""
+        findings: dict[str, Finding] = {}
+        waiting, loading = iter(self.candidates.items()), deque()
+        with ThreadPoolExecutor(_READ_AHEAD) as readers:
+            while len(findings) < self.size:
+                for name, runs in islice(
+                    waiting, min(_READ_AHEAD + 1, self.size - len(findings)) - len(loading)
+                ):
+                    loading.append((name, readers.submit(load_pulses, self.pulse_dir, runs)))
+                if not loading:
+                    break
+                name, loaded = loading.popleft()
                 try:
-                    pulses = load_pulses(self.pulse_dir, runs)
+                    pulses = loaded.result()
                     finding = pulses if isinstance(pulses, Flagged) else examine(pulses)
                 except Exception:  # Its own task will meet this fault again, and report it.
                     log.exception("Resonator %s is left out of the sample.", name)
                     continue
                 if finding is not None and not isinstance(finding, Flagged):
-                    yield name, finding
-
-        return dict(islice(usable(), self.size))
+                    findings[name] = finding
+        return findings
 
 
 def sample_timings(sample: Sample) -> list[Timing]:
@@ -91,6 +105,7 @@ class PriorTask:
     sample: Sample
     geometry: Geometry
     fewest: int
+    shared: bool
 
 
 def fit_prior(task: PriorTask) -> tuple[list[str], Weights] | None:
@@ -108,7 +123,7 @@ def fit_prior(task: PriorTask) -> tuple[list[str], Weights] | None:
     members = task.sample.survey(training_set)
     if len(members) < task.fewest:
         return None
-    return list(members), train_prior(list(members.values()), recipe)
+    return list(members), train_prior(list(members.values()), recipe, task.shared)
 
 
 @dataclass(frozen=True)
@@ -155,8 +170,27 @@ class Attempt:
     picture: dict[str, Any] | None = None  # of the records, where they were flagged
 
 
-def train_resonator(task: ResonatorTask) -> Attempt:
+@dataclass(frozen=True)
+class DamagedModel:
+    """In place of an attempt: the task holds an earlier model that cannot be read."""
+
+
+def is_readable(content: bytes) -> bool:
+    try:
+        decode(content, Calibrated)
+    except FleetError:
+        return False
+    return True
+
+
+def train_resonator(task: ResonatorTask) -> Attempt | DamagedModel:
     began = time.process_time()
+    earlier = {
+        task.start_content if task.start == Start.OWN else None,
+        task.incumbent and task.incumbent.content,
+    }
+    if not all(is_readable(content) for content in earlier if content is not None):
+        return DamagedModel()
     pulses, recipe = load_pulses(task.pulse_dir, task.runs), task.recipe
     if isinstance(pulses, Flagged):
         return Attempt(pulses, time.process_time() - began)

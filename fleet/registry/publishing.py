@@ -7,7 +7,7 @@ and holds up no worker, and whichever command runs next can finish what a killed
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -17,6 +17,8 @@ from .backlog import is_behind, open_writer, send_batch
 
 _BACKGROUND_INTERVAL_S = 5.0
 _OUTAGE_INTERVAL_S = 30.0
+# Of a core. Threads share the interpreter, so publishing would slow a driver that is busier than this.
+_BUSY_DRIVER = 0.5
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +35,7 @@ class Publisher:
 
     @contextmanager
     def meanwhile(self) -> Iterator[None]:
-        """Publish in a thread while the block trains. `finish` then sends the rest and gives the verdict."""
+        """Publish in a thread while the block trains, if it has time. `finish` sends the rest."""
         stop = threading.Event()
         thread = threading.Thread(target=self._keep_level, args=[stop], name="publisher", daemon=True)
         thread.start()
@@ -51,29 +53,47 @@ class Publisher:
         retries = self.home.settings.retries
         for attempt in range(retries + 1):
             try:
-                return self._send(threading.Event())
+                return self._send(lambda: False)
             except UnavailableError:
                 if attempt == retries:
                     raise
                 time.sleep(2**attempt)
 
     def _keep_level(self, stop: threading.Event) -> None:
-        warned = False
+        warned, load = False, _OtherThreads()
         while not stop.wait(_BACKGROUND_INTERVAL_S):
             try:
-                self._send(stop)
+                self._send(lambda: stop.is_set() or load.is_high())
             except FleetError as error:
                 if not warned:
                     log.warning("%s\nTraining goes on, and the models will be registered later.", error)
                 warned = True
                 stop.wait(_OUTAGE_INTERVAL_S)
 
-    def _send(self, stop: threading.Event) -> None:
+    def _send(self, give_way: Callable[[], bool]) -> None:
         began = time.thread_time()
         try:
-            if is_behind(self.home):
+            if not give_way() and is_behind(self.home):
                 with open_writer(self.home) as writer:
-                    while not stop.is_set() and is_behind(self.home):
+                    while not give_way() and is_behind(self.home):
                         send_batch(self.home, writer)
         finally:
             self.cpu_s += time.thread_time() - began
+
+
+class _OtherThreads:
+    """How busy the rest of this process has been, over the last second or more."""
+
+    def __init__(self) -> None:
+        self._since, self._high = self._clocks(), False
+
+    def is_high(self) -> bool:
+        (wall_s, cpu_s), (wall_before_s, cpu_before_s) = self._clocks(), self._since
+        if wall_s - wall_before_s >= 1:
+            self._high = cpu_s - cpu_before_s > _BUSY_DRIVER * (wall_s - wall_before_s)
+            self._since = wall_s, cpu_s
+        return self._high
+
+    @staticmethod
+    def _clocks() -> tuple[float, float]:
+        return time.monotonic(), time.process_time() - time.thread_time()

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..crowding.training import SceneSet, TooFaintError
 from ..front_end.geometry import Geometry
-from ..network.backend import evaluate
+from ..network.backend import FixedWindows
 from ..network.weights import QuantisedWeights, Weights
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged, Reason
@@ -78,19 +78,23 @@ def calibrate(
     training_set, scenes = supply, supply if isinstance(supply, SceneSet) else None
 
     # 3. Train on those, and round the weights to INT8.
+    measured = FixedWindows(scenes.lone.windows if scenes else selection.windows)
     if adapter_only and start:
         trained = [tensor.name for tensor in start.architecture.tensors if tensor.adapter]
         fit = fit_adapter(training_set, recipe, start, trained)
     else:
         trained = None
         fit = fit_network(
-            training_set, recipe, start, lambda weights: not scenes and _trails_filter(weights, selection)
+            training_set,
+            recipe,
+            start,
+            lambda weights: not scenes and _trails_filter(measured.outputs(weights), selection),
         )
     rounded = round_weights(fit, training_set, recipe, trained)
     quantised = rounded.weights.quantise()
 
     # 4. Fit the energy scale and the checks to what the INT8 network makes of the measured training pulses.
-    outputs = evaluate(quantised.dequantise(), scenes.lone.windows if scenes else selection.windows)
+    outputs = measured.outputs(quantised.dequantise())
     if not (np.isfinite(outputs).all() and np.isfinite(rounded.training.excess)):
         return Flagged(Reason.POOR_MODEL, "training diverged")
     if scenes:
@@ -138,9 +142,10 @@ def _finish(
     generator, energy_ev = training_set.generator, selection.train.energy_ev
     scale = fit_energy_scale(outputs, energy_ev, training_set.unit, recipe, generator.components)
     if recipe.training.target == "reference":
-        synthetic = training_set.fixed_pulses
-        synthetic_outputs = evaluate(weights.dequantise(), synthetic.windows)
-        scale = with_table(scale, outputs, energy_ev, synthetic_outputs, synthetic.reference_ev)
+        synthetic_outputs = training_set.fixed_windows.outputs(weights.dequantise())
+        scale = with_table(
+            scale, outputs, energy_ev, synthetic_outputs, training_set.fixed_pulses.reference_ev
+        )
     checks = RecordChecks.fit(selection, generator, scale.energy(outputs), scale.range_ev)
     return Estimator(selection.front_end, weights, scale, selection.screen, checks)
 
@@ -156,7 +161,7 @@ def _caveats(estimated_ev: np.ndarray, selection: Selection) -> list[str]:
     ]
 
 
-def _trails_filter(weights: Weights, selection: Selection) -> bool:
+def _trails_filter(outputs: np.ndarray, selection: Selection) -> bool:
     """Whether the optimal filter tells the lines apart better, on the training pulses."""
     energy_ev, lines_ev = selection.train.energy_ev, selection.train.lines_ev
 
@@ -165,5 +170,5 @@ def _trails_filter(weights: Weights, selection: Selection) -> bool:
         slope = np.polyfit(lines_ev, [line.mean() for line in lines], 1)[0]
         return float(slope * np.mean(lines_ev / np.maximum([line.std() for line in lines], 1e-12)))
 
-    network = evaluate(weights, selection.windows)[:, 0].astype(np.float64)
+    network = outputs[:, 0].astype(np.float64)
     return sharpness(network) < _FILTER_TOLERANCE * sharpness(selection.filter_ev)

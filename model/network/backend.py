@@ -39,5 +39,19 @@ def backend_for(architecture: Architecture, window: int, device: str = "cpu") ->
     return TorchBackend(architecture, "cpu" if on_cpu else device, "compiled" if on_cpu else "parallel")
 
 
+class FixedWindows:
+    """Windows that one network after another is run on. The outputs of the last are kept."""
+
+    def __init__(self, windows: np.ndarray, device: str = "cpu") -> None:
+        self._windows, self._device = windows, device
+        self._flat = self._outputs = np.empty(0)
+
+    def outputs(self, weights: Weights) -> np.ndarray:
+        if not np.array_equal(weights.flat, self._flat):
+            backend = backend_for(weights.architecture, self._windows.shape[1], self._device)
+            self._flat, self._outputs = weights.flat.copy(), backend.outputs(weights.flat, self._windows)
+        return self._outputs
+
+
 def evaluate(weights: Weights, windows: np.ndarray) -> np.ndarray:
     return backend_for(weights.architecture, windows.shape[1]).outputs(weights.flat, windows)

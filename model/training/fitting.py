@@ -6,6 +6,7 @@ variance that it adds to the reference's, as a share of that, and costs half as 
 Every decision rests on synthetic or training pulses, so the held-out ones stay untouched.
 """
 
+import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -17,6 +18,9 @@ from ..recipe import Recipe
 from .trainer import GOOD_EXCESS, TrainingSet, train
 
 _LEAST_EXCESS = 0.01  # below this the network is the reference, and training cannot catch the filter up
+# A warm start is first tried with a short round, and is done if its INT8 form comes this near. Most of what
+# remains is the reference's own fit to the noise in its pulses, and copying that gains no R.
+START_EXCESS = 0.035
 _QUANTISATION_EXCESS = 0.02  # 1% of R
 
 GROWTH = 3  # of each round over the last
@@ -71,10 +75,17 @@ def _converge(
     """A first round, then ever longer ones while the network trails and still gains."""
     settings = recipe.training
     pulses, rate, good = settings.warm_pulses, settings.warm_learning_rate, training_set.good_excess
+    trial = start is not None and settings.escalate and not recipe.count_rate_hz
     if start is None:
         start = Weights.initial(recipe.architecture, np.random.default_rng(recipe.seed))
         pulses, rate, good = settings.pulses, settings.learning_rate, GOOD_EXCESS
+    elif trial:
+        pulses = math.ceil(pulses / GROWTH)
     weights, losses = train(start, training_set, settings, pulses, rate, trained)
+    if trial and np.isfinite(weights.flat).all():
+        excess = training_set.excess(rounded := weights.rounded())
+        if excess <= _LEAST_EXCESS or (excess <= START_EXCESS and not trails_filter(rounded)):
+            return Fit(weights, Training(pulses, 1, "none", False, excess, losses))
     excess, total, rounds = training_set.excess(weights), pulses, 1
     while settings.escalate and (pulses := GROWTH * pulses) <= GROWTH * settings.pulses:
         if excess <= _LEAST_EXCESS or (excess <= good and not trails_filter(weights)):

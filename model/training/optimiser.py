@@ -5,6 +5,7 @@ gradient matrix's row and column covariances. The network's features are nearly 
 two dimensions, and the rotation is what lets a few hundred steps converge.
 """
 
+import math
 from collections.abc import Collection
 from functools import cache
 
@@ -17,7 +18,9 @@ from ..recipe import TrainingRecipe
 _EPSILON = 1e-8
 _SOAP_BETAS = (0.8, 0.9)
 _ADAM_BETAS = (0.9, 0.999)
-_REFRESH_STEPS = 64  # between eigendecompositions, after more frequent ones at the start
+_REFRESH_STEPS = 64  # between eigendecompositions
+_EARLY_REFRESHES = (2, 16)
+_MEMORY_STEPS = 20  # the covariances forget older gradients, so only so many before a refresh are added
 
 
 class Optimiser:
@@ -32,20 +35,24 @@ class Optimiser:
         self._bases = np.concatenate([np.eye(side, dtype=np.float32).ravel() for side in sides])
         self._covariances = np.zeros_like(self._bases)
 
-    def step(self, flat: np.ndarray, gradient: np.ndarray, rate: float) -> None:
-        """Update `flat` in place."""
-        self._steps += 1
-        steps, betas = self._steps, _SOAP_BETAS if self._rotate else _ADAM_BETAS
-        gradient = _clipped(gradient, self._index, self._recipe.gradient_clip)
+    def step(self, flat: np.ndarray, gradient: np.ndarray, rate: float) -> bool:
+        """Update `flat` in place. Does nothing, and says so, if the gradient is not finite."""
+        steps, betas = self._steps + 1, _SOAP_BETAS if self._rotate else _ADAM_BETAS
+        gradient, size = _clipped(gradient, self._index, self._recipe.gradient_clip)
+        if not math.isfinite(size):
+            return False
+        self._steps, due = steps, -steps % _REFRESH_STEPS
         if self._rotate:
-            _accumulate(gradient, self._blocks, self._covariances, betas[1])
-            if steps % _REFRESH_STEPS == 0 or steps in (2, 16):
+            if steps <= _EARLY_REFRESHES[-1] or due < _MEMORY_STEPS:
+                _accumulate(gradient, self._blocks, self._covariances, betas[1])
+            if due == 0 or steps in _EARLY_REFRESHES:
                 self._refresh()
-            _rotate(gradient, self._blocks, self._bases, back=False)
+            _rotate(gradient, self._blocks, self._bases, False)
         direction = _adam(gradient, self._moments, steps, *betas)
         if self._rotate:
-            _rotate(direction, self._blocks, self._bases, back=True)
+            _rotate(direction, self._blocks, self._bases, True)
         _descend(flat, self._index, direction, rate, self._recipe.weight_decay)
+        return True
 
     def _refresh(self) -> None:
         """New eigenbases. The momentum turns with them; the second moment keeps its order of eigenvalues."""
@@ -78,7 +85,7 @@ def _layout(architecture: Architecture, trained: frozenset[str]) -> tuple[np.nda
     for rows, columns in (matrix.shape for matrix in places.values()):
         blocks.append((rows, columns, start, bases))
         start, bases = start + rows * columns, bases + rows**2 + columns**2
-    return np.concatenate([matrix.ravel() for matrix in places.values()]), np.array(blocks)
+    return np.concatenate([matrix.ravel() for matrix in places.values()]).astype(np.uint32), np.array(blocks)
 
 
 @cached_jit()
@@ -94,15 +101,17 @@ def _parts(
     )
 
 
-@cached_jit(fastmath=True)
-def _clipped(gradient: np.ndarray, index: np.ndarray, limit: float) -> np.ndarray:
+@cached_jit(fastmath={"reassoc"})
+def _clipped(gradient: np.ndarray, index: np.ndarray, limit: float) -> tuple[np.ndarray, float]:
+    """The trained weights' part of the gradient, and its size before clipping."""
     gathered, squares = np.empty(len(index), np.float32), 0.0
     for i in range(len(index)):
         gathered[i] = gradient[index[i]]
+    for i in range(len(index)):
         squares += np.float64(gathered[i]) ** 2
     if 0 < limit < np.sqrt(squares):
         gathered *= np.float32(limit / np.sqrt(squares))
-    return gathered
+    return gathered, np.sqrt(squares)
 
 
 @cached_jit(fastmath=True)
@@ -140,4 +149,4 @@ def _adam(gradient: np.ndarray, moments: np.ndarray, steps: int, beta_1: float, 
 @cached_jit()
 def _descend(flat: np.ndarray, index: np.ndarray, direction: np.ndarray, rate: float, decay: float) -> None:
     for i in range(len(index)):
-        flat[index[i]] -= rate * (direction[i] + decay * flat[index[i]])
+        flat[index[i]] -= np.float32(rate) * (direction[i] + np.float32(decay) * flat[index[i]])

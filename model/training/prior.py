@@ -1,4 +1,4 @@
-"""Weights for a whole array: the prior that resonators start from, which is also the backbone they share."""
+"""Weights for a whole array: the prior that resonators start from, or the backbone that they share."""
 
 from collections.abc import Sequence
 from itertools import cycle
@@ -8,17 +8,18 @@ import numpy as np
 from ..network.backend import backend_for
 from ..network.weights import Weights
 from ..recipe import Recipe, TrainingRecipe
-from .fitting import GROWTH
+from .fitting import GROWTH, START_EXCESS
 from .optimiser import Optimiser
 from .trainer import GOOD_EXCESS, TrainingSet, batches, learning_rates, loss_for, train
 
 _COLD_STARTS = 4  # the prior's first round has the pulses of this many
 
 
-def train_prior(training_sets: Sequence[TrainingSet], recipe: Recipe) -> Weights:
+def train_prior(training_sets: Sequence[TrainingSet], recipe: Recipe, shared: bool = False) -> Weights:
     """One backbone under an adapter for each member, so that it learns what no adapter could supply.
 
     Rounds grow while the members trail their references, up to the cost of a cold start for each of them.
+    A backbone that is to be `shared` must come nearer than a start, since it is trained no further.
     """
     settings, architecture = recipe.training, recipe.architecture
     start = Weights.initial(architecture, np.random.default_rng(recipe.seed))
@@ -28,10 +29,8 @@ def train_prior(training_sets: Sequence[TrainingSet], recipe: Recipe) -> Weights
         [start] * len(training_sets), training_sets, settings, pulses, settings.learning_rate
     )
     while settings.escalate and (pulses := GROWTH * pulses) <= len(training_sets) * settings.pulses:
-        if (
-            np.median([each.excess(member) for each, member in zip(training_sets, members, strict=True)])
-            <= GOOD_EXCESS
-        ):
+        excesses = [each.excess(member) for each, member in zip(training_sets, members, strict=True)]
+        if np.median(excesses) <= (GOOD_EXCESS if shared else START_EXCESS):
             break
         members = _train_together(members, training_sets, settings, pulses, settings.warm_learning_rate)
     return Weights(architecture, np.median([member.flat for member in members], axis=0))
@@ -59,9 +58,7 @@ def _train_together(
     for rate, (adapter, supply, optimiser) in zip(learning_rates(pulses, peak_rate, settings), cycle(turns)):
         flat[is_own] = adapter
         _, gradient = backend.gradient(flat, *next(supply), loss)
-        if np.isfinite(gradient.sum()):
-            backbone_optimiser.step(flat, gradient, rate)
-            optimiser.step(flat, gradient, rate)
+        if backbone_optimiser.step(flat, gradient, rate) and optimiser.step(flat, gradient, rate):
             adapter[:] = flat[is_own]
     flats = np.tile(flat, (len(members), 1))
     flats[:, is_own] = [adapter for adapter, *_ in turns]

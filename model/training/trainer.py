@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 
 from ..generator.synthesis import PulseGenerator, Synthetic
-from ..network.backend import backend_for
+from ..network.backend import FixedWindows, backend_for
 from ..network.loss import HUBER, MSE, NLL, Loss
 from ..network.weights import Weights
 from ..recipe import Recipe, TrainingRecipe
 from .optimiser import Optimiser
 
-_PULSES_AT_ONCE = 512
+_PULSES_AT_ONCE = 448
 _CURVE_POINTS = 25
 _FIXED_PULSES = 768
 
@@ -49,7 +49,7 @@ class TrainingSet:
         self.generator, self._rng = generator, np.random.default_rng([recipe.seed, stream, 1])
         self._towards_reference = recipe.training.target == "reference"
         self.fixed_pulses = generator.sample(_FIXED_PULSES, self._rng)
-        self._device = recipe.training.device
+        self.fixed_windows = FixedWindows(self.fixed_pulses.windows, recipe.training.device)
 
     def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Windows, and (count, 2) targets: a value and its variance, in the network's unit."""
@@ -61,8 +61,7 @@ class TrainingSet:
 
         A quadratic is allowed for, since the energy correction will take that out.
         """
-        backend = backend_for(weights.architecture, self.window, self._device)
-        mu = backend.outputs(weights.flat, self.fixed_pulses.windows)[:, 0].astype(np.float64)
+        mu = self.fixed_windows.outputs(weights)[:, 0].astype(np.float64)
         if not np.isfinite(mu).all():
             return math.inf
         target, variance = self._targets(self.fixed_pulses, towards_reference=True).T
@@ -115,13 +114,11 @@ def train(
     backend, loss = backend_for(architecture, training_set.window, recipe.device), loss_for(recipe)
     optimiser = Optimiser(architecture, trained or [tensor.name for tensor in architecture.tensors], recipe)
     losses = []
-    for rate, batch in zip(
-        learning_rates(pulses, peak_rate, recipe), batches(training_set, recipe.batch), strict=False
-    ):
+    rates = learning_rates(pulses, peak_rate, recipe).tolist()
+    for rate, batch in zip(rates, batches(training_set, recipe.batch), strict=False):
         value, gradient = backend.gradient(flat, *batch, loss)
-        if not (math.isfinite(value) and math.isfinite(gradient.sum())):
+        if not (math.isfinite(value) and optimiser.step(flat, gradient, rate)):
             break
-        optimiser.step(flat, gradient, rate)
         losses.append(value)
         training_set.watch(flat, rate, value)
     parts = np.array_split(np.array(losses), max(1, min(_CURVE_POINTS, len(losses))))

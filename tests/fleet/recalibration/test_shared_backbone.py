@@ -46,7 +46,7 @@ def test_adapters_share_one_registered_backbone_and_export_in_its_layout(
 ):
     rows = statuses(home)
     with home.session() as session:
-        backbone = session.scalars(select(Prior)).one()
+        _, backbone = session.scalars(select(Prior).order_by(Prior.id))
         weights = [
             e.weights for _, e in load_estimators(session, [rows[name].calibration_id for name in LIVE])
         ]
