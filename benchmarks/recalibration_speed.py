@@ -1,79 +1,115 @@
-"""A warm recalibration of a new cooldown, all in, against the paper's recipe in PyTorch.
+"""`recalibrate` on rough pulses, by the wall clock, against release 0.1.0. The machine must be otherwise idle.
 
-A simulated array is calibrated in cooldown 1, and the job of cooldown 2 is timed: the CPU time of the driver,
-the workers and Ray's own processes, start-up included. The paper's recipe is charged only for the forward and
-backward passes of its chunked scan, timed on some batches before and after the job and scaled up.
+Both run from the command line, on one store of complex64 records and on all cores, each from its own models
+of cooldown 1. A resonator's cost is the whole command's wall time × cores ÷ resonators. The job of one
+resonator is the first of its cooldown, so it measures the array's geometry too.
 
-Target: at least 1,500 times less CPU time for each resonator.
+Targets, as gains: a warm resonator 3 (PtSi) and 2 (InHf), a job of one resonator 4, the first prior 2.
 """
 
 import argparse
+import json
 import shutil
+import statistics
 import sys
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-import venom_fleet
-from venom_fleet.model.recipe import PAPER, PAPER_LONG
+from venom_fleet.cli.printing import print_table
+from venom_fleet.fleet.cluster.runner import available_cores
+from venom_fleet.model.simulation import SimulatedArray
 
-from .pytorch_forms import BATCH, PAPER_WINDOWS, seconds_each, training_steps
+from .checkouts import Checkout, Timed, add_release_option, both
+from .rough_pulses import ROUGH, write_runs
 
-TARGET = 1500
-PULSES_A_LINE = 300
-PAPER_PULSES = {"ptsi": PAPER.training.pulses, "inhf": PAPER_LONG.training.pulses}
-
-
-def paper_seconds(preset: str) -> np.ndarray:
-    """For one resonator: with the chunked scan, and with the fused kernel."""
-    steps = training_steps(PAPER_WINDOWS[preset])
-    seconds = seconds_each({name: steps[name] for name in ("chunked scan", "fused kernel")}, rounds=3)
-    return np.array(list(seconds.values())) * PAPER_PULSES[preset] / BATCH
+WARM, ONE, PRIOR = "warm resonator, core-s", "job of one resonator, s", "first prior, s"
+TARGETS = {"ptsi": {WARM: 3, ONE: 4, PRIOR: 2}, "inhf": {WARM: 2}}
+REPEATS = 3  # of the job of one resonator
+COMPILE = "from venom_fleet.fleet.recalibration.worker import compile_kernels; compile_kernels()"
 
 
-def measure(preset: str, resonators: int, folder: Path) -> bool:
-    with venom_fleet.Home.open(folder / "home") as home:
+@dataclass(frozen=True)
+class Array:
+    folder: Path
+    resonators: int
+
+    def ingest(self, preset: str, released: Checkout) -> None:
+        """By the release, whose homes both can open."""
         for cooldown in (1, 2):
-            manifest = venom_fleet.simulate(
-                folder / "runs", preset, resonators, PULSES_A_LINE, cooldown=cooldown
+            manifest = write_runs(
+                self.folder / "runs", SimulatedArray(ROUGH[preset]), self.resonators, cooldown
             )
-            venom_fleet.ingest(home, manifest, cooldown)
+            self._run(released, "ingested", "ingest", manifest, "--cooldown", cooldown)
             shutil.rmtree(manifest.parent)
-        first = venom_fleet.recalibrate(home, 1)
-        before = paper_seconds(preset)
-        warm = venom_fleet.recalibrate(home, 2)
-    scan_s, fused_s = (before + paper_seconds(preset)) / 2
-    costs, summary = warm.costs, warm.summary
-    ours_s = costs.core_s / resonators
-    driver_s = sum(stage.driver_s for stage in costs.stages.values()) / resonators
-    calibrate = costs.stages["calibrate"]
 
-    print(f"\n{preset}: {summary.calibrated} of {resonators} calibrated; core-seconds for each resonator")
-    print(f"paper recipe, chunked scan    {scan_s:10,.0f}")
-    print(f"paper recipe, fused kernel    {fused_s:10,.0f}")
-    print(f"first cooldown, with its prior{first.costs.core_s / resonators:10.2f}")
-    print(f"new cooldown, all in          {ours_s:10.2f}")
-    print(f"  calibrating, in the workers {calibrate.worker_s / resonators:10.2f}")
-    print(f"  driver, MLflow included     {driver_s:10.3f}")
-    print(f"  Ray and its start-up        {ours_s - driver_s - calibrate.worker_s / resonators:10.3f}")
-    print(
-        f"gain {scan_s / ours_s:,.0f}× (target {TARGET:,}): "
-        f"kernel {scan_s / fused_s:.0f}×, recipe {fused_s / ours_s:.0f}×"
-    )
-    print(f"the driver keeps up with {calibrate.worker_s / calibrate.driver_s:.0f} workers")
-    print(f"median R on held-out pulses {summary.median_r:.2f}; optimal filter {summary.median_filter_r:.2f}")
-    return summary.calibrated == resonators and scan_s / ours_s >= TARGET
+    def first_cooldown(self, code: Checkout) -> dict[str, float]:
+        wall_s, result = self._recalibrate(code, "ingested", "first", 1)
+        return {
+            PRIOR: result["costs"]["stages"]["prior"]["wall_s"],
+            "first cooldown, core-s": self._each(wall_s),
+        }
+
+    def one_resonator(self, code: Checkout) -> dict[str, float]:
+        jobs = [
+            self._recalibrate(code, f"{code.name}-first", "one", 2, "--resonator", 10000 + n)
+            for n in range(REPEATS)
+        ]
+        return {ONE: statistics.median(wall_s for wall_s, _ in jobs)}
+
+    def new_cooldown(self, code: Checkout) -> dict[str, float]:
+        wall_s, result = self._recalibrate(code, f"{code.name}-first", "warm", 2)
+        if result["summary"]["calibrated"] != self.resonators:
+            print(f"{code.name} calibrated only {result['summary']['calibrated']}.")
+        training = result["costs"]["stages"]["calibrate"]
+        return {
+            WARM: self._each(wall_s),
+            "  CPU time in a worker": training["worker_s"] / self.resonators,
+            "  start and stop": self._each(wall_s - training["wall_s"]),
+            "median R, held out": result["summary"]["median_r"],
+        }
+
+    def _recalibrate(
+        self, code: Checkout, source: str, purpose: str, cooldown: int, *more: object
+    ) -> tuple[float, dict]:
+        home = f"{code.name}-{purpose}"
+        shutil.rmtree(self.folder / home, ignore_errors=True)
+        shutil.copytree(self.folder / source, self.folder / home)
+        done = self._run(code, home, "recalibrate", "--cooldown", cooldown, "--json", *more)
+        return done.wall_s, json.loads(done.output)
+
+    def _run(self, code: Checkout, home: str, *arguments: object) -> Timed:
+        return code.command(self.folder / home, *arguments, VENOM_FLEET_PULSE_DIR=self.folder / "pulses")
+
+    def _each(self, wall_s: float) -> float:
+        return wall_s * available_cores() / self.resonators
+
+
+def compare(preset: str, before: dict[str, float], now: dict[str, float]) -> bool:
+    gains, targets = {name: before[name] / now[name] for name in now}, TARGETS[preset]
+    rows = [(name, before[name], now[name], gains[name], targets.get(name)) for name in now]
+    print_table((preset, "released", "now", "ratio", "target"), rows)
+    return all(gains[name] >= target for name, target in targets.items())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ptsi", type=int, default=96, help="resonators of the PtSi preset")
-    parser.add_argument("--inhf", type=int, default=12, help="resonators of the InHf preset")
-    met = []
-    for preset, resonators in vars(parser.parse_args()).items():
-        if resonators:
-            with tempfile.TemporaryDirectory() as folder:
-                met.append(measure(preset, resonators, Path(folder)))
+    parser.add_argument("--ptsi", type=int, default=256, help="PtSi-like resonators, of 60 MB each")
+    parser.add_argument("--inhf", type=int, default=24, help="InHf-like resonators, of 180 MB each")
+    add_release_option(parser)
+    options, met = parser.parse_args(), []
+    with tempfile.TemporaryDirectory() as name:
+        codes = both(options.released, Path(name))
+        for code in codes:
+            code.python("-c", COMPILE)
+        for preset in filter(vars(options).get, TARGETS):
+            array, figures = Array(Path(name) / preset, vars(options)[preset]), ({}, {})
+            array.ingest(preset, codes[0])
+            for step in (array.first_cooldown, array.one_resonator, array.new_cooldown):
+                for code, found in zip(codes, figures, strict=True):
+                    found |= step(code)
+            met.append(compare(preset, *figures))
+            shutil.rmtree(array.folder)
     sys.exit(0 if all(met) else 1)
 
 

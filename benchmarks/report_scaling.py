@@ -54,9 +54,8 @@ def take_originals(session: Session) -> list[dict[Any, list[Row]]]:
         owned = {table: table.resonator_id == key for table in (Run, Calibration, Outcome)}
         owned[StoredModel] = StoredModel.calibration_id.in_(select(Calibration.id).where(owned[Calibration]))
         queries = {table: select(table.__table__).where(condition) for table, condition in owned.items()}
-        originals.append(
-            {t: [dict(row) for row in session.execute(q).mappings()] for t, q in queries.items()}
-        )
+        rows = {t: [dict(row) for row in session.execute(q).mappings()] for t, q in queries.items()}
+        originals.append({table: found if table is Run else found[:1] for table, found in rows.items()})
     for table in (Deployment, Change, Outcome, StoredModel, Calibration, Run, Tone, Resonator, Feedline):
         session.execute(delete(table))
     return originals

@@ -78,6 +78,7 @@ def make_plan(
             *(Resonator.id, Resonator.name, Resonator.masked, Deployment.pinned),
             *(Outcome.key, Outcome.state, Outcome.job_id),
             Outcome.calibration_id.is_distinct_from(Deployment.calibration_id).label("not_deployed"),
+            Outcome.calibration_id.is_(None).label("untrained"),
         )
         .outerjoin(
             Deployment, and_(Deployment.resonator_id == Resonator.id, Deployment.cooldown_id == cooldown.id)
@@ -100,8 +101,12 @@ def make_plan(
         runs = training_runs(session, cooldown, [row.id for row in batch])
         for row in batch:
             shape = Shape.of(runs[row.id])
-            key = request.result_key([run.checksum for run in runs[row.id]], shape and backbones.get(shape))
-            done = row.key == key and row.state != State.ERROR
+            checksums = [run.checksum for run in runs[row.id]]
+            done = row.key == request.result_key(checksums, shape and backbones.get(shape))
+            # Records that were flagged before any training would be flagged under a backbone too.
+            if not done and row.state == State.FLAGGED and row.untrained:
+                done = row.key == request.result_key(checksums, None)
+            done = done and row.state != State.ERROR
             # A backbone that is still to be trained will change the key.
             if request.shared_backbone and shape not in backbones and row.state == State.CALIBRATED:
                 done = False
