@@ -1,8 +1,8 @@
 """What a resonator costs the driver when results come as fast as it can take them.
 
-A few rough PtSi-like resonators are recalibrated for real, which times a worker. They are then copied to fill an
-array, whose tasks go through Ray, as many in flight as 200 workers would have. Each hands back one real
-result at once, so the driver is what limits the job. MLflow mirrors the job as usual, and is counted apart.
+A few rough PtSi-like resonators are recalibrated for real, which times a worker. They are then copied to
+fill an array, whose tasks go through Ray, as many in flight as 200 workers would have. Each hands back one
+real result at once, so the driver is what limits the job. MLflow mirrors as usual, and is counted apart.
 
 Targets: at most 1/200 of a worker's time, and mirroring takes at most 5% of the job's time from it.
 """

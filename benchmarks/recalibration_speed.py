@@ -1,4 +1,4 @@
-"""`recalibrate` on rough pulses, by the wall clock, against release 0.1.0. The machine must be otherwise idle.
+"""`recalibrate` on rough pulses, by the wall clock, against release 0.1.0. It needs an idle machine.
 
 Both run from the command line, on one store of complex64 records and on all cores, each from its own models
 of cooldown 1. A resonator's cost is the whole command's wall time × cores ÷ resonators. The job of one
