@@ -81,4 +81,5 @@ def _photons(
     brightness = 1 + source.variation * np.sin(2 * np.pi * arrival_s / (_PERIOD * duration_s))
     arrival_s = arrival_s[rng.uniform(0, peak, len(arrival_s)) < brightness]
     exponent = source.power + 1
-    return arrival_s, rng.uniform(*np.sort(band_ev**exponent), len(arrival_s)) ** (1 / exponent)
+    low, high = np.sort(band_ev**exponent)
+    return arrival_s, rng.uniform(low, high, len(arrival_s)) ** (1 / exponent)

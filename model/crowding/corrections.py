@@ -58,7 +58,7 @@ class TailCorrection:
         weight = 1 / np.sqrt(np.maximum(np.exp(log_variance) - scatter, 0.1 * np.exp(log_variance)))
         design = np.c_[_tail_terms(tail, absorbed), np.vander(absorbed, 4)]
         # Priors keep the terms small where a low rate leaves few photons on tails.
-        priors = np.diag([10.0, 10, 10, 0, 0, 0, 0])[:3]
+        priors, solution = np.diag([10.0, 10, 10, 0, 0, 0, 0])[:3], np.zeros(7)
         for _ in range(2):
             solution = np.linalg.lstsq(
                 np.vstack([design * weight[:, None], priors]), np.r_[error * weight, 0, 0, 0]

@@ -92,7 +92,7 @@ class MultiPulse:
         covariances[1, 0] *= 1 + 1e-6
         colouring = np.linalg.cholesky(scipy.linalg.toeplitz(covariances[1]))
         whitening = scipy.linalg.solve_triangular(colouring, np.eye(boxes), lower=True)
-        plane = bool(self.noise.inner.any() or measured.imag.any())
+        plane = bool(self.noise.inner.any() or np.imag(measured).any())
         return template.cumsum(), covariances, np.ascontiguousarray(whitening.T * plane)
 
 

@@ -82,7 +82,7 @@ def _density(values: np.ndarray, lowest: float) -> tuple[np.ndarray, np.ndarray]
     """The periodogram in widening bins, continued downwards so as to explain the records' means."""
     samples = values.shape[1]
     taper = np.hanning(samples + 2)[1:-1].astype(np.float32)
-    power = (np.abs(scipy.fft.rfft(values * taper)[:, 1:]) ** 2).mean(axis=0) / (taper @ taper)
+    power = (np.abs(np.asarray(scipy.fft.rfft(values * taper))[:, 1:]) ** 2).mean(axis=0) / (taper @ taper)
     starts = bin_starts(len(power), 0)
     widths = np.diff(starts, append=len(power))
     frequency, density = (starts + (widths + 1) / 2) / samples, np.add.reduceat(power, starts) / widths

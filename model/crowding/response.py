@@ -111,7 +111,8 @@ class Dynamics:
         def unpacked(x: np.ndarray) -> tuple[Self, np.ndarray]:
             gain, bend, memory = x[:3] + 1j * plane * x[3:6]
             parts = [(z.real, z.imag) for z in (rest, gain / peak, bend, memory)]
-            response = Response(*np.ravel(parts), math.exp(-x[6]) / decay, math.exp(-x[7]) / decay, x[8])
+            rates = [math.exp(-x[6]) / decay, math.exp(-x[7]) / decay, x[8]]
+            response = Response(*np.r_[np.ravel(parts), rates])
             rise, ring = geometry.rise_samples * np.exp(x[9:11])
             return cls(response, rise, ring), edge + geometry.rise_samples * np.polyval(x[11:], lines - 0.5)
 

@@ -44,7 +44,7 @@ class Scenes:
         lines_ev, line, counts = np.unique(pulses.energy_ev, return_inverse=True, return_counts=True)
         lines = lines_ev / lines_ev[-1]
         levels = _plane(pulses.traces[:, baseline].mean(axis=1, dtype=np.float64))
-        rest = complex(np.median(levels.real), np.median(levels.imag))
+        rest = complex(np.median(np.real(levels)), np.median(np.imag(levels)))
         means = np.array(
             [
                 _aligned_mean(pulses.traces[line == each], trigger_index, geometry)

@@ -72,7 +72,7 @@ class TailFrontEnd:
         return edges["primary"] | (edges["sample"] >= start + self.geometry.edge_samples)
 
     @cached_property
-    def _tables(self) -> tuple[np.ndarray, ...]:
+    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The first five of a `Channel`."""
         geometry, groups = self.geometry, (self.response, self.trigger)
         reach = max(geometry.delay + (geometry.lead + 1) * geometry.box, 2 * geometry.edge_samples)

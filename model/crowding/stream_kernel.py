@@ -18,11 +18,11 @@ only if a window needs it.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from ..doubles import (
     WIDTH,
@@ -118,9 +118,11 @@ class Channel(NamedTuple):
 
 
 # Without reference counts, which would cost more than the arithmetic. Such a function cannot allocate.
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "nogil": True, "_nrt": False}
+_INLINING: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 _compiled = cached_jit(**_OPTIONS)
-_inlined = njit(**_OPTIONS, forceinline=True, no_cpython_wrapper=True)
+_trailing_zeros: Any = numbers.trailing_zeros
+_inlined: Any = njit(**_INLINING)
 
 
 @_compiled
@@ -273,7 +275,7 @@ def _average_gap(channel: Channel, gap: float) -> None:
 def _average_boxes(channel: Channel, start: int, tail: float, boxes: np.ndarray) -> None:
     """Fills `boxes` with the means of y - tail, from the sample `start`, where the tail is `tail`."""
     c, re, im = channel.constants[0], channel.re[start:], channel.im[start:]
-    box, share, fall = np.uint64(c.box), 1 / c.box, channel.powers[c.box]
+    box, share, fall = np.uint64(c.box), 1 / c.box, float(channel.powers[c.box])
     tail, at = tail * (1 - fall) / (1 - c.ratio), np.uint64(0)
     for k in range(len(boxes)):
         sum_re, sum_im, stop = -tail, 0.0, at + box
@@ -423,7 +425,7 @@ def run(
         summits |= 1 << forced if 0 <= forced < TICK else 0
         # Each stretch runs up to the next peak, and the last to the tick's end.
         while True:
-            k, summits = min(trailing_zeros(summits), count), summits & (summits - 1)
+            k, summits = min(_trailing_zeros(summits), count), summits & (summits - 1)
             if k < count and k != forced and not _is_peak(edges, judged + k, c.reach):
                 continue
             _advance(channel, boxed + done, boxed + k)
@@ -491,7 +493,7 @@ def run_records(
                 rows[primary].primary = True
                 break
         # A record is triggered by its primary photon, so only the others tell of the rate.
-        others = np.count_nonzero(rows[row:after].sample >= start + c.edge_samples) - 1
+        others = np.count_nonzero(rows[row:after]["sample"] >= start + c.edge_samples) - 1
         s.exposure += len(trace) - start - 2 * c.delay
         for _ in range(others):
             _average_gap(channel, s.exposure / others)

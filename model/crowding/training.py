@@ -176,11 +176,12 @@ class SceneSet(TrainingSet):
             rates = np.full(photons, rate)
         if energy_ev is None:
             # Even in √E, since the lowest energies need the finest answers.
-            energy_ev = rng.uniform(*np.sqrt(self.lines_ev[[0, -1]] * _ENERGY_RANGE), photons) ** 2
+            low, high = np.sqrt(self.lines_ev[[0, -1]] * _ENERGY_RANGE)
+            drawn_ev = rng.uniform(low, high, photons) ** 2
         else:
-            energy_ev = rng.choice(energy_ev, photons)
+            drawn_ev = rng.choice(energy_ev, photons)
         return Synthetic.of(
-            self.scenes.light(rates, energy_ev / self.scenes.unit_ev, decay, rng), self.front_end
+            self.scenes.light(rates, drawn_ev / self.scenes.unit_ev, decay, rng), self.front_end
         )
 
     def found_in(self, traces: np.ndarray) -> Found:
@@ -297,7 +298,7 @@ def _trigger(
     scenes: Scenes, geometry: TailGeometry, lowest: float, gap: float, variance_limit: float
 ) -> EdgeTrigger:
     noise, samples = scenes.noise, 64 * geometry.edge_samples
-    passed = np.abs(scipy.fft.rfft(geometry.taps, samples)) ** 2
+    passed = np.abs(np.asarray(scipy.fft.rfft(geometry.taps, samples))) ** 2
     inner, outer = (
         np.mean(passed * np.interp(scipy.fft.rfftfreq(samples), noise.frequency, density))
         for density in (noise.inner * noise.direction.real**2, noise.outer)
