@@ -51,11 +51,16 @@ class Pulses:
 
     def split(self, fraction: float) -> tuple[Self, Self]:
         """The training and the held-out pulses, without the masked and the unlabelled ones."""
+        train, held_out = self.sides(fraction)
+        return self.select(train), self.select(held_out)
+
+    def sides(self, fraction: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each record, whether `split` trains on it, and whether it holds it out."""
         usable = np.isfinite(self.energy_ev)
         if self.mask is not None:
             usable &= self.mask
         held_out = self._split_keys() < fraction
-        return self.select(usable & ~held_out), self.select(usable & held_out)
+        return usable & ~held_out, usable & held_out
 
     def _split_keys(self) -> np.ndarray:
         """A number in [0, 1) for each record, which decides its side of the split.

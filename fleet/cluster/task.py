@@ -1,5 +1,6 @@
 """What runs round every task in a worker."""
 
+import ctypes
 import functools
 import os
 import resource
@@ -51,6 +52,7 @@ def peak_memory_mb() -> float:
 
 def run_task(function: Callable[[Task], Result], task: Task) -> tuple[Result | Failure, Usage]:
     _pin_threads()
+    _keep_freed_memory()
     return measured_attempt(function, task)
 
 
@@ -78,3 +80,12 @@ def _pin_threads() -> None:
     # The variables reach libraries that are loaded later. Numba refuses a change, and our kernels are serial.
     os.environ.update({name: "1" for name in ONE_THREAD if name != "NUMBA_NUM_THREADS"})
     threadpool_limits(1)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """The C library of Linux would hand each task's arrays back, and the next would wait for fresh pages."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold = -1, -3  # as malloc.h numbers them
+        mallopt(trim_threshold, 256 * 2**20)
+        mallopt(mmap_threshold, 32 * 2**20)

@@ -92,7 +92,7 @@ class Sample:
 
 def sample_timings(sample: Sample) -> list[Timing]:
     fraction = sample.recipe.validation_fraction
-    return list(sample.survey(lambda pulses: measure_timing(pulses.split(fraction)[0])).values())
+    return list(sample.survey(lambda pulses: measure_timing(pulses, pulses.sides(fraction)[0])).values())
 
 
 def sample_edges(sample: Sample) -> list[PulseEdge]:

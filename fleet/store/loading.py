@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import cast
 
@@ -104,10 +105,21 @@ def _load(
                 if len(neighbours) == 1:
                     yield _checked(neighbours[0], arrays, start, most_records)
                     continue
-                together = [np.asarray(array[start:stop]) for array in arrays]
-            for ref in neighbours:
+                # In the order of `load_pulses`, which then has nothing to copy.
+                neighbours.sort(key=lambda ref: (ref.kind is not Kind.PULSES, ref.checksum))
+                spans = [slice(ref.first_record, ref.first_record + ref.records) for ref in neighbours]
+                order = np.r_[*spans] - start
+                together = [
+                    array.joined(spans)
+                    if isinstance(array, ShardedRecords)
+                    else np.asarray(array[start:stop])[order]
+                    for array in arrays
+                ]
+            for ref, first in zip(
+                neighbours, accumulate((ref.records for ref in neighbours), initial=0), strict=False
+            ):
                 with _explained(store, ref):
-                    yield _checked(ref, together, ref.first_record - start, most_records)
+                    yield _checked(ref, together, first, most_records)
 
 
 def _open_pack(folder: Path, direct: bool) -> list[zarr.Array | ShardedRecords]:
@@ -191,6 +203,14 @@ def _noise(runs: Sequence[_Run], samples: int) -> np.ndarray | None:
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
-    dtype = np.result_type(*(part.dtype for part in parts))
+    dtype, whole = np.result_type(*(part.dtype for part in parts)), parts[0].base
+    if (
+        dtype != np.float16
+        and isinstance(whole, np.ndarray)
+        and whole.ctypes.data == parts[0].ctypes.data
+        and all(part.base is whole and part.shape[1:] == whole.shape[1:] for part in parts)
+        and all(one.ctypes.data + one.nbytes == other.ctypes.data for one, other in pairwise(parts))
+    ):
+        return whole[: sum(map(len, parts))]
     # Arithmetic in half precision would lose what the samples hold.
     return np.concatenate(parts, dtype=np.float32 if dtype == np.float16 else dtype)

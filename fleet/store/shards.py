@@ -5,6 +5,7 @@ compressed, and a shard ends with the offset and length of each (the Zarr specif
 Their CRCs are passed over, since the caller checks every run against its SHA-256.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -32,13 +33,19 @@ class ShardedRecords:
         return cls(folder, array.dtype.newbyteorder("<"), array.shape, array.chunks[0], array.shards[0])
 
     def __getitem__(self, records: slice) -> np.ndarray:
-        start, stop, _ = records.indices(self.shape[0])
-        found = np.empty((max(stop - start, 0), *self.shape[1:]), self.dtype)
-        for shard in range(start // self.per_shard, -(-stop // self.per_shard)):
-            first = shard * self.per_shard
-            self._read(
-                shard, max(start - first, 0), found[max(first - start, 0) : first + self.per_shard - start]
-            )
+        return self.joined([records])
+
+    def joined(self, spans: Sequence[slice]) -> np.ndarray:
+        """The records of each span in turn."""
+        if any(span.stop > self.shape[0] for span in spans):
+            raise ValueError("records are missing")
+        rest = found = np.empty((sum(span.stop - span.start for span in spans), *self.shape[1:]), self.dtype)
+        for span in spans:
+            for shard in range(span.start // self.per_shard, -(-span.stop // self.per_shard)):
+                edge = shard * self.per_shard
+                first, stop = max(span.start - edge, 0), min(span.stop - edge, self.per_shard)
+                self._read(shard, first, rest[: stop - first])
+                rest = rest[stop - first :]
         return found
 
     def _read(self, shard: int, first: int, into: np.ndarray) -> None:

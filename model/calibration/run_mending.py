@@ -57,7 +57,7 @@ class _Gauge:
         decay = max(min(round(onset.decay_samples), (samples - start) // 2), 2)
         stop = max(at - 2 - math.ceil(2 * onset.rise_samples), 1)
         quiet = slice(max(stop - max(2 * decay, 64), 0), stop)
-        highest = pulses.traces[pulses.energy_ev == pulses.lines_ev[-1]][:128]
+        highest = pulses.traces[np.flatnonzero(pulses.energy_ev == pulses.lines_ev[-1])[:128]]
         rest = _mean(highest, quiet).mean()
         arc = _complex(highest[:, start : start + 3 * decay].mean(axis=0, dtype=np.float64)) - rest
         direction = complex(arc[: decay // 2 + 1].mean()) or 1
@@ -87,7 +87,7 @@ def _complex(values: np.ndarray) -> np.ndarray:
 
 
 def _mean(traces: np.ndarray, samples: slice) -> np.ndarray:
-    part = traces[:, samples].astype(np.float32)
+    part = np.asarray(traces[:, samples], np.float32)
     return _complex(np.ones(part.shape[1], np.float32) @ part) / part.shape[1]
 
 
@@ -109,7 +109,7 @@ class LineRun:
     high: float = math.inf
 
     def members(self, pulses: Pulses) -> np.ndarray:
-        return np.isin(pulses.run, self.runs) & (pulses.energy_ev == self.energy_ev)
+        return (pulses.run == self.runs[:, None]).any(axis=0) & (pulses.energy_ev == self.energy_ev)
 
     def kept(self, pulses: Pulses, heights: np.ndarray) -> np.ndarray:
         return self.members(pulses) & (heights >= self.low) & (heights <= self.high)

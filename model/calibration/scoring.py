@@ -183,7 +183,10 @@ class ScoredPulses:
         starts = np.arange(samples % width, samples, width)
         levels = self.traces[:, starts[0] :].reshape(records, -1, width, signals).astype(np.float32)
         levels = np.einsum("nbts->nbs", levels) / width
-        levels -= self.traces[:, front_end.baseline].mean(axis=1, keepdims=True)
+        levels -= (
+            np.einsum("nts->ns", self.traces[:, front_end.baseline], dtype=np.float64)[:, None]
+            / geometry.baseline_samples
+        )
         heights = []
         for line in (self.energy_ev == line_ev for line_ev in np.unique(self.energy_ev)):
             levels[line] -= (typical := np.median(levels[line], axis=0))
@@ -243,7 +246,8 @@ def kde_fwhm(values: np.ndarray) -> float | None:
         return None
     bandwidth = values.std(ddof=1) * len(values) ** -0.2
     grid = np.linspace(values.min() - 3 * bandwidth, values.max() + 3 * bandwidth, _KDE_POINTS)
-    density = np.exp(-0.5 * (np.subtract.outer(grid, values) / bandwidth) ** 2).sum(axis=1)
+    distance = np.subtract.outer(*((each - grid[0]).astype(np.float32) for each in (grid, values)))
+    density = np.exp(np.float32(-0.5) * (distance / np.float32(bandwidth)) ** 2).sum(axis=1)
     top, half = int(density.argmax()), density.max() / 2
     low = np.flatnonzero(density[:top] < half)[-1]
     high = top + np.flatnonzero(density[top:] < half)[0]

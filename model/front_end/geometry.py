@@ -25,12 +25,13 @@ class Timing:
     decay_samples: float  # from the peak down to 1/e of it
 
 
-def measure_timing(pulses: Pulses) -> Timing | None:
+def measure_timing(pulses: Pulses, among: np.ndarray | None = None) -> Timing | None:
     """The onset and decay of the mean pulse, or None where the records show no whole pulse."""
-    samples = pulses.traces.shape[1]
-    if len(pulses) < 2 or samples < _MIN_BEFORE + _MIN_AFTER:
+    samples, rows = pulses.traces.shape[1], np.arange(len(pulses))[... if among is None else among]
+    if len(rows) < 2 or samples < _MIN_BEFORE + _MIN_AFTER:
         return None
-    traces = pulses.traces[:: math.ceil(len(pulses) / _TIMING_RECORDS)]
+    every = slice(None, None, math.ceil(len(rows) / _TIMING_RECORDS))
+    traces = pulses.traces[every if among is None else rows[every]]
     mean = traces.sum(axis=0, dtype=np.float32).astype(np.float64) / len(traces)
     envelope = np.linalg.norm(mean - np.median(mean[: max(_MIN_BEFORE, samples // 32)], axis=0), axis=1)
 

@@ -25,7 +25,9 @@ def measure_onset(traces: np.ndarray, near: int | None = None) -> Onset | None:
         return None
     at, some = timing.trigger_index, traces[:: -(-len(traces) // _MOST_RECORDS)]
     start = max(at - 64, 0)
-    mean = some[:, start : at + round(timing.decay_samples) + 8].mean(axis=0, dtype=np.float64)
+    mean = some[:, start : at + round(timing.decay_samples) + 8].sum(axis=0, dtype=np.float32).astype(
+        np.float64
+    ) / len(some)
     quiet = mean[: max((at - start) // 2, 1)]
     envelope = np.linalg.norm(mean - quiet.mean(axis=0), axis=1)
     top = int(envelope.argmax())

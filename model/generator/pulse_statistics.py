@@ -23,7 +23,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from scipy.interpolate import PchipInterpolator
 
 from ..noise import spectral_colouring, whitener
 from .pca import gram, principal_components
@@ -67,8 +66,9 @@ def interpolated(
     covariances = (scatters + borrowed * scatters.sum(0) / freedom.sum()) / (
         freedom[:, None, None] + borrowed
     )
-    mean = PchipInterpolator(lines_ev, [line.mean(axis=0) for line in coefficients])
-    covariance = _repaired(PchipInterpolator(lines_ev, covariances)(grid_ev), covariances)
+    pchip = scipy.interpolate.PchipInterpolator  # SciPy imports it only now, which takes a while.
+    mean = pchip(lines_ev, [line.mean(axis=0) for line in coefficients])
+    covariance = _repaired(pchip(lines_ev, covariances)(grid_ev), covariances)
     explained = variances[: len(basis)] / variances.sum()
     return PulseStatistics(
         origin, basis.T, basis, residual, explained, mean(grid_ev), mean(grid_ev, 1), covariance

@@ -10,12 +10,13 @@ Energy is a quadratic spline of height through zero and the lines. This follows 
 mkidcalculator. `wiener` has the sums, and `loop` the coordinates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.interpolate import PchipInterpolator, PPoly, make_interp_spline
 from scipy.ndimage import uniform_filter1d
 
 from ..front_end.records import as_floats, copy_signals
@@ -165,7 +166,7 @@ class OptimalFilter:
         inside = np.clip(heights, 0, knots[-1])
         slope = spline(inside, 1)
         width = np.interp(heights, knots, self.line_width[ordered])
-        return spline(inside) + slope * (heights - inside), slope * width
+        return spline(inside, 0) + slope * (heights - inside), slope * width
 
 
 def _design(span: Span, reach: int, pulses: list[NDArray[np.float32]], noise: NDArray | None) -> Taps:
@@ -279,10 +280,25 @@ def _in_core(heights: NDArray[np.float64], narrowest: float) -> NDArray[np.bool_
     return core
 
 
-def _rising_spline(height: NDArray[np.float64], energy_ev: NDArray[np.float64]) -> PPoly:
-    """The quadratic interpolating spline, or PCHIP where close lines would make that turn back."""
-    spline = PPoly.from_spline(make_interp_spline(height, energy_ev, k=min(2, len(height) - 1)))
-    return spline if np.all(spline(spline.x, 1) > 0) else PchipInterpolator(height, energy_ev)
+def _rising_spline(
+    height: NDArray[np.float64], energy_ev: NDArray[np.float64]
+) -> Callable[[NDArray, int], NDArray]:
+    """The quadratic interpolating spline, or PCHIP where close lines would make that turn back.
+
+    It takes heights and the order of the derivative. The spline is SciPy's `make_interp_spline`, whose
+    import takes as long as a whole calibration.
+    """
+    knots = ((height[1:] + height[:-1]) / 2)[1:-1]
+
+    def terms(at: NDArray, order: int) -> NDArray:
+        beyond = np.maximum(at[:, None] - np.r_[0, knots], 0)
+        columns = [0 * at, 1 + 0 * at, 2 * beyond] if order else [1 + 0 * at, at, beyond**2]
+        return np.column_stack(columns)[:, : len(height)]
+
+    coefficients = np.linalg.solve(terms(height, 0), energy_ev)
+    if np.all(terms(np.r_[0, knots, height[-1]], 1) @ coefficients > 0):
+        return lambda at, order: (terms(at, order) * coefficients).sum(axis=1)
+    return scipy.interpolate.PchipInterpolator(height, energy_ev)
 
 
 def _thin(indices: NDArray[np.intp], most: int) -> NDArray[np.intp]:

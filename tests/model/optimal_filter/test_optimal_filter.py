@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy.interpolate import make_interp_spline
 from scipy.signal import lfilter
 from venom_fleet.model.optimal_filter.filter import OptimalFilter
 from venom_fleet.model.optimal_filter.loop import Loop
@@ -196,3 +197,19 @@ def test_real_x_ray_pulses(real_data):
     traces, energy_ev = run["traces"][..., None], run["energy_ev"]
     fitted = OptimalFilter.fit(labelled(traces[::2], energy_ev[::2], noise["traces"][..., None]), 1000)
     assert np.nanmedian(np.abs(fitted.predict(traces[1::2])[0] - energy_ev[1::2])) < 2.8
+
+
+@pytest.mark.parametrize("lines", [1, 2, 3, 10])
+def test_the_energy_scale_is_scipys_spline(fitted, lines):
+    line_ev = np.geomspace(1, 5, lines)
+    height, at = np.arctan(line_ev / 4), np.linspace(0, np.arctan(line_ev[-1] / 4), 50)
+    scale = replace(fitted, line_ev=line_ev, line_height=height, line_width=np.ones(lines))
+    spline = make_interp_spline(np.r_[0, height], np.r_[0, line_ev], k=min(2, lines))
+    np.testing.assert_allclose(scale.energies(at), [spline(at), spline(at, 1)], atol=1e-10)
+
+
+def test_loop_coordinates_are_polar_all_round_the_circle():
+    loop, z = Loop(centre=-3 + 1j, middle=-1 + 4j), np.random.default_rng(0).normal(0, 4, (2000, 2)) @ [1, 1j]
+    polar, rest = (z - loop.centre) / (loop.middle - loop.centre), -loop.centre / (loop.middle - loop.centre)
+    found = loop.coordinates(np.float32([[z.real, z.imag]]))[0] / abs(loop.centre)
+    np.testing.assert_allclose(found, [np.angle(polar) - np.angle(rest), abs(polar) - 1], atol=3e-6)
