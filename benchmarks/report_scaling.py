@@ -3,11 +3,16 @@
 A few simulated resonators are calibrated for real. Their rows are then copied to fill a MEC-shaped array,
 with R scattered, a night of drift measurements and a second job. One resonator in eight is dead.
 Where Chromium is installed, the page is also opened and clicked.
+
+With `--compare`, release 0.1.0 does the same with its own copy of this benchmark.
+Targets: writing 3 times and opening 5 times as fast.
 """
 
 import argparse
+import json
 import re
 import shutil
+import statistics
 import sys
 import tempfile
 import time
@@ -28,10 +33,20 @@ from venom_fleet.fleet.jobs import new_job
 
 from tests.browser import CHROMIUM, Tab, chromium
 
+from .checkouts import add_release_option, both
+
 ORIGINALS, PER_FEEDLINE, ROWS = 8, 2044, 146
 DRIFTING = 0.03
 MOST_GROWTH = 1.25  # of the time per resonator, which allows for the machine's noise
 MOST_FIRST_MB = 10
+WRITING_GAIN, OPENING_GAIN, OPENINGS = 3, 5, 3
+RELEASED_REPORT = """
+import json, pathlib, sys
+sys.path.insert(0, sys.argv[1])
+from benchmarks import report_scaling as own
+own.CHROMIUM, out = None, pathlib.Path(sys.argv[3])
+print(json.dumps(own.measure(own.calibrate_originals(out.parent), int(sys.argv[2]), out)))
+"""
 
 Row = dict[str, Any]
 
@@ -150,22 +165,41 @@ def measure(originals: Path, resonators: int, out: Path) -> dict[str, float]:
     return figures
 
 
+def beats_release(released: Path | None, folder: Path, resonators: int, page: Path, cpu_s: float) -> bool:
+    code, theirs = both(released, folder)[0], folder / "of-release" / "report" / "index.html"
+    done = code.python("-c", RELEASED_REPORT, code.parent / "venom_fleet", resonators, theirs.parent)
+    rows = [("writing, CPU s", json.loads(done.output.splitlines()[-1])["CPU s"], cpu_s, WRITING_GAIN)]
+    if CHROMIUM:
+        turns = [[browse(each)[0] for each in (theirs, page)] for _ in range(OPENINGS)]
+        rows.append(("opening, s", *map(statistics.median, zip(*turns, strict=True)), OPENING_GAIN))
+    print_table(("", "released", "now", "target", "ratio"), [(*row, row[1] / row[2]) for row in rows])
+    return all(before / now >= target for _, before, now, target in rows)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--resonators", type=int, default=20_440)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the reports in this folder")
+    parser.add_argument("--compare", action="store_true", help="also time the release")
+    add_release_option(parser)
     options = parser.parse_args()
     sizes = options.resonators // 10, options.resonators
     with tempfile.TemporaryDirectory() as folder:
         originals, out = calibrate_originals(Path(folder)), (options.keep or Path(folder)).resolve()
         small, large = (measure(originals, size, out / str(size)) for size in sizes)
+        page = out / str(sizes[1]) / "index.html"
+        slow = options.compare and not beats_release(
+            options.released, Path(folder), sizes[1], page, large["CPU s"]
+        )
     print_table(("resonators", *small), [(sizes[0], *small.values()), (sizes[1], *large.values())])
     time_growth, size_growth = (large[name] / sizes[1] / (small[name] / sizes[0]) for name in ("CPU s", "MB"))
     print(
         f"Growth per resonator: time {time_growth:.2f} (at most {MOST_GROWTH}), size {size_growth:.2f} (1)."
     )
     print(f"First page: {large['first page, MB']:.1f} MB (under {MOST_FIRST_MB}).")
-    return int(time_growth > MOST_GROWTH or size_growth > 1 or large["first page, MB"] >= MOST_FIRST_MB)
+    return int(
+        slow or time_growth > MOST_GROWTH or size_growth > 1 or large["first page, MB"] >= MOST_FIRST_MB
+    )
 
 
 if __name__ == "__main__":

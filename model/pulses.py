@@ -1,5 +1,6 @@
 """One resonator's records and their labels."""
 
+import functools
 import zlib
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,6 +13,7 @@ _GOLDEN_FRACTION = (5**0.5 - 1) / 2
 _HIGHEST_LASER_EV = 10
 
 
+@functools.lru_cache
 def line_name(energy_ev: float, roughly: bool = False) -> str:
     """A laser goes by its wavelength, and an X-ray line by its energy."""
     figures = 3 if roughly else 5

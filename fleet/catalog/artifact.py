@@ -14,9 +14,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import safetensors.numpy
-from safetensors import SafetensorError
 
 from ..errors import FleetError
+from .json_text import parse_json
 from .model_schema import FORMAT_VERSION, SCHEMA
 
 _HEADER_KEY = "venom-fleet"
@@ -43,9 +43,8 @@ def decode(content: bytes, kind: type[Value], key: str | None = None) -> Value:
 def decode_parts(content: bytes, kinds: Mapping[str, type]) -> list[Any]:
     """Several parts for the price of one, each by a path of keys such as "estimator.front_end"."""
     try:
-        tensors = dict(safetensors.deserialize(content))
-        length = int.from_bytes(content[:8], "little")
-        header = json.loads(json.loads(content[8 : 8 + length])["__metadata__"][_HEADER_KEY])
+        tensors = _Tensors(content)
+        header = parse_json(tensors.metadata[_HEADER_KEY])
         if header["format"] > FORMAT_VERSION:
             raise FleetError(
                 f"This model has format {header['format']}, from a newer release. Upgrade venom-fleet."
@@ -55,10 +54,26 @@ def decode_parts(content: bytes, kinds: Mapping[str, type]) -> list[Any]:
             _rebuild(part, kind, tensors, header["format"])
             for part, kind in zip(parts, kinds.values(), strict=True)
         ]
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise FleetError(
             f"A stored model is damaged ({error!r}). `venom-fleet recalibrate --force` replaces it."
         ) from error
+
+
+class _Tensors:
+    """A safetensors file is its index's length, the index and the arrays. The library copies every array."""
+
+    def __init__(self, content: bytes) -> None:
+        start = 8 + int.from_bytes(content[:8], "little")
+        self._index, self._data = parse_json(content[8:start]), memoryview(content)[start:]
+        self.metadata = self._index.pop("__metadata__")
+        if max((entry["data_offsets"][1] for entry in self._index.values()), default=0) != len(self._data):
+            raise ValueError("its length is not that of its arrays")
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        entry = self._index[name]
+        data = bytearray(self._data[slice(*entry["data_offsets"])])
+        return np.frombuffer(data, _DTYPES[entry["dtype"]]).reshape(entry["shape"])
 
 
 def _flatten(value: Any, path: str, tensors: dict[str, np.ndarray]) -> Any:
@@ -83,14 +98,13 @@ def _flatten(value: Any, path: str, tensors: dict[str, np.ndarray]) -> Any:
     raise TypeError(f"{path or 'This'} is a {type(value).__name__}, which the model's schema does not list")
 
 
-def _rebuild(stored: Any, kind: Any, tensors: dict[str, Any], version: int) -> Any:
+def _rebuild(stored: Any, kind: Any, tensors: _Tensors, version: int) -> Any:
     if kind in (int, float, str, bool):
         return stored
     if stored is None:
         return None
     if isinstance(stored, dict) and "$tensor" in stored:
-        tensor = tensors[stored["$tensor"]]
-        return np.frombuffer(tensor["data"], _DTYPES[tensor["dtype"]]).reshape(tensor["shape"])
+        return tensors[stored["$tensor"]]
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         [kind] = [argument for argument in arguments if argument is not types.NoneType]

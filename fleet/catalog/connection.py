@@ -11,6 +11,7 @@ from sqlalchemy import Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DatabaseError, DBAPIError, InterfaceError, OperationalError
 
 from ..errors import FleetError, UnavailableError, hide_passwords
+from .json_text import parse_json
 
 _URL_FORM = "postgresql://user:password@host/database, with special characters in the password %-encoded"
 _NETWORK_DISK = re.compile(r"nfs|cifs|smb|afs|afpfs|lustre|gpfs|beegfs|ceph|gluster|panfs|sshfs|webdav|9p")
@@ -25,7 +26,7 @@ def connect(url: str, patience_s: float) -> Engine:
         raise FleetError(f"catalog_url is not a database URL. Write it as {_URL_FORM}.") from None
     backend = address.get_backend_name()
     if backend == "sqlite":
-        engine = create_engine(address, connect_args={"timeout": patience_s})
+        engine = create_engine(address, connect_args={"timeout": patience_s}, json_deserializer=parse_json)
         event.listen(engine, "connect", _configure_sqlite)
         return engine
     if backend not in ("postgresql", "postgres"):

@@ -30,7 +30,7 @@ from .rounding import rounded
 _MOST_EVENTS = 40
 _MOST_RUNS, _RECORDS_PER_RUN = 12, 200
 _RATE_FIGURES = ("kept", "r", "r_error", "bias", "bias_error")
-_SCORES = ("pulses", "r", "r_error", "filter_r", "r_kde", "bias")
+_SCORES = ("r", "r_error", "filter_r", "r_kde", "bias")
 
 
 def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list[dict[str, Any]]:
@@ -124,7 +124,7 @@ def _picture(home: Home, content: bytes | None, runs: list[RunRef] | None) -> di
 
 
 def _score(line: dict[str, Any]) -> dict[str, Any]:
-    figures = dict(zip(_SCORES, rounded(line[name] for name in _SCORES), strict=True))
+    figures = dict(zip(_SCORES, rounded([line[name] for name in _SCORES]), strict=True))
     return figures | {
         "pulses": line["pulses"],
         "energy_ev": line["energy_ev"],

@@ -89,7 +89,7 @@ def _write_files(home: Home, page: Page, folder: Path, progress: Callable[[int, 
 def _write_data(folder: Path, name: str, value: object) -> None:
     file = folder / f"{name}.js"
     file.parent.mkdir(exist_ok=True)
-    text = json.dumps(value, separators=(",", ":"), default=_plain)
+    text = json.dumps(value, separators=(",", ":"), check_circular=False, default=_plain)
     file.write_text(f'received["{name}"] = {text};\n', encoding="ascii")
 
 
