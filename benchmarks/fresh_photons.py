@@ -1,5 +1,6 @@
 """An estimator's true resolving power and bias, from simulated photons that it has never seen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,14 +24,21 @@ class FreshPhotons:
     """Pairs of photons 1% either side of each energy. A pair shares its noise, which gives the slope."""
 
     def __init__(
-        self, resonator: SimulatedResonator, energies_ev: np.ndarray, pairs: int, samples: int | None = None
+        self,
+        resonator: SimulatedResonator,
+        energies_ev: np.ndarray,
+        pairs: int,
+        samples: int | None = None,
+        recorded: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> None:
         self.energies_ev = energies_ev
         self._records = [
             [
-                resonator.records(
-                    np.full(pairs, energy_ev * (1 + step)), seed=1000 + index, samples=samples
-                ).traces
+                recorded(
+                    resonator.records(
+                        np.full(pairs, energy_ev * (1 + step)), seed=1000 + index, samples=samples
+                    ).traces
+                )
                 for step in (-_STEP, _STEP)
             ]
             for index, energy_ev in enumerate(energies_ev)

@@ -22,9 +22,13 @@ from venom_fleet.model.simulation import PRESETS, SimulatedArray
 from venom_fleet.model.training.prior import train_prior
 
 from .fresh_photons import FreshPhotons, Truth, between
+from .rough_pulses import ROUGH, in_floats, laser_runs
 
-PULSES_A_LINE = 300
-PAPER_RECIPES = {"ptsi": PAPER, "inhf": PAPER_LONG}
+CASES = {
+    "ptsi": (PRESETS["ptsi"], PAPER),
+    "inhf": (PRESETS["inhf"], PAPER_LONG),
+    "rough-ptsi": (ROUGH["ptsi"], PAPER),
+}
 PRIOR_MEMBERS = range(100, 116)  # none of them is judged
 STARTS = ("own", "prior", "cold")
 
@@ -48,9 +52,9 @@ def paper_truth(model: Estimator, pulses: Pulses, recipe: Recipe, photons: Fresh
 
 
 def judge(preset: str, resonators: int, pairs: int, keep: Path | None) -> bool:
-    array, recipe = SimulatedArray(PRESETS[preset]), PAPER_RECIPES[preset]
+    array, recipe = SimulatedArray(CASES[preset][0]), CASES[preset][1]
     lines_ev = array.preset.lines_ev
-    members = [array.resonator(index).laser_runs(PULSES_A_LINE) for index in PRIOR_MEMBERS]
+    members = [laser_runs(array, index) for index in PRIOR_MEMBERS]
     timings = [measure_timing(member.split(FAST.validation_fraction)[0]) for member in members]
     geometry = Geometry.for_timings(timings, FAST.front_end)
     prior = train_prior(
@@ -62,12 +66,12 @@ def judge(preset: str, resonators: int, pairs: int, keep: Path | None) -> bool:
     rows, by_line = [], []
     for index in range(resonators):
         resonator = array.resonator(index, cooldown=2)
-        pulses = resonator.laser_runs(PULSES_A_LINE)
-        earlier = calibrate(array.resonator(index).laser_runs(PULSES_A_LINE), FAST, geometry, prior)
+        pulses = laser_runs(array, index, cooldown=2)
+        earlier = calibrate(laser_runs(array, index), FAST, geometry, prior)
         fast: list[Calibrated] = [
             calibrate(pulses, FAST, geometry, start) for start in (earlier.weights, prior, None)
         ]
-        photons = FreshPhotons(resonator, lines_ev, pairs)
+        photons = FreshPhotons(resonator, lines_ev, pairs, recorded=in_floats)
         truths = [
             paper_truth(
                 paper_model(pulses, recipe, keep and keep / f"{preset}{index}"), pulses, recipe, photons
@@ -75,7 +79,7 @@ def judge(preset: str, resonators: int, pairs: int, keep: Path | None) -> bool:
             photons.measure(lambda traces, fitted=fast[0].optimal_filter: fitted.predict(traces)[0]),
             *(photons.measure(model.estimator.energies) for model in fast),
         ]
-        gaps = FreshPhotons(resonator, between(lines_ev), pairs)
+        gaps = FreshPhotons(resonator, between(lines_ev), pairs, recorded=in_floats)
         bias = max(np.abs(gaps.measure(model.estimator.energies).bias).max() for model in fast)
         rows.append([*(truth.r.mean() for truth in truths), bias])
         by_line.append([[truth.r, truth.r_kde] for truth in truths[:3]])
@@ -90,10 +94,10 @@ def judge(preset: str, resonators: int, pairs: int, keep: Path | None) -> bool:
     for column, start in enumerate(STARTS, 2):
         to_paper, to_filter = table[:, column] / table[:, 0], table[:, column] / table[:, 1]
         print(
-            f"{start:>5} / paper: median {np.median(to_paper):.3f} (0.99), worst {to_paper.min():.3f} (0.97);"
+            f"{start:>5} / paper: median {np.median(to_paper):.3f} (0.99), worst {to_paper.min():.3f} (0.98);"
             f"  / filter: median {np.median(to_filter):.3f}, worst {to_filter.min():.3f} (0.98)"
         )
-        met &= bool(np.median(to_paper) >= 0.99 and to_paper.min() >= 0.97 and to_filter.min() >= 0.98)
+        met &= bool(np.median(to_paper) >= 0.99 and to_paper.min() >= 0.98 and to_filter.min() >= 0.98)
     print(f"worst bias between the lines {table[:, -1].max():.2%} (target 1.5%)")
     return met
 
@@ -102,12 +106,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ptsi", type=int, default=8, help="resonators of the PtSi preset")
     parser.add_argument("--inhf", type=int, default=3, help="resonators of the InHf preset")
+    parser.add_argument("--rough-ptsi", type=int, default=4, help="PtSi-like resonators with rough pulses")
     parser.add_argument("--pairs", type=int, default=1000, help="pairs of fresh photons at each energy")
     parser.add_argument("--keep", type=Path, help="a folder that keeps the slow paper models between runs")
     options = parser.parse_args()
     if options.keep:
         options.keep.mkdir(parents=True, exist_ok=True)
-    counts = {"ptsi": options.ptsi, "inhf": options.inhf}
+    counts = {"ptsi": options.ptsi, "inhf": options.inhf, "rough-ptsi": options.rough_ptsi}
     met = [judge(preset, count, options.pairs, options.keep) for preset, count in counts.items() if count]
     sys.exit(0 if all(met) else 1)
 

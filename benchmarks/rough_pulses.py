@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from venom_fleet.model.pulses import HC_EV_NM, Pulses
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
-from venom_fleet.model.simulation.presets import Preset
+from venom_fleet.model.simulation.presets import Physics, Preset
 
 PULSES_A_LINE = 300
 
@@ -30,10 +30,14 @@ def _roughened(preset: Preset, samples: int) -> Preset:
 ROUGH = {"ptsi": _roughened(PRESETS["ptsi"], 1600), "inhf": _roughened(PRESETS["inhf"], 2560)}
 
 
-def laser_runs(array: SimulatedArray, index: int, cooldown: int) -> Pulses:
-    """In floats, with the off-resonance transmission near 1."""
+def in_floats(traces: np.ndarray) -> np.ndarray:
+    """With the off-resonance transmission near 1."""
+    return traces * np.float32(1 / abs(Physics.gain_counts))
+
+
+def laser_runs(array: SimulatedArray, index: int, cooldown: int = 1) -> Pulses:
     pulses = array.resonator(index, cooldown).laser_runs(PULSES_A_LINE)
-    return replace(pulses, traces=pulses.traces * np.float32(1 / abs(array.preset.physics.gain_counts)))
+    return replace(pulses, traces=in_floats(pulses.traces))
 
 
 def write_runs(folder: Path, array: SimulatedArray, resonators: int, cooldown: int) -> Path:
