@@ -1,4 +1,4 @@
-"""`export`, `verify` and `emulate`."""
+"""`export`, `verify`, `emulate` and `gateware`."""
 
 from __future__ import annotations
 
@@ -13,11 +13,19 @@ from .printing import print_json, print_table
 from .summaries import print_stale
 
 if TYPE_CHECKING:
+    from ..firmware_export.fixed.resources import CoreCost
+    from ..firmware_export.settings import Resources
     from ..fleet.deployment.export import ExportedBoard
     from ..fleet.home import Home
 
 _PATH = click.Path(path_type=Path)
 _COUNT = click.IntRange(min=0)
+_engines_option = click.option(
+    "--engines",
+    type=click.IntRange(1, 32),
+    metavar="N",
+    help="Copies of the network in the core. [default: for 500 photons a second on each channel]",
+)
 
 
 @click.command()
@@ -26,6 +34,18 @@ _COUNT = click.IntRange(min=0)
     "--out", type=_PATH, metavar="DIR", help="A new or empty folder, or an earlier export to replace."
 )
 @array_option
+@click.option(
+    "--arithmetic",
+    type=click.Choice(["float", "fixed"]),
+    help="fixed: integers, for the core that `gateware` writes. [default: float]",
+)
+@click.option(
+    "--counts-per-unit",
+    type=float,
+    metavar="X",
+    help="For fixed point, if the calibration is not in the converter's 16-bit counts.",
+)
+@_engines_option
 @click.option("--device", metavar="NAME", help="xczu28dr, xczu48dr or xczu49dr. [default: xczu48dr]")
 @click.option("--bram36", type=_COUNT, metavar="N", help="The device's block RAMs, if not the table's.")
 @click.option("--uram", type=_COUNT, metavar="N", help="The device's UltraRAMs, if not the table's.")
@@ -57,6 +77,7 @@ def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options
     \b
     Examples:
       venom-fleet export --cooldown 12 --out image
+      venom-fleet export --cooldown 12 --out image --arithmetic fixed
       venom-fleet export --cooldown 12 --dry-run --device xczu28dr
       venom-fleet export --cooldown 12 --out tonight --since yesterday
     """
@@ -77,22 +98,38 @@ def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options
             f"\nFlagged or failed since their model was deployed, and exported with it: "
             f"{_counted(result.outlived)}. `venom-fleet mask` disables one."
         )
+    if result.lossy:
+        click.echo(f"\nThese lose too much in fixed point ({len(result.lossy):,}; --json lists all):")
+        for resonator, loss in islice(result.lossy.items(), 10):
+            click.echo(f"  {resonator} is {loss}.")
     print_stale(result.stale)
-    click.echo(f"\nWrote {out}." if result.folder else "\nIt fits. This was a dry run: nothing was written.")
+    fits = "It fits. " * (result.arithmetic == "float")
+    click.echo(f"\nWrote {out}." if result.folder else f"\n{fits}This was a dry run: nothing was written.")
 
 
 def _counted(resonators: tuple[str, ...]) -> str:
     return f"{len(resonators):,} ({', '.join(resonators[:10])}{', ...' * (len(resonators) > 10)})"
 
 
-def _print_board(board: ExportedBoard, list_ranges: bool) -> None:
-    budget = board.budget
-    feedline = f" (feedline {board.feedline})" if board.feedline else ""
-    own = f" ({board.full_weights:,} with full weights)" if board.layout == "shared" else ""
-    click.echo(
-        f"\n{board.name}{feedline}, {board.layout} layout: {board.enabled:,} enabled{own}, "
-        f"{board.disabled:,} disabled, {board.unused:,} unused"
+def _print_core(cost: CoreCost, free: Resources) -> None:
+    parts = {
+        "weights": cost.weights,
+        "constants": cost.constants,
+        "state": cost.state,
+        "buffers": cost.buffers,
+    }
+    print_table(
+        ("the core", "BRAM36", "URAM", "DSP", "LUT"),
+        [
+            *((name, blocks.bram36, blocks.uram, "", "") for name, blocks in parts.items()),
+            ("total", cost.bram36, cost.uram, cost.dsp, cost.lut),
+            ("available", free.bram36, free.uram, free.dsp, free.lut),
+        ],
     )
+
+
+def _print_memories(board: ExportedBoard) -> None:
+    budget = board.budget
     parts = {"weights": budget.weights, "constants": budget.constants, "recurrent state": budget.state}
     rows = [(name, blocks.bram36, blocks.uram) for name, blocks in parts.items()]
     rows.append(("total", sum(row[1] for row in rows), sum(row[2] for row in rows)))
@@ -110,6 +147,21 @@ def _print_board(board: ExportedBoard, list_ranges: bool) -> None:
         click.echo(
             f"{board.in_uram:,} channels have their weights in URAM: run-time load only, from image.bin."
         )
+
+
+def _print_board(board: ExportedBoard, list_ranges: bool) -> None:
+    feedline = f" (feedline {board.feedline})" if board.feedline else ""
+    own = f" ({board.full_weights:,} with full weights)" if board.layout == "shared" else ""
+    click.echo(
+        f"\n{board.name}{feedline}, {board.layout} layout: {board.enabled:,} enabled{own}, "
+        f"{board.disabled:,} disabled, {board.unused:,} unused"
+    )
+    if board.budget.core:
+        _print_core(board.budget.core, board.budget.free)
+    elif not board.no_core:
+        _print_memories(board)
+    if board.no_core:
+        click.echo(f"Software can run this image, but `gateware` will refuse it. {board.no_core}")
     if changes := board.changes:
         moved = " The memory map changed too." if changes.map_changed else ""
         click.echo(
@@ -151,7 +203,10 @@ def verify(folder: Path, as_json: bool) -> None:
 @click.argument("stream", type=_PATH)
 @click.option("--image", type=_PATH, required=True, metavar="DIR", help="A folder that `export` wrote.")
 @click.option("--resonator", required=True, metavar="ID", help="Whose channel to run.")
-def emulate(stream: Path, image: Path, resonator: str) -> None:
+@click.option(
+    "--rtl", is_flag=True, help="Run the core's Verilog in Verilator. It needs a fixed-point image."
+)
+def emulate(stream: Path, image: Path, resonator: str, rtl: bool) -> None:
     """Run an image over a continuous stream, and list its photons.
 
     STREAM is a plain stream or a .npy file, at the calibration's sample rate and in its units: complex,
@@ -165,7 +220,7 @@ def emulate(stream: Path, image: Path, resonator: str) -> None:
     from ..fleet.deployment.images import emulate, image_model
 
     # Fetched before the header is printed, so that a refusal prints no part of a table.
-    chunks = emulate(image, resonator, stream)
+    chunks = emulate(image, resonator, stream, rtl=rtl)
     first = list(islice(chunks, 1))
     timed = image_model(image, resonator).estimator.tails is not None
     click.echo("sample,time_s,energy_ev,sigma_ev,flag" + ",time_sigma_s" * timed)
@@ -175,3 +230,37 @@ def emulate(stream: Path, image: Path, resonator: str) -> None:
                 f"{sample},{time_s:.9f},{energy_ev:.7f},{sigma_ev:.7f},{flag}"
                 + f",{time_sigma_s:.3g}" * timed
             )
+
+
+@click.command()
+@click.option("--image", type=_PATH, required=True, metavar="DIR", help="From `export --arithmetic fixed`.")
+@click.option(
+    "--out", type=_PATH, required=True, metavar="DIR", help="A new or empty folder, or earlier gateware."
+)
+@_engines_option
+@json_option
+def gateware(image: Path, out: Path, engines: int | None, as_json: bool) -> None:
+    """Write the Verilog of the core that runs a fixed-point image.
+
+    Each board gets a folder with venom_core.v and the memory files that it starts from. It has been simulated
+    and mapped with open tools, but has not met timing in Vivado or run on a board.
+
+    \b
+    Example:
+      venom-fleet gateware --image image --out gateware
+    """
+    from ..fleet.deployment.gateware import write_cores
+    from ..fleet.deployment.images import image_errors
+
+    with image_errors():
+        cores = write_cores(image, out, engines)
+    if as_json:
+        return print_json(cores)
+    for core in cores:
+        size = core.size
+        click.echo(
+            f"{core.board}: channels: {size.channels:,}; lanes: {size.lanes}; engines: {size.engines}. "
+            f"At {size.clock_hz / 1e6:g} MHz it takes at most {core.photons_per_s:,.0f} photons a second."
+        )
+        _print_core(core.cost, core.free)
+    click.echo(f"\nWrote {out}.")

@@ -23,7 +23,7 @@ COMMANDS = {
     "Get photons": {"observe": "observe", "predict": "calibrate"},
     "Look": {"status": "status", "history": "status", "list": "listings", "report": "report", "ui": "ui"},
     "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
-    "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "firmware"},
+    "Firmware": dict.fromkeys(("export", "verify", "emulate", "gateware"), "firmware"),
     "Leave it alone": {"nightly": "nightly", "schedule": "nightly", "node": "node"},
     "Maintain": dict.fromkeys(("doctor", "backup", "restore", "prune", "upgrade-mlflow"), "maintenance"),
     "Operate": {"completion": "completion"},

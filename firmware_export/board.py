@@ -13,6 +13,8 @@ from ..model.photons.trigger import Trigger
 from .allocation import Allocation, Demand, allocate, state_words
 from .budget import Budget, explain_refusal
 from .errors import ImageError
+from .fixed.core_image import CoreImage
+from .fixed.photons import FixedChannel
 from .headers import map_id
 from .manifest import Board, Channel
 from .memory_files import WORD, Words
@@ -21,6 +23,8 @@ from .records import ChannelModel, RecordFormat
 from .settings import FirmwareSettings
 
 _Records = Mapping[Region, Words]
+
+_NOISE = 0.5  # of the baseline scatter that would flag a record, for a model that does not know its noise
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,13 @@ class Deployed:
         geometry = self.estimator.front_end.geometry
         return ChannelModel(self.estimator, Trigger.fit(self.mean_records[0], geometry))
 
+    @property
+    def noise(self) -> float:
+        """Of one sample of one signal, in the records' units."""
+        front_end, checks = self.estimator.front_end, self.estimator.checks
+        rms = checks.noise_rms if checks else _NOISE * self.estimator.screen.baseline_rms_limit
+        return rms / abs(front_end.gain) / front_end.signals**0.5
+
 
 @dataclass(frozen=True)
 class Assignment:
@@ -51,12 +62,18 @@ class Assignment:
 @dataclass(frozen=True)
 class BoardImage:
     board: Board
-    words: Words
+    words: Words  # in floating point
+    core: CoreImage | None = None  # of a fixed-point image: what its board holds instead
 
     def model(self, channel: int) -> ChannelModel:
         """An enabled channel's model, read back from the words."""
         spans = self.board.map.records_of(channel, self.board.channels[channel].entry)
-        return self.board.format.unpack({region: self.words[span] for region, span in spans.items()})
+        model = self.board.format.unpack({region: self.words[span] for region, span in spans.items()})
+        if not (self.core and self.board.fixed):
+            return model
+        return FixedChannel(
+            model.estimator, model.trigger, self.board.fixed.counts_per_unit, self.core.records(channel)
+        )
 
 
 def common_format(assignments: Iterable[Assignment], layout: Layout) -> RecordFormat | None:

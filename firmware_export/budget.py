@@ -8,6 +8,8 @@ from typing import Self
 from ..model.front_end.geometry import Geometry
 from ..model.network.weights import VENOM, Architecture
 from .allocation import Allocation, Blocks, Demand, allocate, lane_counts, lay_out, state_words
+from .fixed.core import CorePlan
+from .fixed.resources import CoreCost
 from .memory_map import Layout, bram36_blocks
 from .records import RecordFormat, record_words
 from .settings import FirmwareSettings, Resources
@@ -25,6 +27,13 @@ class Budget:
     free: Resources  # what the rest of the firmware leaves
     multiply_adds_per_s: float  # with every enabled channel in a window all the time
     history_bram36: int  # not in the total: what buffering the samples before each trigger would take
+    core: CoreCost | None = None  # of a fixed-point image. It counts everything, buffers included.
+
+    @classmethod
+    def of_core(cls, plan: CorePlan, free: Resources) -> Self:
+        if not (cost := CoreCost.of(plan)):
+            return cls(Blocks(0, 0), Blocks(0, 0), Blocks(0, 0), free, 0, 0)
+        return cls(cost.weights, cost.constants, cost.state, free, cost.dsp * plan.size.clock_hz, 0, cost)
 
     @classmethod
     def of(cls, allocation: Allocation, format_: RecordFormat, channels: int, free: Resources) -> Self:
@@ -39,7 +48,7 @@ class Budget:
     @property
     def dsp(self) -> float:
         """At one multiply-add per slice and clock, which FP32 arithmetic would not reach."""
-        return self.multiply_adds_per_s / CLOCK_HZ
+        return self.core.dsp if self.core else self.multiply_adds_per_s / CLOCK_HZ
 
 
 def _multiply_adds_per_s(architecture: Architecture, geometry: Geometry, channels: int) -> float:

@@ -30,16 +30,23 @@ class Changes:
 
 def changes(earlier: BoardImage | None, image: BoardImage) -> Changes:
     """Compared memory by memory, so that one that grows does not make the later ones differ."""
-    known = {memory.name: earlier.words[memory.span] for memory in earlier.board.memories} if earlier else {}
+    comparable = earlier and bool(earlier.core) == bool(image.core)
+    (old_map, known), (new_map, memories) = (
+        _held(earlier) if earlier and comparable else (None, {}),
+        _held(image),
+    )
     ranges = []
-    for memory in image.board.memories:
-        new = image.words[memory.span]
-        old = known.get(memory.name, new[:0])[: len(new)]
+    for name, (base, new) in memories.items():
+        old = known.get(name, (0, new[:0]))[1][: len(new)]
         differs = np.concatenate([old != new[: len(old)], np.ones(len(new) - len(old), bool)])
-        ranges += [
-            WordRange(memory.name, first, count, memory.base + first) for first, count in _runs(differs)
-        ]
-    return Changes(earlier is None or earlier.board.map_id != image.board.map_id, tuple(ranges))
+        ranges += [WordRange(name, first, count, base + first) for first, count in _runs(differs)]
+    return Changes(old_map != new_map, tuple(ranges))
+
+
+def _held(image: BoardImage) -> tuple[int, dict[str, tuple[int, np.ndarray]]]:
+    """The ID of the board's map, and each memory's base and words."""
+    layout, words = (image.core.plan, image.core.words) if image.core else (image.board, image.words)
+    return layout.map_id, {memory.name: (memory.base, words[memory.span]) for memory in layout.memories}
 
 
 def _runs(differs: np.ndarray) -> Iterator[tuple[int, int]]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .errors import ImageError
+from .fixed.photons import FixedChannel, Stream
 from .records import ChannelModel
 
 PHOTON = np.dtype(
@@ -28,8 +29,12 @@ class Emulator:
     The photons do not depend on how the stream is cut into chunks.
     """
 
-    def __init__(self, model: ChannelModel) -> None:
-        self._meter = model.meter(together=False)
+    def __init__(self, model: ChannelModel, circuit: Stream | None = None) -> None:
+        """A simulated `circuit` does the work of a fixed-point model."""
+        if circuit and isinstance(model, FixedChannel):
+            self._meter = model.meter(together=False, stream=circuit)
+        else:
+            self._meter = model.meter(together=False)
 
     @property
     def notes(self) -> list[str]:

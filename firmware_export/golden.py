@@ -18,7 +18,6 @@ GOLDEN_OUTPUT = "golden_output.txt"
 TOLERANCE_EV = 1e-5
 
 _SPREAD_CHANNELS = 16
-_NOISE = 0.5  # of the baseline scatter that would flag a record, for a model that does not know its noise
 
 
 @dataclass(frozen=True)
@@ -37,9 +36,9 @@ class Golden:
     def make(cls, board: Board, assignments: Mapping[int, Assignment]) -> Self:
         """The answers come from the models as they were before packing, so they test the packing too."""
         channels = {}
-        for channel in _chosen_channels(board):
+        for channel in chosen_channels(board):
             if deployed := assignments[channel].deployed:
-                spans = _stimuli(deployed, np.random.default_rng(channel))
+                spans = stimuli(deployed, np.random.default_rng(channel))
                 channels[channel] = Vectors(spans, predict_exactly(deployed.model.span_estimator, spans))
         return cls(channels)
 
@@ -86,7 +85,7 @@ class Golden:
         return failing
 
 
-def _chosen_channels(board: Board) -> list[int]:
+def chosen_channels(board: Board) -> list[int]:
     """The first and last of every memory, where addressing goes wrong, and an even spread of the rest."""
     enabled, groups = board.enabled, defaultdict(list)
     for channel in enabled:
@@ -98,7 +97,7 @@ def _chosen_channels(board: Board) -> list[int]:
     return sorted(ends | {enabled[index].channel for index in spread})
 
 
-def _stimuli(deployed: Deployed, rng: np.random.Generator) -> np.ndarray:
+def stimuli(deployed: Deployed, rng: np.random.Generator) -> np.ndarray:
     """The lowest line, the highest line, pile-up, an empty record, a clipped pulse, a moved quiescent point
     and a pulse that is turned."""
     front_end = deployed.estimator.front_end
@@ -112,12 +111,9 @@ def _stimuli(deployed: Deployed, rng: np.random.Generator) -> np.ndarray:
     turned = high @ np.array([[0.8, 0.6], [-0.6, 0.8]]) if front_end.signals == 2 else -high
 
     spans = baselines[0] + np.stack([low, high, low + late, np.zeros_like(low), high, high, turned])
-    checks, screen = deployed.estimator.checks, deployed.estimator.screen
-    rms = checks.noise_rms if checks else _NOISE * screen.baseline_rms_limit
-    noise = rms / abs(front_end.gain) / front_end.signals**0.5
-    spans += rng.normal(scale=noise, size=spans.shape)
+    spans += rng.normal(scale=deployed.noise, size=spans.shape)
     reach = 0.6 * np.abs(high).max()
     spans[4] = spans[4].clip(baselines[0] - reach, baselines[0] + reach)
     spans[5] += reach
     # Converter counts stay whole, so that a test bench can drive them onto an integer bus.
-    return (spans.round() if noise >= 1 else spans).astype(np.float32)
+    return (spans.round() if deployed.noise >= 1 else spans).astype(np.float32)

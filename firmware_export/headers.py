@@ -80,7 +80,7 @@ def _sections(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
     architecture, geometry = format_.architecture, format_.geometry
     regions = {region: index for index, region in enumerate(Region)}
     last = PhotonFlag.OUT_OF_RANGE if format_.version < 2 else PhotonFlag.SHAPE
-    flags = [flag for flag in PhotonFlag if geometry.tails or flag <= last]
+    flags = [flag for flag in PhotonFlag if flag <= (PhotonFlag.TOO_BRIGHT if geometry.tails else last)]
     tensors: dict[str, int] = {}
     for place in format_.placements:
         name = place.tensor.name

@@ -10,6 +10,7 @@ import numpy as np
 
 from .board import BoardImage, crc32
 from .errors import ImageError
+from .fixed.core_image import CoreImage
 from .headers import map_id
 from .manifest import IMAGE_FILE, MANIFEST_FILE, Board, Channel, Checksum, Manifest
 from .memory_files import WORD
@@ -35,16 +36,21 @@ class Image:
     def load(self, board: Board) -> BoardImage:
         """A board's words, once they have passed their checksum."""
         name = f"{board.name}/{IMAGE_FILE}"
-        content = self.content(name)
-        words = np.frombuffer(content, WORD, len(content) // WORD.itemsize)
-        if damage := self.damage(name, content):
-            raise ImageError(damage + affecting(damaged_channels(BoardImage(board, words))))
-        if board.map_id != map_id(board.format, board.map):
+        contents = {each: self.content(each) for each in (name, board.float_file)}
+        words = {
+            each: np.frombuffer(data, WORD, len(data) // WORD.itemsize) for each, data in contents.items()
+        }
+        loaded = BoardImage(board, words[board.float_file], board.plan and CoreImage(board.plan, words[name]))
+        for each, content in contents.items():
+            if damage := self.damage(each, content):
+                raise ImageError(damage + affecting(damaged_channels(loaded)))
+        moved = board.plan and board.fixed and board.plan.map_id != board.fixed.map_id
+        if moved or board.map_id != map_id(board.format, board.map):
             raise ImageError(
                 f"{self.folder / name} does not have its records where this release would look for them. "
                 "Use the release that wrote it, or export again."
             )
-        return BoardImage(board, words)
+        return loaded
 
     def content(self, name: str) -> bytes:
         try:
@@ -64,13 +70,18 @@ class Image:
         return None if Checksum.of(content) == expected else f"{self.folder / name} fails its checksum."
 
     def model(self, resonator: str) -> ChannelModel:
+        board, channel = self.find(resonator)
+        return self.load(board).model(channel)
+
+    def find(self, resonator: str) -> tuple[Board, int]:
+        """Its board and its channel, which must be enabled."""
         for board in self.manifest.boards:
             for channel in board.channels:
                 if channel.resonator != resonator:
                     continue
                 if not channel.entry.enabled:
                     raise ImageError(f"{self.folder}: {channel.label} is disabled: {channel.reason}.")
-                return self.load(board).model(channel.channel)
+                return board, channel.channel
         raise ImageError(
             f"{self.folder} has no channel for resonator {resonator!r}. Its manifest.json lists those it has."
         )
@@ -87,6 +98,7 @@ def damaged_channels(image: BoardImage) -> list[Channel]:
     for channel in image.board.channels:
         spans = image.board.map.records_of(channel.channel, channel.entry)
         entry_intact = image.words[spans[Region.DIRECTORY]].tolist() == [channel.entry.word]
-        if not entry_intact or (channel.entry.enabled and crc32(image.words, spans) != channel.crc32):
+        intact = entry_intact and (not channel.entry.enabled or crc32(image.words, spans) == channel.crc32)
+        if not intact or (image.core and image.core.crc32(channel.channel) != channel.core_crc32):
             damaged.append(channel)
     return damaged

@@ -12,11 +12,13 @@ from ..model.front_end.geometry import Geometry
 from ..model.network.weights import Architecture
 from .budget import Budget
 from .errors import ImageError
+from .fixed.core import CoreMemory, CorePlan, CoreSize
 from .memory_map import Entry, Layout, Memory, MemoryMap, State
 from .records import FORMAT_VERSION, RecordFormat
 
 MANIFEST_FILE = "manifest.json"
 IMAGE_FILE = "image.bin"
+MODELS_FILE = "models.bin"
 FORMAT = "venom-fleet-image"
 
 _FileName = Annotated[str, StringConstraints(pattern=r"^(\w+/)?\w+\.\w+$")]
@@ -37,6 +39,10 @@ class Channel(_Model):
     slot: int | None = None
     weights_slot: int | None = None
     crc32: int | None = None  # of its records, in the order of the regions
+    # In fixed point: the checksum of its records in the core, and the shares that export measured.
+    core_crc32: int | None = None
+    r_lost: float | None = None
+    line_moved: float | None = None
 
     @property
     def entry(self) -> Entry:
@@ -45,6 +51,15 @@ class Channel(_Model):
     @property
     def label(self) -> str:
         return f"channel {self.channel}" + (f" (resonator {self.resonator!r})" if self.resonator else "")
+
+
+class FixedPoint(_Model):
+    """What a board holds for integer arithmetic. Its floating-point records then serve the host alone."""
+
+    counts_per_unit: float
+    map_id: int  # as the core's register gives it
+    core: CoreSize
+    memories: tuple[CoreMemory, ...]
 
 
 class Board(_Model):
@@ -58,6 +73,15 @@ class Board(_Model):
     budget: Budget
     memories: tuple[Memory, ...]
     channels: tuple[Channel, ...]
+    fixed: FixedPoint | None = None
+
+    @property
+    def float_file(self) -> str:
+        return f"{self.name}/{MODELS_FILE if self.fixed else IMAGE_FILE}"
+
+    @cached_property
+    def plan(self) -> CorePlan | None:
+        return self.fixed and CorePlan(self.geometry, self.architecture, self.fixed.core)
 
     @cached_property
     def map(self) -> MemoryMap:

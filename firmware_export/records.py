@@ -26,6 +26,7 @@ class ChannelModel:
 
     estimator: Estimator
     trigger: Trigger
+    counts_per_unit: float = 1.0  # of the converter, for fixed point
 
     def meter(self, *, together: bool = True) -> Meter:
         return Meter(self.estimator, self.trigger, together=together)

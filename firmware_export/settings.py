@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -15,6 +16,7 @@ class Resources:
     bram36: int
     uram: int
     dsp: int
+    lut: int | None = None  # for the core of a fixed-point image
 
 
 DEVICES = {
@@ -45,6 +47,13 @@ class FirmwareSettings(BaseModel):
     # In the shared layout, the most that weights and constants may take. Limits the full-weight channels.
     shared_bram36: int = Field(default=400, ge=1)
 
+    arithmetic: Literal["float", "fixed"] = "float"
+    # For fixed point, and the core that runs it.
+    counts_per_unit: float | None = Field(default=None, gt=0)  # unless the calibration is in counts
+    clock_mhz: float = Field(default=256, ge=1, le=1000)
+    engines: int | None = Field(default=None, ge=1, le=32)  # by default, for 500 photons a second a channel
+    free_lut: int = Field(default=200_000, ge=0)
+
     def free(self) -> Resources:
         """What the rest of the firmware leaves of the device."""
         chip = self._chip()
@@ -52,6 +61,7 @@ class FirmwareSettings(BaseModel):
             bram36=max(chip.bram36 - self.reserved_bram36, 0),
             uram=max(chip.uram - self.reserved_uram, 0),
             dsp=max(chip.dsp - self.reserved_dsp, 0),
+            lut=self.free_lut,
         )
 
     def _chip(self) -> Resources:

@@ -14,6 +14,7 @@ from .image import Image, affecting, damaged_channels
 from .manifest import IMAGE_FILE, MANIFEST_FILE, Board, Channel
 from .memory_files import TEXT_FORMATS, word_at
 from .memory_map import Memory
+from .quantising.golden import FixedGolden
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,10 @@ def verify(folder: str | os.PathLike[str]) -> Verified:
         try:
             loaded = image.load(board)
         except ImageError as error:
-            problems[f"{board.name}/{IMAGE_FILE}"] = str(error)
+            name = f"{board.name}/{IMAGE_FILE}"
+            problems[board.float_file if name not in problems and board.float_file in problems else name] = (
+                str(error)
+            )
             continue
         for name, disagreement, channels in _disagreements(image, loaded):
             problem = problems.get(name, f"{image.folder / name} {disagreement}.")
@@ -83,6 +87,19 @@ def _disagreements(image: Image, loaded: BoardImage) -> Iterator[tuple[str, str,
     if damaged or not preamble_intact or len(words) != board.map.words:
         yield f"{board.name}/{IMAGE_FILE}", f"disagrees with {MANIFEST_FILE}", damaged
 
+    if core := loaded.core:
+        for memory, (file, wanted) in zip(core.plan.memories, core.memory_files(), strict=True):
+            if (found := content(name := f"{board.name}/{file}")) != wanted:
+                row = _first_difference(found, wanted) // (len(wanted) // memory.rows)
+                word = memory.base + row * memory.row_words
+                users = [
+                    c
+                    for c in board.enabled
+                    if any(s.start <= word < s.stop for s in core.spans(c.channel).values())
+                ]
+                yield name, f"disagrees with {IMAGE_FILE}", users if found else []
+        return
+
     for file, header in ((C_HEADER, c_header), (SV_PACKAGE, sv_package)):
         name = f"{board.name}/{file}"
         if code_of(content(name).decode(errors="replace")) != code_of(header(board.format, board.map)):
@@ -101,9 +118,11 @@ def _check_golden(image: Image, loaded: BoardImage, problems: dict[str, str]) ->
     board = loaded.board
     inputs, outputs = (f"{board.name}/{name}" for name in (GOLDEN_INPUT, GOLDEN_OUTPUT))
     try:
-        golden = Golden.parse(image.content(inputs).decode(), image.content(outputs).decode(), board)
+        golden = (FixedGolden if loaded.core else Golden).parse(
+            image.content(inputs).decode(), image.content(outputs).decode(), board
+        )
         failing = [board.channels[channel] for channel in golden.failing_channels(loaded)]
-    except (ValueError, LookupError):
+    except (ValueError, LookupError, OverflowError):
         problems[inputs] = f"{image.folder / inputs} and {GOLDEN_OUTPUT} do not hold vectors for this image."
         return 0
     if failing:

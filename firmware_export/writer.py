@@ -9,8 +9,9 @@ from .errors import ImageError
 from .folder import staged
 from .golden import Golden
 from .headers import C_HEADER, SV_PACKAGE, c_header, sv_package
-from .manifest import FORMAT, IMAGE_FILE, MANIFEST_FILE, Checksum, Manifest
+from .manifest import FORMAT, IMAGE_FILE, MANIFEST_FILE, MODELS_FILE, Checksum, Manifest
 from .memory_files import TEXT_FORMATS
+from .quantising.golden import FixedGolden
 from .verification import verify
 
 EVALUATOR = "venom_eval.c"
@@ -19,7 +20,7 @@ TAILS_EVALUATOR = "venom_tails.h"  # the part of it for models trained for a cou
 
 def write_export(
     folder: Path,
-    boards: Sequence[tuple[BoardImage, Golden]],
+    boards: Sequence[tuple[BoardImage, Golden | FixedGolden]],
     *,
     array: str,
     cooldown: int,
@@ -34,8 +35,10 @@ def write_export(
             (staging / name).write_bytes(content)
             files[name] = Checksum.of(content)
 
-        write(EVALUATOR, Path(__file__).with_name(EVALUATOR).read_bytes())
-        if any(image.board.geometry.tails for image, _ in boards):
+        in_float = [image.board for image, _ in boards if not image.core]
+        if in_float:
+            write(EVALUATOR, Path(__file__).with_name(EVALUATOR).read_bytes())
+        if any(board.geometry.tails for board in in_float):
             write(TAILS_EVALUATOR, Path(__file__).with_name(TAILS_EVALUATOR).read_bytes())
         for image, golden in boards:
             (staging / image.board.name).mkdir()
@@ -54,7 +57,7 @@ def write_export(
     return Checksum.of(manifest).sha256
 
 
-def replaceable_files(folder: Path) -> set[str]:
+def replaceable_files(folder: Path, listing: str = MANIFEST_FILE, format_: str = FORMAT) -> set[str]:
     """The files of the earlier export in `folder`. Raises ImageError if an export may not go there."""
     if not folder.exists():
         return set()
@@ -74,23 +77,28 @@ def replaceable_files(folder: Path) -> set[str]:
         return set()
     # Less strict than `Manifest.read`: an export that is damaged, or of another release, is still an export.
     try:
-        members = json.loads((folder / MANIFEST_FILE).read_bytes())
-        if members["format"] == FORMAT:
-            return {MANIFEST_FILE, *members["files"]}
+        members = json.loads((folder / listing).read_bytes())
+        if members["format"] == format_:
+            return {listing, *members["files"]}
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         pass
     raise ImageError(
-        f"{folder} is not empty and has no readable {MANIFEST_FILE} of an earlier export, so it was left "
+        f"{folder} is not empty and has no readable {listing} of an earlier export, so it was left "
         "as it is. Choose a new or empty folder."
     )
 
 
-def _board_files(image: BoardImage, golden: Golden) -> Iterator[tuple[str, bytes]]:
+def _board_files(image: BoardImage, golden: Golden | FixedGolden) -> Iterator[tuple[str, bytes]]:
     board = image.board
+    yield from golden.files().items()
+    if image.core:
+        yield IMAGE_FILE, image.core.words.tobytes()
+        yield MODELS_FILE, image.words.tobytes()
+        yield from image.core.memory_files()
+        return
     yield IMAGE_FILE, image.words.tobytes()
     yield C_HEADER, c_header(board.format, board.map).encode()
     yield SV_PACKAGE, sv_package(board.format, board.map).encode()
-    yield from golden.files().items()
     for memory in board.memories:
         if not memory.run_time_load_only:
             for suffix, text in TEXT_FORMATS.items():

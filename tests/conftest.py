@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -88,3 +89,13 @@ def untrained_home(ingested_home, tmp_path):
     """An open copy of `ingested_home`, the test's own."""
     with tiny_array.copy_home(ingested_home, tmp_path / "untrained") as opened:
         yield opened
+
+
+@pytest.fixture
+def simulator_cache(tmp_path_factory, monkeypatch):
+    """Verilator's programs last for this run, unless XDG_CACHE_HOME names a folder to keep them in."""
+    if not shutil.which("verilator"):
+        pytest.fail("this test needs Verilator: apt-get install verilator")
+    monkeypatch.setenv(
+        "XDG_CACHE_HOME", os.environ.get("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
+    )

@@ -7,6 +7,7 @@ import numpy as np
 from venom_fleet.firmware_export.board import Assignment, Deployed, build_board, common_format
 from venom_fleet.firmware_export.golden import Golden
 from venom_fleet.firmware_export.memory_map import Layout
+from venom_fleet.firmware_export.quantising.board import build_fixed_board
 from venom_fleet.firmware_export.settings import FirmwareSettings
 from venom_fleet.firmware_export.writer import write_export
 from venom_fleet.model.calibration.calibrate import calibrate
@@ -89,3 +90,12 @@ def golden_errors(folder, program, board="board0"):
     with (folder / board / "golden_input.txt").open() as vectors:
         answers = subprocess.check_output([program, folder / board / "image.bin"], stdin=vectors, text=True)
     return np.loadtxt(answers.splitlines()) - np.loadtxt(folder / board / "golden_output.txt")
+
+
+def write_fixed(folder, assignments, settings=SMALL_BOARD):
+    format_ = common_format(assignments.values(), Layout.SHARED)
+    image, golden, _ = build_fixed_board("board0", None, assignments, format_, settings)
+    write_export(
+        folder, [(image, golden)], array="array", cooldown=12, device=settings.device, channel_order=""
+    )
+    return folder

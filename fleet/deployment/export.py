@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 
 from pydantic import ValidationError
@@ -13,9 +13,12 @@ from ...firmware_export.board import Assignment, BoardImage, Deployed, build_boa
 from ...firmware_export.budget import Budget
 from ...firmware_export.changes import Changes, changes
 from ...firmware_export.errors import ImageError
+from ...firmware_export.fixed.fitting import why_not
 from ...firmware_export.golden import Golden
 from ...firmware_export.image import Image
 from ...firmware_export.memory_map import Layout, State
+from ...firmware_export.quantising.board import build_fixed_board
+from ...firmware_export.quantising.golden import FixedGolden
 from ...firmware_export.settings import FirmwareSettings
 from ...firmware_export.verification import verify
 from ...firmware_export.writer import replaceable_files, write_export
@@ -46,6 +49,7 @@ class ExportedBoard:
     in_uram: int  # enabled channels whose weights can only be loaded at run time
     budget: Budget
     changes: Changes | None  # None where there is no earlier export to compare with
+    no_core: str | None = None  # why `gateware` would refuse this fixed-point board
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,8 @@ class Exported:
     stale: dict[str, str]  # why the exported model may give wrong energies, by resonator
     folder: Path | None = None  # None, like the checksum, after a dry run
     checksum: str | None = None
+    arithmetic: str = "float"
+    lossy: dict[str, str] = field(default_factory=dict)  # what too much is lost in fixed point, by resonator
 
 
 def export(
@@ -72,7 +78,7 @@ def export(
     channel_map: AnyPath | None = None,
     since: AnyPath | None = None,
     dry_run: bool = False,
-    **firmware: str | int | None,
+    **firmware: str | float | None,
 ) -> Exported:
     """Write the images to `out` and record them. `firmware` overrides settings, as in `device="xczu28dr"`.
 
@@ -92,7 +98,7 @@ def export(
             found = find_cooldown(session, cooldown, array)
             array, statuses = found.array.name, resonator_statuses(session, found)
             wirings, order = _wire(home, statuses, settings, channel_map)
-            built = _build(session, found, wirings, Layout(layout) if layout else None, settings)
+            built, lossy = _build(session, found, wirings, Layout(layout) if layout else None, settings)
             boards = tuple(_summary(image, earlier) for image, _ in built)
         wired = {status.id for wiring in wirings for status in wiring.channels.values()}
         usable = [status for status in statuses if _model_id(status)]
@@ -100,6 +106,7 @@ def export(
         outlived = tuple(s.id for s in usable if s.id in wired and s.state != outcomes.State.CALIBRATED)
         stale = {s.id: s.stale for s in usable if s.id in wired and s.stale}
         result = Exported(array, found.number, settings.device, order, boards, left_out, outlived, stale)
+        result = replace(result, arithmetic=settings.arithmetic, lossy=lossy)
         if dry_run or folder is None:
             return result
         checksum = write_export(
@@ -117,7 +124,7 @@ def export(
 
 
 def is_exported(home: Home, cooldown: int | None, folder: AnyPath, array: str | None = None) -> bool:
-    """Whether the last export to `folder` is intact, and has today's models on today's channels."""
+    """Whether the last export to `folder` is intact, and has today's models, channels and arithmetic."""
     folder = Path(folder).expanduser().resolve()
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
@@ -129,7 +136,11 @@ def is_exported(home: Home, cooldown: int | None, folder: AnyPath, array: str | 
         exported = {(model.calibration_id, model.board, model.channel) for model in models}
         wirings, _ = _wire(home, resonator_statuses(session, found), home.settings.firmware)
     try:
-        if exported != set(_enabled(wirings)) or Image.open(folder).checksum != last.checksum:
+        image, settings = Image.open(folder), home.settings.firmware
+        scales = {board.fixed and board.fixed.counts_per_unit for board in image.manifest.boards}
+        if scales != {settings.counts_per_unit or 1 if settings.arithmetic == "fixed" else None}:
+            return False
+        if exported != set(_enabled(wirings)) or image.checksum != last.checksum:
             return False
         verify(folder)
     except ImageError:
@@ -159,13 +170,15 @@ def _enabled(wirings: Sequence[Wiring]) -> Iterator[tuple[int, str, int]]:
                 yield model_id, wiring.name, channel
 
 
-def _settings(settings: FirmwareSettings, overrides: dict[str, str | int | None]) -> FirmwareSettings:
+def _settings(settings: FirmwareSettings, overrides: dict[str, str | float | None]) -> FirmwareSettings:
     given = {name: value for name, value in overrides.items() if value is not None}
     try:
         settings = FirmwareSettings.model_validate(settings.model_dump() | given)
     except ValidationError as error:
         problems = "; ".join(f"{problem['loc'][0]}: {problem['msg']}" for problem in error.errors())
         raise FleetError(f"Bad firmware setting. {problems}.") from None
+    if settings.arithmetic == "float" and (misplaced := given.keys() & {"counts_per_unit", "engines"}):
+        raise FleetError(f"--{min(misplaced).replace('_', '-')} is for fixed point. Add --arithmetic fixed.")
     settings.free()  # refuses an unknown device before any work is done
     return settings
 
@@ -201,8 +214,9 @@ def _build(
     wirings: Sequence[Wiring],
     layout: Layout | None,
     settings: FirmwareSettings,
-) -> list[tuple[BoardImage, Golden]]:
-    built, format_ = {}, None
+) -> tuple[list[tuple[BoardImage, Golden | FixedGolden]], dict[str, str]]:
+    """The boards, and the resonators that lose too much in fixed point."""
+    built, lossy, format_ = {}, {}, None
     # Boards with no model come last, and take the lengths of the last one that had some.
     for wiring in sorted(wirings, key=lambda wiring: not any(map(_model_id, wiring.channels.values()))):
         assignments = _assignments(session, wiring)
@@ -211,18 +225,24 @@ def _build(
             chosen = layout or (Layout.SHARED if adapters else Layout.PER_CHANNEL)
             if (format_ := common_format(assignments.values(), chosen) or format_) is None:
                 break
-            image = build_board(wiring.name, wiring.feedline, assignments, format_, settings)
+            board = wiring.name, wiring.feedline, assignments, format_, settings
+            if settings.arithmetic == "fixed":
+                image, golden, named = build_fixed_board(*board)
+                lossy |= named
+            else:
+                image = build_board(*board)
+                golden = Golden.make(image.board, assignments)
         except ImageError as error:
             feedline = f" (feedline {wiring.feedline})" if wiring.feedline else ""
             raise FleetError(f"{wiring.name}{feedline}: {error}") from error
-        built[wiring.name] = image, Golden.make(image.board, assignments)
+        built[wiring.name] = image, golden
     if not built:
         raise FleetError(
             f"No resonator to export has a model in cooldown {cooldown.number}, and those of other cooldowns "
             f"are never used. Run `venom-fleet recalibrate --cooldown {cooldown.number}`, or see "
             "`venom-fleet status` for the reasons."
         )
-    return [built[wiring.name] for wiring in wirings]
+    return [built[wiring.name] for wiring in wirings], lossy
 
 
 def _assignments(session: Session, wiring: Wiring) -> dict[int, Assignment]:
@@ -260,6 +280,7 @@ def _summary(image: BoardImage, earlier: dict[str, BoardImage] | None) -> Export
         in_uram=states.count(State.ENABLED_URAM),
         budget=board.budget,
         changes=None if earlier is None else changes(earlier.get(board.name), image),
+        no_core=board.plan and why_not(board.plan, board.budget.free),
     )
 
 

@@ -4,7 +4,8 @@ import logging
 import math
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..errors import FleetError
 from ..readers.errors import InputError
 from ..readers.formats import naming, open_source, read_source
 from ..readers.recording import Request, Stream
+from .gateware import simulated
 
 AnyPath = str | os.PathLike[str]
 
@@ -57,20 +59,23 @@ def image_model(
 
 
 def emulate(
-    folder: AnyPath, resonator: str, stream: AnyPath | np.ndarray | Iterable[np.ndarray]
+    folder: AnyPath, resonator: str, stream: AnyPath | np.ndarray | Iterable[np.ndarray], *, rtl: bool = False
 ) -> Iterator[np.ndarray]:
     """Run a resonator's channel over continuous samples: a file of one stream, an array, or its chunks.
 
     Yields the photons that each chunk completes, as a structured array, and then any that the end cuts short.
-    What is wrong with them as a whole is logged.
+    What is wrong with them as a whole is logged. With `rtl`, the rows come from the core's Verilog.
     """
-    with image_errors():
-        model = Image.open(folder).model(resonator)
-        emulator, source = Emulator(model), "The stream"
+    with image_errors(), ExitStack() as stack:
+        model, source = Image.open(folder).model(resonator), "The stream"
         if isinstance(stream, str | os.PathLike):
             source = str(stream)
             stream = _chunks(Path(stream).expanduser(), model.estimator)
-        for chunk in [stream] if isinstance(stream, np.ndarray) else stream:
+        # A file is refused for its first chunk before a simulator is compiled.
+        chunks = iter([stream] if isinstance(stream, np.ndarray) else stream)
+        first = list(islice(chunks, 1))
+        emulator = Emulator(model, stack.enter_context(simulated(Path(folder), model)) if rtl else None)
+        for chunk in chain(first, chunks):
             yield emulator.feed(chunk)
         if len(last := emulator.finish()):
             yield last

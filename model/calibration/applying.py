@@ -210,6 +210,7 @@ def judge_rest(estimator: Estimator, samples: np.ndarray) -> Finding | None:
 
 def judge_flags(flags: np.ndarray) -> Finding | None:
     words = {
+        PhotonFlag.OVERFLOW: (_MANY, "the signal is beyond what the fixed-point image can hold"),
         PhotonFlag.TOO_BRIGHT: (_MANY, "the light is brighter than the model was trained for"),
         PhotonFlag.OPERATING_POINT: (_MANY, "the operating point comes and goes"),
         PhotonFlag.SHAPE: (_MANY, "many pulses lack the calibration's shape"),

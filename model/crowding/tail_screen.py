@@ -22,7 +22,7 @@ NOISE_TOLERANCE, NOISE_ERRORS = 0.2, 4.0  # the noise may differ by 0.2 + 4 / âˆ
 
 _FALSE_ALARMS = 0.002  # of synthetic photons, for each limit
 _EDGE_SIGMAS = 3.1
-_SURELY_TWO = 1.25  # times that
+SURELY_TWO = 1.25  # times that
 _MISFIT_MARGIN = 1.15  # real tails are not quite the synthetic ones
 
 
@@ -117,7 +117,7 @@ class TailScreen:
 
     def doubled(self, edges: np.ndarray, front_end: TailFrontEnd) -> np.ndarray:
         """Whether each edge is surely that of two photons, which are then both counted."""
-        wide = np.maximum(*self._edge_shortfalls(edges, _gain_at_top(edges, front_end))) > _SURELY_TWO
+        wide = np.maximum(*self._edge_shortfalls(edges, _gain_at_top(edges, front_end))) > SURELY_TWO
         return (
             wide
             & measurable(edges, front_end)  # else a neighbour with a row of its own may have done that

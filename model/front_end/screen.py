@@ -22,6 +22,7 @@ class PhotonFlag(IntFlag):
     OPERATING_POINT = 16
     SHAPE = 32
     TOO_BRIGHT = 64
+    OVERFLOW = 128  # only in fixed point
 
 
 CONTAMINATED = PhotonFlag.PILE_UP | PhotonFlag.EMPTY | PhotonFlag.SATURATED  # not one whole pulse

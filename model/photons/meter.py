@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Literal, Protocol, Self
 
 import numpy as np
 
@@ -23,6 +23,22 @@ OtherEstimator = OptimalFilter | MultiPulseEstimator | None
 _SAMPLES_AT_ONCE = 1 << 21
 
 
+class Photons(Protocol):
+    """What finds and measures the photons for a `Meter`."""
+
+    def feed(self, samples: np.ndarray) -> np.ndarray: ...
+    def finish(self) -> np.ndarray: ...
+    def judge(self, rows: np.ndarray, first: int) -> Finding | None: ...
+    def records(self, traces: np.ndarray) -> np.ndarray: ...
+
+
+def photons_for(estimator: Estimator, trigger: Trigger | None, other: OtherEstimator) -> Photons:
+    if estimator.tails and not isinstance(other, OptimalFilter):
+        return CrowdedPhotons(estimator, estimator.tails, other)
+    assert not isinstance(other, MultiPulseEstimator)
+    return LonePhotons(estimator, trigger, other)
+
+
 class Meter:
     """It lists photons as rows of `PHOTON`, which do not depend on how the data are cut into blocks.
 
@@ -36,21 +52,19 @@ class Meter:
         other: OtherEstimator = None,
         *,
         together: bool = True,
+        photons: Photons | None = None,
     ) -> None:
         """The energies are the network's, unless an `other` estimator is given. Records need no `trigger`.
 
         Unless `together`, a stream's photons are listed at once and flagged one by one, as in firmware.
+        `photons` does the estimator's work in another arithmetic.
         """
         self.estimator, self._other, self._together = estimator, other, together
         self.late = 0  # by how many samples a file's pulses begin later than the calibration's did
         self._findings: dict[str, tuple[Finding, int]] = {}
         self._fed = self._judged = 0
         self._unjudged, self._noun = np.empty(0, PHOTON), "photons"
-        if estimator.tails and not isinstance(other, OptimalFilter):
-            self._photons = CrowdedPhotons(estimator, estimator.tails, other)
-        else:
-            assert not isinstance(other, MultiPulseEstimator)
-            self._photons = LonePhotons(estimator, trigger, other)
+        self._photons = photons or photons_for(estimator, trigger, other)
 
     @classmethod
     def for_calibration(cls, calibrated: Calibrated, name: EstimatorName = "venom") -> Self:

@@ -1,0 +1,1 @@
+"""From deployed models to a fixed-point image: the units, what each channel loses, and the golden vectors."""
