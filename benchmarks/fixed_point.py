@@ -6,18 +6,21 @@ Both get the same fresh simulated photons, so the ratios are far more exact than
 
 import argparse
 import sys
+from pathlib import Path
 
 import numpy as np
-from venom_fleet.firmware_export.board import Assignment, Deployed, build_board, common_format
+from venom_fleet.firmware_export.board import Assignment, BoardImage, Deployed, build_board, common_format
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.quantising.board import build_fixed_board
 from venom_fleet.firmware_export.records import ChannelModel
 from venom_fleet.firmware_export.settings import FirmwareSettings
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray, Stream
 
 from .count_rate import DECAY_S, FOUND_WITHIN, STEPS, adapted, backbone
 from .fresh_photons import FreshPhotons
+from .nist_events import labelled_pulses
 
 LEAST_MEDIAN, LEAST, MOST_MOVED = 0.995, 0.99, 0.001
 LOAD = 0.4  # rate × decay time
@@ -63,6 +66,15 @@ def in_streams(pair: list[Stream], lines_ev: np.ndarray, models: list[ChannelMod
     return found
 
 
+def both_images(models: list[Calibrated], settings: FirmwareSettings) -> tuple[BoardImage, BoardImage]:
+    assignments = {
+        k: Assignment(str(k), Deployed(each.estimator, each.pulse_summary.mean_records, None, None))
+        for k, each in enumerate(models)
+    }
+    board = "board0", None, assignments, common_format(assignments.values(), Layout.SHARED), settings
+    return build_board(*board), build_fixed_board(*board)[0]
+
+
 def measure(preset: str, resonators: int, photons: int) -> dict[str, list[tuple]]:
     array, decay_s, found = SimulatedArray(PRESETS[preset].rich), DECAY_S[preset], {}
     lines_ev, runs = array.preset.lines_ev, [array.resonator(k).laser_runs(300) for k in range(resonators)]
@@ -71,19 +83,7 @@ def measure(preset: str, resonators: int, photons: int) -> dict[str, list[tuple]
         ("a count rate", FAST.with_settings({"count_rate_hz": LOAD / decay_s})),
     ):
         shared = backbone(runs[:4], recipe)
-        calibrated = [adapted(pulses, recipe, *shared)[0] for pulses in runs]
-        assignments = {
-            k: Assignment(str(k), Deployed(each.estimator, each.pulse_summary.mean_records, None, None))
-            for k, each in enumerate(calibrated)
-        }
-        board = (
-            "board0",
-            None,
-            assignments,
-            common_format(assignments.values(), Layout.SHARED),
-            FirmwareSettings(),
-        )
-        images = build_board(*board), build_fixed_board(*board)[0]
+        images = both_images([adapted(pulses, recipe, *shared)[0] for pulses in runs], FirmwareSettings())
         for k, channel in enumerate(images[1].board.enabled):
             resonator, models = array.resonator(k), [image.model(k) for image in images]
             fresh = FreshPhotons(resonator, lines_ev, photons // 2 // len(lines_ev))
@@ -104,12 +104,37 @@ def measure(preset: str, resonators: int, photons: int) -> dict[str, list[tuple]
     return found
 
 
+def on_real_pulses(folder: Path) -> None:
+    """The sensor's converter is unsigned, so its counts are halved."""
+    pulses, traces = (
+        labelled_pulses(folder / "first" / "manifest.csv"),
+        np.load(folder / "test" / "pulses.npz")["traces"],
+    )
+    for kind, rate_hz in ("lone pulses", None), ("a count rate", 30):
+        model = calibrate(pulses, FAST.with_settings({"count_rate_hz": rate_hz}))
+        meters = (
+            image.model(0).meter() for image in both_images([model], FirmwareSettings(counts_per_unit=0.5))
+        )
+        listed = (np.concatenate(list(meter.recording([np.atleast_3d(traces)]))) for meter in meters)
+        exact, rounded = (rows[rows["primary"]] for rows in listed)
+        good = (exact["flag"] | rounded["flag"]) == 0
+        change, sigma = (rounded["energy_ev"] - exact["energy_ev"])[good], np.median(exact["sigma_ev"][good])
+        print(
+            f"real pulses, for {kind}: energies differ by {change.mean():+.3f} eV, with a scatter of "
+            f"{change.std():.2f} eV where σ is {sigma:.1f} eV; "
+            f"{np.mean(exact['flag'] != rounded['flag']):.2%} of {len(exact):,} flags differ"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--preset", choices=list(PRESETS), action="append")
     parser.add_argument("--resonators", type=int, default=6)
     parser.add_argument("--photons", type=int, default=4000, help="of each resonator, in each case")
+    parser.add_argument("--real", type=Path, metavar="FOLDER", help="as for nist_events; measures only that")
     options, missed = parser.parse_args(), False
+    if options.real:
+        return on_real_pulses(options.real)
     print(f"{'':34}R: median   worst   line moved  by export's test  kept, worst")
     for preset in options.preset or PRESETS:
         for case, rows in measure(preset, options.resonators, options.photons).items():

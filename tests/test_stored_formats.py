@@ -32,8 +32,11 @@ def test_the_home_is_whole_and_its_models_answer_as_they_did(stored):
     traces = np.load(stored / "answers.npz")["traces"]
     with venom_fleet.Home.open(stored / "home") as home:
         [resonator] = venom_fleet.status(home).resonators
-        assert (resonator.state, resonator.pulses, resonator.model_version) == ("calibrated", 100, 1)
-        for name in ("venom", "optimal-filter"):
+        with np.load(stored / "answers.npz") as answers:
+            names = sorted(set(answers) - {"traces", "fixed"})
+        pulses = 200 if "multi-pulse" in names else 100
+        assert (resonator.state, resonator.pulses, resonator.model_version) == ("calibrated", pulses, 1)
+        for name in names:
             assert_answers_as_it_did(stored, venom_fleet.predict(home, traces, "10000", estimator=name), name)
         assert venom_fleet.doctor(home).healthy
 
@@ -44,6 +47,14 @@ def test_the_image_verifies_and_answers_as_it_did(stored):
     assert_answers_as_it_did(
         stored, venom_fleet.predict_from_image(stored / "image", traces, "10000"), "venom"
     )
+
+
+@pytest.mark.parametrize("stored", ARCHIVES[1:], ids=lambda archive: archive.name, indirect=True)
+def test_the_fixed_point_image_verifies_and_answers_bit_for_bit(stored):
+    answers = np.load(stored / "answers.npz")
+    assert venom_fleet.verify(stored / "fixed").golden_vectors > 3
+    found = venom_fleet.predict_from_image(stored / "fixed", answers["traces"], "10000")
+    np.testing.assert_array_equal(found.energy_ev, answers["fixed"])
 
 
 def test_mlflow_loads_its_version_and_answers_as_it_did(stored):

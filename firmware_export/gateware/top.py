@@ -1,5 +1,6 @@
 """`venom_core`: the parts joined, the photons given out, and the counters. `fixed.stages` has the outline."""
 
+import functools
 from pathlib import Path
 
 from amaranth.back import verilog
@@ -19,6 +20,7 @@ from .reader import Reader
 TOP = "venom_core"
 
 
+@functools.lru_cache(4)
 def core_verilog(plan: CorePlan) -> str:
     """All its modules. They read the image's `.mem` files by their bare names."""
     lane, cutter, engine, head = pipelines = [
