@@ -7,6 +7,7 @@ import numpy as np
 from ..network.weights import Weights
 from ..outcome import Flagged
 from ..recipe import Recipe
+from ..training.trainer import GOOD_EXCESS
 from .calibrate import Calibrated, calibrate, training_set_for
 from .selection import Selection
 
@@ -24,6 +25,8 @@ def calibrate_on_backbone(selection: Selection, recipe: Recipe, backbone: Weight
     """The loss is judged on synthetic pulses: the held-out ones are too few to show 2%."""
     if isinstance(training_set := training_set_for(selection, recipe), Flagged):
         return training_set
+    if not recipe.count_rate_hz:
+        training_set.good_excess = GOOD_EXCESS  # Both must be trained well for their difference to tell.
     frozen = backbone.rounded([tensor for tensor in backbone.architecture.tensors if not tensor.adapter])
     shared = calibrate(selection, recipe, start=frozen, training_set=training_set, adapter_only=True)
     if isinstance(shared, Flagged):

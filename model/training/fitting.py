@@ -18,9 +18,6 @@ from ..recipe import Recipe
 from .trainer import GOOD_EXCESS, TrainingSet, train
 
 _LEAST_EXCESS = 0.01  # below this the network is the reference, and training cannot catch the filter up
-# A warm start is first tried with a short round, and is done if its INT8 form comes this near. Most of what
-# remains is the reference's own fit to the noise in its pulses, and copying that gains no R.
-START_EXCESS = 0.035
 _QUANTISATION_EXCESS = 0.02  # 1% of R
 
 GROWTH = 3  # of each round over the last
@@ -72,7 +69,10 @@ def _converge(
     trails_filter: Callable[[Weights], bool],
     trained: Collection[str] | None = None,
 ) -> Fit:
-    """A first round, then ever longer ones while the network trails and still gains."""
+    """A first round, then ever longer ones while the network trails and still gains.
+
+    A warm start's first round is a short trial. It is judged as INT8, so that one pass over the pulses serves.
+    """
     settings = recipe.training
     pulses, rate, good = settings.warm_pulses, settings.warm_learning_rate, training_set.good_excess
     trial = start is not None and settings.escalate and not recipe.count_rate_hz
@@ -84,7 +84,7 @@ def _converge(
     weights, losses = train(start, training_set, settings, pulses, rate, trained)
     if trial and np.isfinite(weights.flat).all():
         excess = training_set.excess(rounded := weights.rounded())
-        if excess <= _LEAST_EXCESS or (excess <= START_EXCESS and not trails_filter(rounded)):
+        if excess <= _LEAST_EXCESS or (excess <= good and not trails_filter(rounded)):
             return Fit(weights, Training(pulses, 1, "none", False, excess, losses))
     excess, total, rounds = training_set.excess(weights), pulses, 1
     while settings.escalate and (pulses := GROWTH * pulses) <= GROWTH * settings.pulses:

@@ -8,11 +8,12 @@ import numpy as np
 from ..network.backend import backend_for
 from ..network.weights import Weights
 from ..recipe import Recipe, TrainingRecipe
-from .fitting import GROWTH, START_EXCESS
+from .fitting import GROWTH
 from .optimiser import Optimiser
-from .trainer import GOOD_EXCESS, TrainingSet, batches, learning_rates, loss_for, train
+from .trainer import GOOD_EXCESS, WARM_EXCESS, TrainingSet, batches, learning_rates, loss_for, train
 
 _COLD_STARTS = 4  # the prior's first round has the pulses of this many
+_TRIAL_STARTS = 2  # and a trial before it, which may be enough, of this many
 
 
 def train_prior(training_sets: Sequence[TrainingSet], recipe: Recipe, shared: bool = False) -> Weights:
@@ -24,15 +25,20 @@ def train_prior(training_sets: Sequence[TrainingSet], recipe: Recipe, shared: bo
     settings, architecture = recipe.training, recipe.architecture
     start = Weights.initial(architecture, np.random.default_rng(recipe.seed))
     start, _ = train(start, training_sets[0], settings, settings.pulses // 4 + 1, settings.learning_rate)
-    pulses = _COLD_STARTS * settings.pulses
-    members = _train_together(
-        [start] * len(training_sets), training_sets, settings, pulses, settings.learning_rate
-    )
+    members, good = [start] * len(training_sets), GOOD_EXCESS if shared else WARM_EXCESS
+    rounds = [(pulses := _COLD_STARTS * settings.pulses, settings.learning_rate)]
     while settings.escalate and (pulses := GROWTH * pulses) <= len(training_sets) * settings.pulses:
-        excesses = [each.excess(member) for each, member in zip(training_sets, members, strict=True)]
-        if np.median(excesses) <= (GOOD_EXCESS if shared else START_EXCESS):
+        rounds.append((pulses, settings.warm_learning_rate))
+    if settings.escalate and not (shared or recipe.count_rate_hz):
+        rounds.insert(0, (_TRIAL_STARTS * settings.pulses, settings.learning_rate))
+    for number, (pulses, rate) in enumerate(rounds):
+        if (
+            number
+            and np.median([each.excess(member) for each, member in zip(training_sets, members, strict=True)])
+            <= good
+        ):
             break
-        members = _train_together(members, training_sets, settings, pulses, settings.warm_learning_rate)
+        members = _train_together(members, training_sets, settings, pulses, rate)
     return Weights(architecture, np.median([member.flat for member in members], axis=0))
 
 

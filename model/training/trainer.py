@@ -19,6 +19,9 @@ _CURVE_POINTS = 25
 _FIXED_PULSES = 768
 
 GOOD_EXCESS = 0.025
+# Enough from a start that has learnt other resonators or cooldowns. Much of what it lacks is the reference's
+# fit to the noise in these few pulses, and copying that gains no R.
+WARM_EXCESS = 0.045
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class EnergyUnit:
 class TrainingSet:
     """One resonator's supply of training pulses, and a fixed set of them to measure progress on."""
 
-    good_excess = GOOD_EXCESS  # a warm start that comes this near the reference is done
+    good_excess = WARM_EXCESS  # a warm start that comes this near the reference is done
     poor_excess = 0.10  # and one that stays this far from it is tried again from cold
 
     def __init__(self, generator: PulseGenerator, recipe: Recipe, stream: int = 0) -> None:
