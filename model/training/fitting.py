@@ -71,7 +71,7 @@ def _converge(
 ) -> Fit:
     """A first round, then ever longer ones while the network trails and still gains.
 
-    A warm start's first round is a short trial. It is judged as INT8, so that one pass over the pulses serves.
+    A warm start's first round is a short trial. It is judged as INT8, which saves running it twice.
     """
     settings = recipe.training
     pulses, rate, good = settings.warm_pulses, settings.warm_learning_rate, training_set.good_excess
