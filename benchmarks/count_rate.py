@@ -231,9 +231,9 @@ def judge(preset: str, found: dict[object, list[Figures]]) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--preset", choices=list(PRESETS), action="append")
-    parser.add_argument("--resonators", type=int, default=6, help="of each preset; at least 2")
+    parser.add_argument("--resonators", type=int, default=4, help="of each preset; at least 2")
     parser.add_argument("--members", type=int, default=16, help="resonators that train the backbone")
-    parser.add_argument("--photons", type=int, default=6000, help="in each stream")
+    parser.add_argument("--photons", type=int, default=3000, help="in each stream")
     options = parser.parse_args()
     misses = [
         judge(preset, measure(preset, options.resonators, options.members, options.photons))

@@ -26,7 +26,8 @@ from .stream import TailFrontEnd
 
 _MOST_PULSES = 16  # in one fit
 _TAIL_ERROR = 0.15  # the prior's width on the earlier photons' tail, as a share of it
-_REST_ERROR = 0.003  # on an error in the quiescent point, in units of the highest line
+_REST_ERROR = 0.003  # on an error in a record's quiescent point, in units of the highest line
+_LEAST_REST_ERROR = 1e-5
 _TIME_ERROR = 0.25  # and on a pulse's time, in rise times
 
 
@@ -48,15 +49,23 @@ class MultiPulse:
         return cls(front_end, template.astype(np.float32), noise, 2 * geometry.lead, geometry.window)
 
     def amplitudes(
-        self, linear: np.ndarray, edges: np.ndarray, which: np.ndarray, bounds: np.ndarray
+        self,
+        linear: np.ndarray,
+        edges: np.ndarray,
+        which: np.ndarray,
+        bounds: np.ndarray,
+        *,
+        rough: bool = False,
     ) -> np.ndarray:
         """(photons, 2): the amplitude and its variance, for `edges[which]`.
 
         `linear` is y, as (samples, 2), and each edge's `sample` is its place there. `bounds` is (photons, 2):
-        the first sample that each fit may read, and the one after its last.
+        the first sample that each fit may read, and the one after its last. With `rough`, even a tracked
+        quiescent point is trusted no more than a record's.
         """
         geometry, response = self.front_end.geometry, self.front_end.response
         columns = (edges["sample"] - geometry.onset, edges["fraction"], edges["height"], edges["tail"])
+        rest_error = self._tracker_error if edges["tracked"].any() and not rough else _REST_ERROR
         return _fit(
             linear,
             np.stack(columns, axis=1, dtype=np.float64),
@@ -64,7 +73,7 @@ class MultiPulse:
             bounds.astype(np.int64),
             *self._tables,
             (geometry.box, self.before, self.after, geometry.rise_boxes),
-            (geometry.ratio, response.decay_rate, response.recombination, geometry.rise_samples),
+            (geometry.ratio, response.decay_rate, response.recombination, geometry.rise_samples, rest_error),
             response.bend,
             complex(self.noise.direction),
         )
@@ -79,6 +88,13 @@ class MultiPulse:
         return self.amplitudes(
             linear.reshape(-1, 2), placed, which, edges["record"][which, None] * samples + usable
         )
+
+    @cached_property
+    def _tracker_error(self) -> float:
+        """Of each part of a tracked quiescent point, which is a mean of the noise over `tracking_samples`."""
+        noise, samples = self.noise, self.front_end.geometry.tracking_samples
+        density = np.interp(0.5 / samples, noise.frequency, noise.inner / 2 + noise.outer)
+        return max(math.sqrt(density / samples), _LEAST_REST_ERROR)
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -144,12 +160,12 @@ def _fit(
     covariances: np.ndarray,
     across_whitening: np.ndarray,
     lengths: tuple[int, int, int, int],
-    dynamics: tuple[float, float, float, float],
+    dynamics: tuple[float, float, float, float, float],
     bend: complex,
     direction: complex,
 ) -> np.ndarray:
     box, before, after, rise_boxes = lengths
-    ratio, decay_rate, recombination, rise_samples = dynamics
+    ratio, decay_rate, recombination, rise_samples, rest_error = dynamics
     longest, box_ratio = before + after, ratio**box
     results = np.empty((len(which), 2))
     # Rows: the data, the earlier tail, an offset's two parts, then each pulse and its derivative.
@@ -174,7 +190,7 @@ def _fit(
         tail = pulses[first, 3] * ratio ** (start - int(pulses[first, 0]) + (box - 1) / 2)
         prior = np.empty(rows - 1)
         prior[0], left = 1 / (_TAIL_ERROR * tail + 1e-3) ** 2, 1.0
-        prior[1] = prior[2] = 1 / _REST_ERROR**2
+        prior[1] = prior[2] = 1 / rest_error**2
         for k in range(size):
             total_re = total_im = 0.0
             for t in range(start + k * box, start + (k + 1) * box):

@@ -60,9 +60,9 @@ class Synthetic:
         single = (past - first == 1) & (np.abs(scene.arrival[photon] - cut) < geometry.edge_samples)
         return cls(found, scene, linear[0], photon, single)
 
-    def fitted(self, fit: MultiPulse, which: np.ndarray) -> np.ndarray:
+    def fitted(self, fit: MultiPulse, which: np.ndarray, *, rough: bool = False) -> np.ndarray:
         bounds = np.tile([0, len(self.linear) - fit.front_end.geometry.delay], (len(which), 1))
-        return fit.amplitudes(self.linear, self.found.edges, which, bounds)
+        return fit.amplitudes(self.linear, self.found.edges, which, bounds, rough=rough)
 
 
 @dataclass(frozen=True)
@@ -245,7 +245,8 @@ class SceneSet(TrainingSet):
                 f"the trigger measures only {len(which) / len(scene.arrival):.0%} of its photons"
             )
         photon, per_energy = synthetic.photon[which], self.scenes.unit_ev / self.unit.scale_ev
-        reference = self.outputs_of_fit.apply(synthetic.fitted(self._reference, which))
+        # The network reads records too, and cannot tell them from a stream.
+        reference = self.outputs_of_fit.apply(synthetic.fitted(self._reference, which, rough=True))
         return Examples(
             synthetic.found[which],
             which,
