@@ -24,6 +24,7 @@ from .models import Model
 from .parts import ROW, ChannelPart, Part, PartWriter
 
 _MOST_GAPS = 1000
+_KEPT_BYTES = 31 * 2**20  # just under the most that glibc allows
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class FileTask:
 
 def measure_file(task: FileTask, progress: Callable[[float], None] = lambda share: None) -> Part:
     """A fault of the input fails its channels. Only a failure to write is raised, as OSError."""
+    # Having freed this, glibc keeps smaller arrays' pages for reuse. Mapping each block afresh costs 7%.
+    np.empty(_KEPT_BYTES, np.uint8)
     before, writer = stamps(task.path), PartWriter(task.part, len(task.requests))
     sources: dict[int, _StreamPhotons | _RecordPhotons] = {}
     for index, channel in enumerate(open_channels(task.path, task.requests)):
