@@ -59,6 +59,19 @@ def test_the_multi_pulse_fits_variance_is_that_of_its_errors(plain):
     assert 1.4826 * np.median(np.abs(pulls)) == pytest.approx(1, abs=0.08)
 
 
+def test_the_multi_pulse_fit_gains_by_knowing_that_a_quiescent_point_was_tracked():
+    recipe = RECIPE.with_settings({"count_rate_hz": 1000})
+    scenes = training_set_for(select(SimulatedResonator(INHF, INHF.physics).laser_runs(60), recipe), recipe)
+    made = scenes.synthetic(600, 0.0005, INHF.lines_ev[-1:])
+    which = np.flatnonzero(made.single & (made.found.edges["after"] > 40) & (made.found.edges["lead"] > 12))
+    absorbed = made.scene.absorbed[made.photon[which]]
+    tracked, rough = (
+        np.std(made.fitted(scenes.multi_pulse, which, rough=rough)[:, 0] / absorbed)
+        for rough in (False, True)
+    )
+    assert tracked < 0.97 * rough
+
+
 def bright_runs(second_gain=1.0):
     """A third of the records hold a second photon, whose energy is `second_gain` times its label."""
     pulses, rng = RESONATOR.laser_runs(300), np.random.default_rng(0)
