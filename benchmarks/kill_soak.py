@@ -1,7 +1,7 @@
 """Kill commands at random moments, run them again, and compare what they leave with an undisturbed run's.
 
 A small simulated array goes through `STEPS` in peace. Each trial then puts back the folder as it was before
-one step, and kills that step up to four times before it lets it finish. A blow falls just before one of the
+one step, and kills that step up to eight times before it lets it finish. A blow falls just before one of the
 command's writes (a commit, a change to a file, the start of a process), or a random time after it.
 
 The commands are forked from this process, which spares each the seconds that its imports take.
@@ -42,20 +42,20 @@ from venom_fleet.fleet.registry.connection import open_registry
 # Each step's share of the kills, the share of those that is on Ray, and its words.
 STEPS = [
     (10, 0.0, "ingest ../first/manifest.csv --cooldown 1"),
-    (8, 0.2, "recalibrate --cooldown 1 --recipe ../recipe.toml"),
+    (5, 0.1, "recalibrate --cooldown 1 --recipe ../recipe.toml"),
     (10, 0.0, "export --cooldown 1 --out image"),
     (10, 0.0, "ingest ../second/manifest.csv --cooldown 2"),
-    (12, 0.2, "recalibrate --cooldown 2 --recipe ../recipe.toml"),
-    (20, 0.15, "nightly --inbox ../inbox --out night"),
+    (15, 0.1, "recalibrate --cooldown 2 --recipe ../recipe.toml"),
+    (20, 0.07, "nightly --inbox ../inbox --out night"),
     (10, 0.0, "export --cooldown 2 --out image"),
-    (8, 0.2, "observe ../second/light.csv --out photons.parquet --look photons.html"),
-    (6, 0.15, "observe ../second/light.csv --out photons.h5"),
-    (6, 0.15, "observe ../second/light.csv --out photons.csv"),
+    (8, 0.1, "observe ../second/light.csv --out photons.parquet --look photons.html"),
+    (6, 0.1, "observe ../second/light.csv --out photons.h5"),
+    (6, 0.1, "observe ../second/light.csv --out photons.csv"),
 ]
 RESULTS = ("image", "night/image", "photons.parquet", "photons.h5", "photons.csv")
 RECIPE = "[training]\npulses = 12000\nwarm_pulses = 2000\nescalate = false\n"
 BLOWS = {"SIGKILL": 6, "SIGTERM": 1, "SIGINT": 1, "worker": 4}  # and how often each is drawn
-MOST_KILLS = 4  # in one trial
+MOST_KILLS = 8  # in one trial
 RAY_WRITES = 30  # about what its start and stop add
 PATIENCE_S = 600
 FILE_EVENTS = {"os.rename", "os.remove", "os.mkdir", "os.rmdir", "subprocess.Popen"}
@@ -86,7 +86,7 @@ def write_inputs(folder: Path) -> None:
     (folder / "recipe.toml").write_text(RECIPE)
 
 
-def drive(words: str, on_ray: bool, output: int, asks: int, answers: int) -> None:
+def drive(words: str, on_ray: bool, output: int, asks: int, answers: int, answer: int) -> None:
     """The command, in its own process group. It waits for leave before each write."""
 
     def ask() -> None:
@@ -97,6 +97,7 @@ def drive(words: str, on_ray: bool, output: int, asks: int, answers: int) -> Non
         if name in FILE_EVENTS or (name == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)):
             ask()
 
+    os.close(answer)  # so that it does not wait for ever if the soak itself is killed
     os.setpgid(0, 0)
     os.dup2(output, 1)
     os.dup2(output, 2)
@@ -125,7 +126,7 @@ def run(words: str, on_ray: bool, blow: Blow | None = None) -> Ending:
     ending, due, deadline = Ending(), None, time.monotonic() + PATIENCE_S
     (asked, asks), (answers, answer) = os.pipe(), os.pipe()
     with tempfile.TemporaryFile("w+") as output:
-        driver = forked.Process(target=drive, args=[words, on_ray, output.fileno(), asks, answers])
+        driver = forked.Process(target=drive, args=[words, on_ray, output.fileno(), asks, answers, answer])
         driver.start()
         while driver.is_alive():
             wait_s = 0.5 if due is None else min(due - time.monotonic(), 0.5)
