@@ -96,7 +96,9 @@ class Probes:
         )
         variances = np.array([along[each].var(axis=0) for each in members])
         variances = (counts * variances + _AMPLE_FREEDOM * variances.mean(axis=0)) / (counts + _AMPLE_FREEDOM)
-        _, slope = ResponseCurve.fit(lines_ev, means @ shapes.T, variances / counts).at(lines_ev)
+        _, slope = ResponseCurve.fit(lines_ev, means @ shapes.T, variances / counts, counts[:, 0]).at(
+            lines_ev
+        )
         change = (step_ev[:, None] * slope @ shapes).reshape(-1, samples, signals)
         return cls(lines_ev, step_ev, change.astype(np.float32))
 

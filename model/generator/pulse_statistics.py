@@ -105,7 +105,7 @@ def denoised(
 
     scatters, freedoms = _scatters(coefficients)
     errors = np.einsum("lkk->lk", _shared(scatters, freedoms, lines_ev)) / counts[:, None]
-    curve = ResponseCurve.fit(lines_ev, signal @ basis.T / weight, errors)
+    curve = ResponseCurve.fit(lines_ev, signal @ basis.T / weight, errors, counts)
     mean, slope = curve.at(grid_ev)
 
     # Scatter of the absorbed energy lies along the curve, and turns with it. Only the rest is shared.

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.signal
 from venom_fleet.model.generator.pca import gram, principal_components
+from venom_fleet.model.generator.response import ResponseCurve
 from venom_fleet.model.generator.synthesis import PulseGenerator
 from venom_fleet.model.recipe import FAST, PAPER
 
@@ -75,3 +76,14 @@ def test_a_handful_of_pulses_on_each_line_still_gives_the_right_scatter(recipe):
 def test_energies_reach_the_margin_beyond_the_lines(recipe):
     energy_ev = fitted(recipe, 100).sample(4000, np.random.default_rng(1)).energy_ev
     assert (energy_ev.min(), energy_ev.max()) == pytest.approx((0.9, 2.2), abs=0.005)
+
+
+def test_the_response_ignores_scatter_within_a_lines_width_and_follows_a_bend_beyond_it():
+    lines_ev, counts = np.array([0.95, 1.11, 1.27, 1.35, 1.53]), np.full(5, 1000)
+    means = (lines_ev + 0.01 * np.array([1, -1, 1, -1, 1]))[:, None]
+
+    def curve(pulse_sigma):
+        return ResponseCurve.fit(lines_ev, means, np.full((5, 1), pulse_sigma**2 / 1000), counts).at(lines_ev)
+
+    np.testing.assert_allclose(curve(0.03)[1], 1, atol=0.03)
+    np.testing.assert_allclose(curve(0.001)[0], means, atol=0.001)

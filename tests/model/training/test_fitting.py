@@ -63,7 +63,11 @@ def test_rounding_that_costs_resolution_is_trained_through(generator, ptsi_calib
     coarse = Weights(VENOM, good.weights.flat.copy())
     coarse.tensors["head0_bias"][0] = -1e4
     coarse, _ = train(coarse, training_set, SHORT.training, 4000, 2e-3)
-    coarse.tensors["head0_weight"][0, 0] = 127 * 8 * coarse.tensors["head0_weight"].std()
+    usual = coarse.tensors["head0_weight"].std()
+    for step in np.arange(3, 7, 0.25):
+        coarse.tensors["head0_weight"][0, 0] = 127 * step * usual
+        if training_set.excess(coarse.rounded()) > training_set.excess(coarse) + 0.05:
+            break
     unrounded = Fit(coarse, replace(good.training, excess=training_set.excess(coarse)))
     rounded = round_weights(unrounded, training_set, SHORT)
     plain = training_set.excess(coarse.rounded())
