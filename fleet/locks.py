@@ -1,13 +1,24 @@
 """Locks that cannot go stale: the operating system or PostgreSQL frees them when their holder dies."""
 
 import hashlib
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from sqlalchemy import Engine, func, select
+from sqlalchemy import Connection, Engine, Select, func, select, true
 from sqlalchemy.exc import DBAPIError
+
+from .errors import UnavailableError
+
+
+class _Held(threading.local):
+    def __init__(self) -> None:
+        self.connections: list[Connection] = []  # of this thread's advisory locks
+
+
+_held = _Held()
 
 
 @contextmanager
@@ -35,8 +46,25 @@ def advisory_lock(engine: Engine, name: str, wait: bool) -> Iterator[bool]:
         if connection.scalar(select(take(key))) is False:
             yield False
             return
+        _held.connections.append(connection)
         try:
             yield True
         finally:
-            with suppress(DBAPIError):  # A lost connection has freed the lock already.
-                connection.scalar(select(func.pg_advisory_unlock(key)))
+            _held.connections.remove(connection)
+            _ask(connection, select(func.pg_advisory_unlock(key)))
+
+
+def require_advisory_locks() -> None:
+    """Before a commit: a lock goes with its connection, while the commit may be on a new one."""
+    if not all(_ask(connection, select(true())) for connection in _held.connections):
+        raise UnavailableError(
+            "The connection to the catalog was lost, and with it the lock that keeps other commands off "
+            "this one's work. What had finished is kept; run this again for the rest."
+        )
+
+
+def _ask(connection: Connection, query: Select[bool]) -> bool:
+    """False if the connection has been lost."""
+    with suppress(DBAPIError):
+        return not connection.invalidated and bool(connection.scalar(query))
+    return False

@@ -5,9 +5,10 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import psutil
-from sqlalchemy import Engine, create_engine, event, make_url
+from sqlalchemy import URL, Engine, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DatabaseError, DBAPIError, InterfaceError, OperationalError
 
 from ..errors import FleetError, UnavailableError, hide_passwords
@@ -16,6 +17,7 @@ from .json_text import parse_json
 _URL_FORM = "postgresql://user:password@host/database, with special characters in the password %-encoded"
 _NETWORK_DISK = re.compile(r"nfs|cifs|smb|afs|afpfs|lustre|gpfs|beegfs|ceph|gluster|panfs|sshfs|webdav|9p")
 _FAILED_WRITES = ("SQLITE_IOERR_WRITE", "SQLITE_IOERR_FSYNC", "SQLITE_IOERR_SHMSIZE")
+_PROBE_S = 10
 
 
 def connect(url: str, patience_s: float) -> Engine:
@@ -33,14 +35,29 @@ def connect(url: str, patience_s: float) -> Engine:
         raise FleetError(f"catalog_url names {backend}, but the catalog runs on SQLite or PostgreSQL.")
     if "@" in (address.host or ""):
         raise FleetError(f"catalog_url holds a second @. Write it as {_URL_FORM}.")
+    return _connect_postgresql(address, patience_s)
+
+
+def _connect_postgresql(address: URL, patience_s: float) -> Engine:
+    """Each end gives up on a silent other, or a machine that lost power would keep its locks for hours."""
+    probes = {"keepalives_idle": _PROBE_S, "keepalives_interval": _PROBE_S}
+    probes["keepalives_count"] = count = min(max(round(patience_s / _PROBE_S), 3), 127)
+    silence_ms = 1000 * _PROBE_S * (count + 1)
+    options = {"connect_timeout": max(2, round(patience_s)), "tcp_user_timeout": silence_ms, **probes}
     try:
-        return create_engine(
-            address.set(drivername="postgresql+psycopg"),
-            pool_pre_ping=True,
-            connect_args={"connect_timeout": max(2, round(patience_s))},
+        engine = create_engine(
+            address.set(drivername="postgresql+psycopg"), pool_pre_ping=True, connect_args=options
         )
     except ImportError:
         raise FleetError("A PostgreSQL catalog needs psycopg: pip install 'psycopg[binary]'.") from None
+
+    @event.listens_for(engine, "connect")
+    def tell_server(connection: Any, _record: object) -> None:
+        for name, value in {**probes, "user_timeout": silence_ms}.items():
+            connection.execute(f"SET tcp_{name} = {value}")
+        connection.commit()
+
+    return engine
 
 
 def _configure_sqlite(connection: sqlite3.Connection, _record: object) -> None:

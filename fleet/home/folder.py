@@ -14,7 +14,7 @@ from sqlalchemy.orm import Session
 from ..catalog import schema, tables  # noqa: F401 (mappers refer to each other, so all must be loaded)
 from ..catalog.connection import connect, explained_failures
 from ..errors import FleetError, UnavailableError
-from ..locks import advisory_lock, file_lock
+from ..locks import advisory_lock, file_lock, require_advisory_locks
 from ..settings import Settings
 from .embedded_registry import embedded_database, follow_move, sqlite_url
 from .mlflow_schema import fit_to_mlflow, foreign_revision
@@ -90,6 +90,7 @@ class Home:
             Session(self.engine, expire_on_commit=False) as session,
         ):
             yield session
+            require_advisory_locks()
             session.commit()
 
     @contextmanager

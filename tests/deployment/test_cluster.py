@@ -17,9 +17,21 @@ import tiny_array
 from compose_services import Services, postgres_folder, wait_until
 from mlflow import MlflowClient
 from registry_contents import annotate, contents, make_older_schema
-from sqlalchemy import NullPool, create_engine
+from sqlalchemy import NullPool, create_engine, update
 from tiny_array import deployed_bytes, statuses
-from venom_fleet import Home, backup, doctor, ingest, nightly, prune, recalibrate, restore, status
+from venom_fleet import (
+    Home,
+    UnavailableError,
+    backup,
+    doctor,
+    ingest,
+    nightly,
+    prune,
+    recalibrate,
+    restore,
+    status,
+)
+from venom_fleet.fleet.catalog.detectors import Resonator
 from venom_fleet.fleet.catalog.schema import current_revision
 from venom_fleet.fleet.cluster.guard import BOOTSTRAP_FILE
 from venom_fleet.fleet.home.mlflow_schema import copy_rows
@@ -209,6 +221,16 @@ def test_a_backup_moves_between_postgresql_and_the_embedded_default(site, traine
         restore(server, tmp_path / "from-laptop")
         assert deployed_bytes(server) == deployed_bytes(site.home)
         assert ingest(server, tiny_runs, 2).added and doctor(server).healthy
+
+
+def test_a_job_whose_lock_is_lost_commits_nothing_more(site, trained):
+    holders = "SELECT pg_terminate_backend(pid, 5000) FROM pg_locks WHERE locktype = 'advisory'"
+    with site.home.lock("cooldown-1") as taken, site.home.engine.connect() as connection:
+        assert taken and connection.exec_driver_sql(holders).scalars().all() == [True]
+        for _ in range(2):
+            with pytest.raises(UnavailableError, match="with it the lock"), site.home.session() as session:
+                session.execute(update(Resonator).values(masked=True))
+    assert not any(row.masked for row in statuses(site.home).values())
 
 
 def test_the_relay_shows_the_server_with_spectra(site, trained):
