@@ -1,15 +1,25 @@
 """`node`."""
 
+from __future__ import annotations
+
+import math
 import os
 import re
 import subprocess
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
 
 import click
 
+from ..fleet.errors import UnavailableError
 from .options import home_argument
+
+if TYPE_CHECKING:
+    from ..fleet.cluster.node import RunningNode
+
+_PAUSE_S = 5
 
 
 def _port_range(_context: click.Context, _option: click.Parameter, text: str | None) -> range | None:
@@ -70,29 +80,47 @@ def node(
         raise click.UsageError("Give either --head or --join.")
     from ..fleet.cluster.node import running_node
     from ..fleet.home import HOME_VARIABLE, home_path
-    from ..fleet.nightly.scheduler import stop
     from ..fleet.settings import Settings
 
     home = home_path(home_argument())
     environment, patience_s = os.environ | {HOME_VARIABLE: str(home)}, Settings.read(home).patience_s
     if ready_file:
         ready_file.unlink(missing_ok=True)
+    rejoins = False
     try:
-        with running_node(join, host, port, cpus, gpus, patience_s, ports) as running, ExitStack() as stack:
-            click.echo(f"This node is up, in the cluster at {running.head}.", err=True)
-            process = None
-            if command:
-                environment["VENOM_FLEET_RAY_ADDRESS"] = running.head
-                process = subprocess.Popen(command, env=environment)
-                stack.callback(stop, process)
-            if ready_file:
-                ready_file.touch()
-                stack.callback(ready_file.unlink, missing_ok=True)
-            while process is None or process.poll() is None:
-                running.require_alive()
-                time.sleep(0.5)
-            raise click.exceptions.Exit(process.returncode)
+        while True:
+            try:
+                with running_node(join, host, port, cpus, gpus, patience_s, ports) as running:
+                    rejoins = not (head or command)
+                    _serve(running, command, environment, ready_file)
+            except UnavailableError as error:
+                if not rejoins:
+                    raise
+                click.echo(f"{error}\nThis node will join again when it can.", err=True)
+                time.sleep(_PAUSE_S)
+                patience_s = math.inf
     except KeyboardInterrupt:
         click.echo("This node has stopped.", err=True)
         if command:
             raise click.exceptions.Exit(1) from None
+
+
+def _serve(
+    running: RunningNode, command: tuple[str, ...], environment: dict[str, str], ready_file: Path | None
+) -> NoReturn:
+    """Until the node fails or the command ends."""
+    from ..fleet.nightly.scheduler import stop
+
+    click.echo(f"This node is up, in the cluster at {running.head}.", err=True)
+    with ExitStack() as stack:
+        process = None
+        if command:
+            process = subprocess.Popen(command, env=environment | {"VENOM_FLEET_RAY_ADDRESS": running.head})
+            stack.callback(stop, process)
+        if ready_file:
+            ready_file.touch()
+            stack.callback(ready_file.unlink, missing_ok=True)
+        while process is None or process.poll() is None:
+            running.require_alive()
+            time.sleep(0.5)
+        raise click.exceptions.Exit(process.returncode)

@@ -44,7 +44,8 @@ _LONGEST_TEMP_PATH = 16
 _TOKEN = secrets.token_hex(32)
 # Ray gives its processes 30 s to start, which no setting lengthens.
 _STARTS = 3
-_TIMED_OUT = re.compile(r"timed? ?out", re.IGNORECASE)
+# The last is what a worker is told by a head that is itself still starting.
+_TIMED_OUT = re.compile(r"timed? ?out|no node info found", re.IGNORECASE)
 
 Started = TypeVar("Started")
 
@@ -141,11 +142,14 @@ def joined_ray(address: str, patience_s: float) -> Iterator[None]:
 
 
 @contextmanager
-def guarded_node(loopback: bool) -> Iterator[Path]:
-    """The environment in which to import Ray and start a lasting node. Yields the folder for its files."""
-    reach = {} if loopback else dict.fromkeys(LOOPBACK_ONLY, "1")
+def guarded_node() -> Iterator[Path]:
+    """The environment in which to import Ray and start a lasting node. Yields the folder for its files.
+
+    A node on the network listens on the address that it is given. It too needs `LOOPBACK_ONLY`, or Ray's
+    processes would look for their address by asking for the route to a public name server.
+    """
     token = {"RAY_AUTH_MODE": "token"}
-    with _private_folder() as folder, _environment(guarded_environment(folder) | reach | token):
+    with _private_folder() as folder, _environment(guarded_environment(folder) | token):
         yield folder / "t"
 
 

@@ -73,14 +73,20 @@ def running_node(
         head, own = _await_head(join, patience_s)
         own, role = _resolve(host) if host else own, {"gcs_address": head}
     chosen_ports = _share_ports(ports, own, None if join else port, cpus) if ports else {}
-    options: dict[str, Any] = {"num_cpus": cpus, "num_gpus": gpus, **role, **chosen_ports}
+    options: dict[str, Any] = {
+        "num_cpus": cpus,
+        "num_gpus": gpus,
+        "include_log_monitor": False,
+        **role,
+        **chosen_ports,
+    }
     with restarted_if_slow(lambda: _ray_node(own, not join, options)) as node:
         yield RunningNode(head, node)
 
 
 @contextmanager
 def _ray_node(own: str, is_head: bool, options: dict[str, Any]) -> Iterator[Any]:
-    with guarded_node(loopback=own == _LOOPBACK) as folder:
+    with guarded_node() as folder:
         from ray._private import ray_constants
         from ray._private.node import Node
         from ray._private.parameter import RayParams

@@ -1,15 +1,17 @@
+import math
 import os
 import socket
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import psutil
 import pytest
 from click.testing import CliRunner
 from compose_services import free_port
-from venom_fleet import FleetError
+from venom_fleet import FleetError, UnavailableError
 from venom_fleet.cli.main import main
 from venom_fleet.fleet.cluster import node
 
@@ -61,6 +63,23 @@ def test_a_name_that_means_loopback_here_stands_for_the_machines_address(monkeyp
 def test_ports_that_cannot_serve_are_refused(ports, words):
     with pytest.raises(FleetError, match=words):
         node._share_ports(ports, "127.0.0.1", head_port=6379, cpus=2)
+
+
+def test_a_worker_that_has_joined_once_keeps_joining(tmp_path, monkeypatch):
+    """The nodes are made up: the first loses its head, the second cannot start, and the third is stopped."""
+    endings, waits = [UnavailableError("lost"), None, KeyboardInterrupt()], []
+
+    @contextmanager
+    def running_node(join, host, port, cpus, gpus, patience_s, ports):
+        waits.append(patience_s)
+        if (ending := endings.pop(0)) is None:
+            raise UnavailableError("not yet")
+        yield SimpleNamespace(head=join, require_alive=Mock(side_effect=ending))
+
+    monkeypatch.setattr(node, "running_node", running_node)
+    monkeypatch.setattr("venom_fleet.cli.node._PAUSE_S", 0)
+    result = CliRunner().invoke(main, ["--home", str(tmp_path), "node", "--join", "127.0.0.1:1"])
+    assert (result.exit_code, result.stderr.count("node is up"), waits) == (0, 2, [60, math.inf, math.inf])
 
 
 def test_a_node_and_its_job_listen_only_on_the_ports_given(tmp_path):
