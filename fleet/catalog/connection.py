@@ -1,5 +1,6 @@
 """Connecting to the catalog, and saying plainly why that fails."""
 
+import logging
 import re
 import sqlite3
 from collections.abc import Iterator
@@ -18,6 +19,11 @@ _URL_FORM = "postgresql://user:password@host/database, with special characters i
 _NETWORK_DISK = re.compile(r"nfs|cifs|smb|afs|afpfs|lustre|gpfs|beegfs|ceph|gluster|panfs|sshfs|webdav|9p")
 _FAILED_WRITES = ("SQLITE_IOERR_WRITE", "SQLITE_IOERR_FSYNC", "SQLITE_IOERR_SHMSIZE")
 _PROBE_S = 10
+
+# The pool would log a traceback for a Ctrl-C that it also raises.
+logging.getLogger("sqlalchemy.pool.impl.QueuePool").addFilter(
+    lambda record: not (record.exc_info and isinstance(record.exc_info[1], KeyboardInterrupt))
+)
 
 
 def connect(url: str, patience_s: float) -> Engine:

@@ -1,6 +1,7 @@
 import sqlite3
 from contextlib import closing
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import psutil
 import pytest
@@ -23,6 +24,14 @@ def journals(folder):
         with closing(sqlite3.connect(folder / name)) as database:
             found.add(database.execute("PRAGMA journal_mode").fetchone()[0])
     return found
+
+
+def test_ctrl_c_while_the_catalog_closes_logs_no_traceback(tmp_path, caplog):
+    home = Home.open(tmp_path)
+    home.engine.dialect.do_close = Mock(side_effect=KeyboardInterrupt)
+    with pytest.raises(KeyboardInterrupt):
+        home.close()
+    assert not caplog.records
 
 
 def test_the_nearest_mount_says_whether_a_file_is_on_the_network(tmp_path, monkeypatch):
