@@ -28,6 +28,7 @@ def journals(folder):
 
 def test_ctrl_c_while_the_catalog_closes_logs_no_traceback(tmp_path, caplog):
     home = Home.open(tmp_path)
+    home.engine.connect().close()
     home.engine.dialect.do_close = Mock(side_effect=KeyboardInterrupt)
     with pytest.raises(KeyboardInterrupt):
         home.close()
