@@ -116,7 +116,7 @@ def six_lines(folder: Path) -> None:
     pulses = Pulses(
         traces, energy_ev, np.zeros(len(traces)), float(run["sample_rate_hz"]), int(run["trigger_index"])
     )
-    even, odd = pulses.select(slice(0, None, 2)), pulses.select(slice(1, None, 2))
+    even, odd = (pulses.select(np.arange(first, len(pulses), 2)) for first in (0, 1))
     crowded = calibrate(even, recipe_for(even))
     print("NIST's six lines")
     for title, model, name in (
