@@ -9,7 +9,7 @@ UV := $(OTHERS)/uv/bin/uv
 OTHER_MLFLOW ?= 3.15.2
 TESTS ?= $(addprefix --ignore=,$(shell grep -rl --include='*.py' '^import torch' tests))
 
-.PHONY: install demo test lint types lowest mlflow-versions mkidpipeline pictures constraints
+.PHONY: install demo test lint types hosts lowest mlflow-versions mkidpipeline pictures constraints
 
 install: .venv/.runtime
 
@@ -25,6 +25,10 @@ lint: .venv/.development
 
 types: .venv/.development
 	$(BIN)/pyright
+
+# A cluster of six machines, made of Linux namespaces, that loses nodes and links in mid-job.
+hosts: .venv/.development
+	TEST_SEVERAL_HOSTS=1 $(BIN)/pytest --verbose tests/deployment/test_several_hosts.py
 
 # The tests that need no PyTorch, on the lowest versions that pyproject.toml allows.
 lowest: $(UV)
