@@ -5,6 +5,8 @@ of cooldown 1. A resonator's cost is the whole command's wall time × cores ÷ r
 resonator is the first of its cooldown, so it measures the array's geometry too.
 
 Targets, as gains: a warm resonator 3 (PtSi) and 2 (InHf), a job of one resonator 4, the first prior 2.
+And 1,500 over the paper's recipe, which is charged only for the forward and backward passes of its chunked
+scan in PyTorch, timed on some batches and scaled up.
 """
 
 import argparse
@@ -18,13 +20,16 @@ from pathlib import Path
 
 from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.cluster.runner import available_cores
+from venom_fleet.model.recipe import PAPER, PAPER_LONG
 from venom_fleet.model.simulation import SimulatedArray
 
 from .checkouts import Checkout, Timed, add_release_option, both
+from .pytorch_forms import BATCH, PAPER_WINDOWS, seconds_each, training_steps
 from .rough_pulses import ROUGH, write_runs
 
 WARM, ONE, PRIOR = "warm resonator, core-s", "job of one resonator, s", "first prior, s"
 TARGETS = {"ptsi": {WARM: 3, ONE: 4, PRIOR: 2}, "inhf": {WARM: 2}}
+PAPER_PULSES, PAPER_TARGET = {"ptsi": PAPER.training.pulses, "inhf": PAPER_LONG.training.pulses}, 1500
 REPEATS = 3  # of the job of one resonator
 COMPILE = "from venom_fleet.fleet.recalibration.worker import compile_kernels; compile_kernels()"
 
@@ -89,7 +94,10 @@ def compare(preset: str, before: dict[str, float], now: dict[str, float]) -> boo
     gains, targets = {name: before[name] / now[name] for name in now}, TARGETS[preset]
     rows = [(name, before[name], now[name], gains[name], targets.get(name)) for name in now]
     print_table((preset, "released", "now", "ratio", "target"), rows)
-    return all(gains[name] >= target for name, target in targets.items())
+    [batch_s] = seconds_each({"": training_steps(PAPER_WINDOWS[preset])["chunked scan"]}, rounds=3).values()
+    over_paper = batch_s * PAPER_PULSES[preset] / BATCH / now[WARM]
+    print(f"A warm resonator gains {over_paper:,.0f}× over the paper's recipe (target {PAPER_TARGET:,}).")
+    return over_paper >= PAPER_TARGET and all(gains[name] >= target for name, target in targets.items())
 
 
 def main() -> None:

@@ -227,7 +227,7 @@ def _insert_and_number(
     """Gives each row its `id`. They differ in `key`, since a database may answer in any order."""
     if rows:
         numbered = session.connection().execute(insert(table).returning(getattr(table, key), table.id), rows)
-        ids = {value: number for value, number in numbered}
+        ids = {found[0]: found.id for found in numbered}
         for row in rows:
             row["id"] = ids[row[key]]
 
