@@ -61,7 +61,7 @@ class ResponseCurve:
         bent = likeliest(_SCATTER_COST * np.tile(_RUN_SCATTERS[0] < _RUN_SCATTERS, len(_LENGTHS)))
         squares = (gentle.at(lines_ev)[0] - means) ** 2
         # With few pulses, a line's own mean is not known that well.
-        missed = (squares > variances * (_LARGEST_MISS**2 * counts[:, None] + 9)).any(axis=0)
+        missed = np.asarray((squares > variances * (_LARGEST_MISS**2 * counts[:, None] + 9)).any(axis=0))
         return cls(
             lines_ev,
             np.where(missed, bent.lengths_ev, gentle.lengths_ev),

@@ -28,7 +28,7 @@ def transform(records: NDArray[np.float32]) -> Spectra:
 def cross_spectrum(noise: Iterable[Spectra]) -> NDArray[np.complex128]:
     """(bins, signals, signals): the Hermitian covariance of each Fourier bin, over some sets of records."""
     sums, counts = zip(*((_cross_sums(np.ascontiguousarray(each)), len(each)) for each in noise), strict=True)
-    spectrum = np.sum(sums, axis=0, dtype=np.complex128).transpose(2, 0, 1) / sum(counts)
+    spectrum = np.array(sums, np.complex128).sum(axis=0).transpose(2, 0, 1) / sum(counts)
     power = np.einsum("fii->f", spectrum).real[1:].mean()
     return spectrum + (_NOISE_FLOOR * power or 1.0) * np.eye(spectrum.shape[1])
 
