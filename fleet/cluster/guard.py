@@ -36,6 +36,9 @@ QUIET = {
 }
 LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
 
+# A driver learns that a task's machine has fallen silent only from its own pings, by default after seven
+# minutes. Ray's servers allow a ping a minute.
+_PINGS = {"RAY_grpc_client_keepalive_time_ms": "65000", "RAY_grpc_client_keepalive_timeout_ms": "45000"}
 _OBJECT_STORE_BYTES = 256 * 2**20
 _FOLDER_PREFIX = "venom-ray-"
 # Socket paths hold 107 bytes, or 103 on macOS, of which Ray and our folder's name take about 85.
@@ -131,7 +134,7 @@ def joined_ray(address: str, patience_s: float) -> Iterator[None]:
         ) from None
     has_token = os.environ.get("RAY_AUTH_TOKEN") or os.environ.get("RAY_AUTH_TOKEN_PATH")
     token = {"RAY_AUTH_MODE": os.environ.get("RAY_AUTH_MODE", "token")} if has_token else {}
-    with _environment(QUIET | token | (LOOPBACK_ONLY if host in ("127.0.0.1", "localhost") else {})):
+    with _environment(QUIET | _PINGS | token | (LOOPBACK_ONLY if host in ("127.0.0.1", "localhost") else {})):
         import ray
 
         try:
