@@ -138,9 +138,9 @@ def simulate(board: Board, first: tuple, folder: Path, photons: int) -> dict[str
         f"equal {tally.equal:,}, wrong {tally.wrong}, missing {tally.missing:,}, reloaded {tally.in_reload}"
     )
     print("flags:", {flag.name.lower(): int(np.sum(tally.rows["flag"] & flag != 0)) for flag in PhotonFlag})
-    counted = (
-        tally.missing == registers[Register.DROPPED_OVERLOAD] and tally.equal == registers[Register.PHOTONS]
-    )
+    # A photon that overload drops while its channel is being reloaded cannot be told from one lost to that.
+    unexplained = registers[Register.DROPPED_OVERLOAD] - tally.missing
+    counted = 0 <= unexplained <= tally.in_reload and tally.equal == registers[Register.PHOTONS]
     return {
         "bit for bit": tally.wrong == 0 and tally.equal >= photons,
         "every drop counted": counted,
