@@ -66,7 +66,7 @@ $(MKIDPIPELINE)/.installed:
 # Records the installed versions as the tested ones. Run it after an upgrade has passed `make test`.
 constraints: .venv/.development
 	{ echo '# The versions that the tests pass with, on Python 3.11. `make constraints` writes this file.'; \
-	  $(BIN)/python -m pip freeze --exclude-editable | sed 's/+.*//'; } > constraints.txt
+	  $(BIN)/python -m pip freeze --exclude-editable --exclude venom-fleet | sed 's/+.*//'; } > constraints.txt
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "venom-fleet needs Python 3.11 to 3.14: try make PYTHON=python3.11")'

@@ -247,7 +247,7 @@ def gateware(image: Path, out: Path, engines: int | None, as_json: bool) -> None
 
     \b
     Example:
-      venom-fleet gateware --image image --out gateware
+      venom-fleet gateware --image fixed --out gateware
     """
     from ..fleet.deployment.gateware import write_cores
     from ..fleet.deployment.images import image_errors
