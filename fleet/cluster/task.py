@@ -68,6 +68,11 @@ def _attempt(function: Callable[[Task], Result], task: Task) -> Result | Failure
     except FleetError as error:
         return Failure(Fault.BAD_DATA, str(error))
     except Exception as error:
+        cause: BaseException | None = error
+        while cause := cause.__cause__:
+            # Numba turns an interrupt that comes during compiled code into a SystemError.
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
         fault = Fault.IO if isinstance(error, OSError) else Fault.SOFTWARE
         return Failure(fault, f"{type(error).__name__}: {error}", traceback.format_exc())
 
