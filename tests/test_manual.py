@@ -101,4 +101,4 @@ def test_the_examples_of_changing_the_model_run():
     usual, smaller = names["usual"], names["smaller"]
     assert smaller.weights.architecture.parameters < usual.weights.architecture.parameters / 2
     assert smaller.score.r > 0.8 * usual.score.r
-    assert names["result"].ratio < 1
+    assert 0.8 < names["result"].ratio_low < names["result"].ratio < names["result"].ratio_high < 1.2

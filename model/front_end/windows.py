@@ -6,8 +6,8 @@ from typing import Literal, Self
 import numpy as np
 
 from ..jit import cached_jit
+from ..signals import as_floats, copy_signals
 from .geometry import Geometry
-from .records import as_floats, copy_signals
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,10 @@ import scipy
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from ..front_end.records import as_floats, copy_signals
 from ..jit import cached_jit
 from ..pulses import Pulses
 from ..robust import median_and_sigma
+from ..signals import as_floats, copy_signals
 from .loop import Loop
 from .wiener import Spectra, Taps, advance, cross_spectrum, peak, transform
 

@@ -23,11 +23,13 @@ def copies(deployed, channels):
 
 
 def test_free_resources_are_the_chip_less_the_rest_of_the_firmware():
-    assert GEN3.free() == Resources(1080 - 447, 80 - 64, 4272 - 531)
+    assert GEN3.free() == Resources(1080 - 447, 80 - 64, 4272 - 531, 200_000)
     assert FirmwareSettings(device="XCZU28DR-ffvg1517-2-e", uram=10, reserved_bram36=80).free() == Resources(
-        1000, 0, 3741
+        1000, 0, 3741, 200_000
     )
-    assert FirmwareSettings(device="mine", bram36=500, uram=70, dsp=600).free() == Resources(53, 6, 69)
+    assert FirmwareSettings(device="mine", bram36=500, uram=70, dsp=600).free() == Resources(
+        53, 6, 69, 200_000
+    )
     with pytest.raises(ImageError, match=r"Unknown device 'mine'.*xczu48dr.*--bram36"):
         FirmwareSettings(device="mine", bram36=500).free()
 

@@ -86,9 +86,10 @@ def test_the_documented_defaults_and_capacities():
     assert f"2,048, of which {full_weight_capacity(2048, settings)} may" in shared[2]
     documented = {
         name: default
-        for name, default, _ in table("The budget", "reference/firmware-budget.md")
-        if "," not in name
+        for title in ("The budget", "The core's settings")
+        for name, default, *_ in table(title, "reference/firmware-budget.md")
+        if "," not in name and name != "engines"
     }
     assert documented == {
         name: str(value) for name, value in settings.model_dump(exclude_none=True).items()
-    } | {"channel_map": "none"}
+    } | {"channel_map": "none", "counts_per_unit": "none"}

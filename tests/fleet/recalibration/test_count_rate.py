@@ -132,7 +132,7 @@ def test_status_and_the_report_show_the_curve_as_synthetic(crowded_home, tmp_pat
     assert "4 trained for 4,000 photons a second" in output
     assert "Too few held-out laser photons overlap" in output
 
-    venom_fleet.report(crowded_home, out=tmp_path / "report")
+    venom_fleet.write_report(crowded_home, None, out=tmp_path / "report")
     assert any(
         '"count_rate_hz":4000' in file.read_text() for file in (tmp_path / "report").rglob("resonators/*")
     )

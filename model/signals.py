@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..jit import cached_jit
+from .jit import cached_jit
 
 
 def as_floats(traces: np.ndarray, start: int, stop: int) -> tuple[np.ndarray, int]:
