@@ -70,18 +70,13 @@ class Image:
         return None if Checksum.of(content) == expected else f"{self.folder / name} fails its checksum."
 
     def model(self, resonator: str) -> ChannelModel:
-        board, channel = self.find(resonator)
-        return self.load(board).model(channel)
-
-    def find(self, resonator: str) -> tuple[Board, int]:
-        """Its board and its channel, which must be enabled."""
         for board in self.manifest.boards:
             for channel in board.channels:
                 if channel.resonator != resonator:
                     continue
                 if not channel.entry.enabled:
                     raise ImageError(f"{self.folder}: {channel.label} is disabled: {channel.reason}.")
-                return board, channel.channel
+                return self.load(board).model(channel.channel)
         raise ImageError(
             f"{self.folder} has no channel for resonator {resonator!r}. Its manifest.json lists those it has."
         )

@@ -24,7 +24,6 @@ class Program:
 
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self._records = kernel, kernel.records()
-        self.places = {name: place for place, name in enumerate(kernel.states)}
         self._rows = {
             name: np.dtype([(key, np.int64) for key in ("step", *port.values)])
             for name, port in kernel.ports.items()
@@ -45,8 +44,8 @@ class Program:
         self._function = signature(self._engine.get_function_address("run"))
 
     def new_state(self) -> np.ndarray:
-        """(states, rows). `places` says which is which."""
-        return np.zeros((len(self.places), self.kernel.rows), np.int64)
+        """(states, rows), in the order of the kernel's states."""
+        return np.zeros((len(self.kernel.states), self.kernel.rows), np.int64)
 
     def run(
         self,
@@ -65,7 +64,7 @@ class Program:
         state, steps = self.new_state() if state is None else state, given[0].size
         held = [np.ascontiguousarray(records[record.name], np.int64) for record in self._records]
         assert [each.shape for each in held] == [(len(each.formats), each.rows) for each in self._records]
-        assert state.shape == (len(self.places), self.kernel.rows) and state.dtype == np.int64
+        assert state.shape == (len(self.kernel.states), self.kernel.rows) and state.dtype == np.int64
         rows, counts = (
             [np.empty(steps, kind) for kind in self._rows.values()],
             np.zeros(len(self._rows), np.int64),
