@@ -1,5 +1,8 @@
 import json
+import pickle
+import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
 import tiny_array
@@ -8,6 +11,7 @@ from tiny_array import DEAD, LIVE, cli, deployed_bytes, statuses, with_settings
 from venom_fleet import FleetError, history, ingest, recalibrate
 from venom_fleet.fleet.catalog.calibrations import Calibration, Prior, StoredModel
 from venom_fleet.fleet.catalog.detectors import Tone, ensure_resonators, find_cooldown
+from venom_fleet.fleet.cluster import runner
 from venom_fleet.fleet.settings.recipes import read_recipe
 from venom_fleet.fleet.settings.sections import GateSettings
 
@@ -40,9 +44,25 @@ def test_a_job_records_what_each_stage_cost(home):
     assert costs["worker_peak_mb"] > 50
 
 
-def test_workers_on_the_fused_path_load_neither_torch_nor_the_databases(calibrated_home, cluster):
-    heavy = {"torch", "mlflow", "sqlalchemy"}
-    assert [found for _, found in cluster.map(lambda _: heavy & set(sys.modules), range(4))] == [set()] * 4
+WORKER = """
+import pickle, sys
+from venom_fleet.fleet.cluster.task import run_task
+for function, task in pickle.load(sys.stdin.buffer):
+    print(function.__name__, type(run_task(function, task)[0]).__name__)
+print(sorted({"torch", "mlflow", "sqlalchemy"} & set(sys.modules)))
+"""
+
+
+def test_workers_on_the_fused_path_load_neither_torch_nor_the_databases(
+    untrained_home, tiny_recipe, monkeypatch
+):
+    """In a new process, since the workers of the shared Ray have run other tests' tasks."""
+    given, attempt = [], runner.measured_attempt
+    monkeypatch.setattr(runner.Cluster, "start", lambda settings, _: nullcontext(runner.OwnProcess(settings)))
+    monkeypatch.setattr(runner, "measured_attempt", lambda *task: given.append(task) or attempt(*task))
+    recalibrate(untrained_home, 1, recipe=tiny_recipe, resonators=LIVE[:1])
+    said = subprocess.check_output([sys.executable, "-P", "-c", WORKER], input=pickle.dumps(given)).decode()
+    assert said.splitlines() == ["sample_timings list", "fit_prior tuple", "train_resonator Attempt", "[]"]
 
 
 def test_unchanged_inputs_train_nothing(home, tiny_recipe):
