@@ -167,21 +167,31 @@ def judge_tracked(estimator: Estimator, edges: np.ndarray, flag: np.ndarray) -> 
     if len(edges) < _FEWEST:
         return judge_flags(flag) if len(flag) >= _FEWEST else None
     found = complex(np.median(edges["rest_re"]), np.median(edges["rest_im"]))
-    # A quiescent point near the origin shows neither.
-    ratio = found / rest if abs(rest * tails.front_end.response.gain) > 2 * tails.screen.moved_limit else 1
+    ratio = _change(rest, found, tails.screen.moved_limit / abs(tails.front_end.response.gain))
     noise = float(np.median(edges["noise"])) / (tails.screen.noise or 1)
     amplitude = np.maximum(edges["amplitude"], tails.screen.empty_limit)
     across = float(np.median(tails.baseline.unusual(edges) / amplitude))
 
-    def agree(one: float, other: float) -> bool:
-        return abs(one) > _LEAST_GAIN_CHANGE and 0.4 < other / one < 2.5
-
     turn, flagged = cmath.phase(ratio), PhotonFlag.OPERATING_POINT
-    if agree(abs(ratio) - 1, noise - 1) and abs(turn) < abs(abs(ratio) - 1):
+    if _is_gain(ratio, noise):
         return Finding(_GAIN, f"by a factor of {abs(ratio):.3g}", flagged)
-    if agree(turn, across) and abs(abs(ratio) - 1) < abs(turn) / 2:
+    if _agree(turn, across) and abs(abs(ratio) - 1) < abs(turn) / 2:
         return Finding(_ROTATED, f"by {turn:+.2f} rad", flagged)
     return elsewhere(estimator, found) or judge_flags(flag)
+
+
+def _change(quiescent: complex, found: complex, wander: float) -> complex:
+    """The factor from one quiescent point to the other. One near the origin shows neither gain nor phase."""
+    return found / quiescent if abs(quiescent) > 2 * wander else 1
+
+
+def _agree(one: float, other: float) -> bool:
+    return abs(one) > _LEAST_GAIN_CHANGE and 0.4 < other / one < 2.5
+
+
+def _is_gain(change: complex, noise: float) -> bool:
+    """Whether the quiescent point and the noise have changed by one factor."""
+    return _agree(abs(change) - 1, noise - 1) and abs(cmath.phase(change)) < abs(abs(change) - 1)
 
 
 def elsewhere(estimator: Estimator, tracked: complex) -> Finding | None:
@@ -238,7 +248,11 @@ def _mismatch(
         shift = np.clip(-(now.residual @ step) / (step @ step + 1e-12), -1, 1)
         misshapen = replace(now, residual=now.residual + shift * step).misfit > now.largest_misfit
     regained = abs(now.noise - 1) > max(_LEAST_GAIN_CHANGE, 4 * now.noise_error)
-    if not (now.moved > 1 or misshapen or regained):
+    # In a few records neither the noise nor the quiescent point may prove a gain, but both together do.
+    change = _change(checks.quiescent, now.quiescent, checks.quiescent_limit / abs(estimator.front_end.gain))
+    hinted = now.moved > 0.4 and abs(now.noise - 1) > max(_LEAST_GAIN_CHANGE, 2 * now.noise_error)
+    scaled = hinted and not now.crowded and _is_gain(change, now.noise)
+    if not (now.moved > 1 or misshapen or regained or scaled):
         return None
 
     signals = traces.shape[2]
@@ -255,7 +269,8 @@ def _mismatch(
             or now.pulses < _FEWEST
             or (now.moved > 1 and then.moved < now.moved / 2)
         )
-        if fits and better:
+        no_worse = then.misfit < now.misfit + 2 * then.counting
+        if (fits and better) or (finding.cause == _GAIN and scaled and no_worse):
             return finding
     if now.moved > 1 and not now.crowded:
         distance = abs(estimator.front_end.gain * (now.quiescent - checks.quiescent))

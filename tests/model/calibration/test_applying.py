@@ -70,6 +70,18 @@ def test_each_record_alone_shows_a_gross_change_as_it_must_in_firmware(model, ch
     assert np.mean(model.estimator.predict(as_traces(CHANGES[change][0](sky()))).flag != 0) > 0.7
 
 
+def test_a_decibel_shows_in_a_file_of_ten_short_records():
+    recipe = FAST.with_settings({"training": {"pulses": 12_000, "escalate": False}})
+    model = calibrate(ARRAY.resonator(0).laser_runs(60, samples=400), recipe)
+    z = as_complex(ARRAY.resonator(0).in_run(0, seed=7).records(np.full(1000, 1.25), samples=400).traces)
+
+    def caught(gain):
+        files = [measured(model, part) for part in np.split(gain * z, 100)]
+        return sum(file.prediction.flag.all() and bool(file.notes) for file in files)
+
+    assert caught(1) == 0 and min(caught(0.89), caught(1.12)) >= 95
+
+
 def test_a_change_in_mid_file_flags_what_follows_however_the_file_is_cut(model):
     z = sky(count=3072)
     z[2048:] *= 0.95
