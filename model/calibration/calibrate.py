@@ -6,6 +6,7 @@ import numpy as np
 
 from ..crowding.training import SceneSet, TooFaintError
 from ..front_end.geometry import Geometry
+from ..generator.synthesis import PulseGenerator
 from ..network.backend import FixedWindows
 from ..network.weights import QuantisedWeights, Weights
 from ..optimal_filter.filter import OptimalFilter
@@ -84,11 +85,12 @@ def calibrate(
         fit = fit_adapter(training_set, recipe, start, trained)
     else:
         trained = None
+        teacher = training_set.generator if not scenes and recipe.training.target == "reference" else None
         fit = fit_network(
             training_set,
             recipe,
             start,
-            lambda weights: not scenes and _trails_filter(measured.outputs(weights), selection),
+            lambda weights: not scenes and _trails_filter(measured.outputs(weights), selection, teacher),
         )
     rounded = round_weights(fit, training_set, recipe, trained)
     quantised = rounded.weights.quantise()
@@ -161,8 +163,11 @@ def _caveats(estimated_ev: np.ndarray, selection: Selection) -> list[str]:
     ]
 
 
-def _trails_filter(outputs: np.ndarray, selection: Selection) -> bool:
-    """Whether the optimal filter tells the lines apart better, on the training pulses."""
+def _trails_filter(outputs: np.ndarray, selection: Selection, teacher: PulseGenerator | None) -> bool:
+    """Whether the optimal filter tells the lines apart better, on the training pulses.
+
+    No more training can help a network that is as good as the `teacher`'s reference, which it learns from.
+    """
     energy_ev, lines_ev = selection.train.energy_ev, selection.train.lines_ev
 
     def sharpness(values: np.ndarray) -> float:
@@ -170,5 +175,7 @@ def _trails_filter(outputs: np.ndarray, selection: Selection) -> bool:
         slope = np.polyfit(lines_ev, [line.mean() for line in lines], 1)[0]
         return float(slope * np.mean(lines_ev / np.maximum([line.std() for line in lines], 1e-12)))
 
-    network = outputs[:, 0].astype(np.float64)
-    return sharpness(network) < _FILTER_TOLERANCE * sharpness(selection.filter_ev)
+    enough = sharpness(outputs[:, 0].astype(np.float64)) / _FILTER_TOLERANCE
+    return enough < sharpness(selection.filter_ev) and (
+        teacher is None or enough < sharpness(teacher.reference(selection.windows)[0])
+    )

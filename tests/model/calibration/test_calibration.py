@@ -1,10 +1,11 @@
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
 from venom_fleet.fleet.catalog.artifact import encode
-from venom_fleet.model.calibration.calibrate import calibrate
+from venom_fleet.model.calibration.calibrate import _trails_filter, calibrate
 from venom_fleet.model.network.backend import evaluate
 from venom_fleet.model.network.torch_network import Network
 from venom_fleet.model.pulses import Pulses
@@ -138,3 +139,15 @@ def test_real_pulses_within_3_electronvolts(real_data):
     even = replace(pulses.select(np.arange(0, len(traces), 2)), noise=noise["traces"][..., None])
     errors = calibrate(even, FAST).estimator.energies(traces[1::2]) - energy_ev[1::2]
     assert np.nanmedian(np.abs(errors)) <= 3
+
+
+@pytest.mark.parametrize(
+    ("filter_ev", "reference_ev", "trails"), [(0.09, 0.09, True), (0.09, 0.1, False), (0.1, 0.09, False)]
+)
+def test_training_goes_on_only_if_the_reference_too_is_sharper(filter_ev, reference_ev, trails):
+    truth_ev, noise = np.repeat([1.0, 1.5], 200), np.tile(np.random.default_rng(0).normal(size=200), 2)
+    selection = Mock(
+        filter_ev=truth_ev + filter_ev * noise, train=Mock(energy_ev=truth_ev, lines_ev=np.unique(truth_ev))
+    )
+    teacher = Mock(reference=lambda _: (truth_ev + reference_ev * noise, None))
+    assert _trails_filter((truth_ev + 0.1 * noise)[:, None], selection, teacher) == trails
