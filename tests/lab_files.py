@@ -201,7 +201,7 @@ def stored_runs(home, resonator, cooldown=1):
     with home.session() as session:
         found = find_cooldown(session, cooldown)
         key = find_resonator(session, found.array, resonator).id
-        return tuple(run.ref for run in training_runs(session, found, [key])[key])
+        return tuple(training_runs(session, found, [key])[key].values())
 
 
 def stored_pulses(home, resonator, cooldown=1):

@@ -6,6 +6,7 @@ A job too small to repay Ray's start runs the same tasks in the driver's own pro
 import math
 import operator
 import os
+import pickle
 import sys
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -70,9 +71,9 @@ class Cluster:
     ) -> Generator[tuple[Task, Result | Failure], None, None]:
         """Yield each task with its result, in the order in which they finish.
 
-        `function` must be importable on the workers. `tasks` is read only as workers fall free, so it may be
-        lazy and may end on a deadline. A task that loses its worker or meets an I/O error is tried again,
-        `retries` times. With `gpu`, each task is given `gpus_per_task`.
+        The workers must be able to import `function` and the tasks' classes. `tasks` is read only as workers
+        fall free, so it may be lazy and may end on a deadline. A task that loses its worker or meets an I/O
+        error is tried again, `retries` times. With `gpu`, each task is given `gpus_per_task`.
         """
         with closing(self.map_in_groups(function, tasks, gpu)) as groups:
             for group in groups:
@@ -85,14 +86,14 @@ class Cluster:
         import ray
 
         gpus = self.settings.gpus_per_task if gpu else 0
-        remote: Any = _remote(num_gpus=gpus)
+        submit = _submitter(function, num_gpus=gpus)
         waiting = iter(tasks)
         running: dict[Any, tuple[Task, int]] = {}
         room, pauses = self._room(gpus), count(1)
         try:
             while True:
                 for task in islice(waiting, max(0, room - len(running))):
-                    running[remote.remote(function, task)] = task, 0
+                    running[submit(task)] = task, 0
                 if not running:
                     return
                 if not ray.wait(list(running), timeout=5)[0]:
@@ -105,7 +106,7 @@ class Cluster:
                     task, retries = running.pop(handle)
                     result = self._fetch(handle)
                     if self._try_again(result, retries, pauses):
-                        running[remote.remote(function, task)] = task, retries + 1
+                        running[submit(task)] = task, retries + 1
                     else:
                         group.append((task, result))
                 if group:
@@ -124,8 +125,8 @@ class Cluster:
         self._room(gpus=0)
         nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
         handles = [
-            _remote(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False)).remote(
-                operator.call, function
+            _submitter(operator.call, scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False))(
+                function
             )
             for node in nodes
         ]
@@ -201,11 +202,14 @@ class OwnProcess(Cluster):
         yield
 
 
-def _remote(**options: Any) -> Any:
+def _submitter(function: Callable[[Task], object], **options: Any) -> Callable[[Task], Any]:
     import ray
+    from ray import cloudpickle
 
     # Retries are counted here, since Ray's own are unbounded for tasks that run out of memory.
-    return ray.remote(num_cpus=1, max_retries=0, max_calls=0, **options)(run_task)
+    remote: Any = ray.remote(num_cpus=1, max_retries=0, max_calls=0, **options)(run_task)
+    pickled = cloudpickle.dumps(function)
+    return lambda task: remote.remote(pickled, pickle.dumps(task))
 
 
 def _children_cpu_s() -> float:

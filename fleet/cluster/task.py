@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+import pickle
 import resource
 import sys
 import time
@@ -50,10 +51,11 @@ def peak_memory_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def run_task(function: Callable[[Task], Result], task: Task) -> tuple[Result | Failure, Usage]:
+def run_task(function: bytes, task: bytes) -> tuple[object, Usage]:
+    """The driver pickles both itself: Ray's way would be a quarter of all its work."""
     _pin_threads()
     _keep_freed_memory()
-    return measured_attempt(function, task)
+    return measured_attempt(pickle.loads(function), pickle.loads(task))
 
 
 def measured_attempt(function: Callable[[Task], Result], task: Task) -> tuple[Result | Failure, Usage]:

@@ -1,8 +1,8 @@
 """Which resonators a job trains, and on which runs."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import NamedTuple, Self, TypeVar
 
 from sqlalchemy import and_, select
@@ -14,7 +14,7 @@ from ..catalog.jobs import Job, Outcome
 from ..catalog.runs import Run, in_cooldown
 from ..errors import FleetError, some
 from ..outcomes import State
-from ..store import Kind
+from ..store import Kind, RunRef
 from .request import Request
 
 Item = TypeVar("Item")
@@ -27,14 +27,16 @@ def batches(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
     return (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
 
 
-def training_runs(session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]) -> dict[int, list[Run]]:
-    """The runs that each resonator is trained on, oldest first. Nothing else decides this."""
-    query = select(Run).where(
+def training_runs(
+    session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]
+) -> dict[int, dict[int, RunRef]]:
+    """The runs that each resonator is trained on, by `Run.id` and oldest first. Nothing else decides this."""
+    query = select(Run.resonator_id, Run.id, *(getattr(Run, field.name) for field in fields(RunRef))).where(
         Run.cooldown_id == cooldown.id, Run.resonator_id.in_(resonator_ids), ~Run.superseded
     )
-    runs: dict[int, list[Run]] = defaultdict(list)
-    for run in session.scalars(query.order_by(Run.id)):
-        runs[run.resonator_id].append(run)
+    runs: dict[int, dict[int, RunRef]] = defaultdict(dict)
+    for resonator_id, run_id, *values in session.execute(query.order_by(Run.id)):
+        runs[resonator_id][run_id] = RunRef(*values)
     return runs
 
 
@@ -46,7 +48,7 @@ class Shape(NamedTuple):
     signals: int
 
     @classmethod
-    def of(cls, runs: Sequence[Run]) -> Self | None:
+    def of(cls, runs: Iterable[RunRef]) -> Self | None:
         """None without a pulse run."""
         first = next((run for run in runs if run.kind == Kind.PULSES), None)
         return first and cls(first.sample_rate_hz, first.samples, first.signals)
@@ -100,8 +102,8 @@ def make_plan(
     for batch in batches(ready):
         runs = training_runs(session, cooldown, [row.id for row in batch])
         for row in batch:
-            shape = Shape.of(runs[row.id])
-            checksums = [run.checksum for run in runs[row.id]]
+            shape = Shape.of(runs[row.id].values())
+            checksums = [run.checksum for run in runs[row.id].values()]
             done = row.key == request.result_key(checksums, shape and backbones.get(shape))
             # Records that were flagged before any training would be flagged under a backbone too.
             if not done and row.state == State.FLAGGED and row.untrained:

@@ -110,7 +110,7 @@ class SharedParts:
         chosen = sorted(names, key=lambda key: digest(names[key]))[:_CANDIDATES]
         with self.home.session() as session:
             runs = training_runs(session, self.cooldown, chosen)
-        candidates = {names[key]: tuple(run.ref for run in runs[key]) for key in chosen}
+        candidates = {names[key]: tuple(runs[key].values()) for key in chosen}
         return Sample(self.home.pulse_dir, candidates, _SAMPLE_SIZE, self.request.recipe)
 
     def _geometry_for(self, timings: list[Timing]) -> Geometry:

@@ -76,7 +76,8 @@ def make_tasks(
         starts = {key: own for key, own in starts.items() if own in contents}
         incumbents = {key: row for key, row in incumbents.items() if row.id in contents}
         for key in batch:
-            shape, own, row = Shape.of(runs[key]), starts.get(key), incumbents.get(key)
+            refs = list(runs[key].values())
+            shape, own, row = Shape.of(refs), starts.get(key), incumbents.get(key)
             prior = shared_parts.priors.get(shape) if shape and use_prior and not own else None
             if prior:
                 start, weights = Start.BACKBONE if request.shared_backbone else Start.PRIOR, prior.content
@@ -85,19 +86,19 @@ def make_tasks(
             task = ResonatorTask(
                 resonator_id=key,
                 pulse_dir=home.pulse_dir,
-                runs=[run.ref for run in runs[key]],
+                runs=refs,
                 recipe=request.recipe,
                 geometry=shape and shared_parts.geometries.get(shape),
                 start=start,
                 start_content=weights,
                 incumbent=incumbent(row, contents[row.id]) if row else None,
             )
-            checksums = [run.checksum for run in runs[key]]
+            checksums = [run.checksum for run in refs]
             provenance = Provenance(
                 resonator_id=key,
                 key=request.result_key(checksums, shape and shared_parts.backbones.get(shape)),
                 run_checksums=checksums,
-                last_run_id=max((run.id for run in runs[key]), default=0),
+                last_run_id=max(runs[key], default=0),
                 start=start,
                 start_calibration_id=own,
                 start_prior_id=prior and prior.id,

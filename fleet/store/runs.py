@@ -24,7 +24,7 @@ class Labels(StrEnum):
     NONE = "none"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class RunRef:
     """All that a worker needs to load and check one run, without the catalog."""
 

@@ -77,7 +77,7 @@ def study(
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
         row = find_resonator(session, found.array, resonator)
-        runs = tuple(run.ref for run in training_runs(session, found, [row.id])[row.id])
+        runs = tuple(training_runs(session, found, [row.id])[row.id].values())
         array, cooldown, resonator = found.array.name, found.number, row.name
     if not runs:
         raise FleetError(f"Cooldown {cooldown} has no runs of resonator {resonator!r}. Ingest some first.")

@@ -12,8 +12,10 @@ with I the Fisher information, so none can make slope / width larger than the da
 freedom, 1 / s overstates 1 / σ by 3 / 4ν, which is taken out, and R has an error of R / √2ν.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from statistics import fmean
 from typing import Self
 
 import numpy as np
@@ -54,20 +56,20 @@ class Score:
 
     @property
     def r(self) -> float:
-        return float(np.mean([line.r for line in self.lines]))
+        return fmean([line.r for line in self.lines])
 
     @property
     def r_error(self) -> float:
-        return float(np.linalg.norm([line.r_error for line in self.lines]) / len(self.lines))
+        return math.hypot(*(line.r_error for line in self.lines)) / len(self.lines)
 
     @property
     def r_kde(self) -> float | None:
         known = [line.r_kde for line in self.lines if line.r_kde is not None]
-        return float(np.mean(known)) if known else None
+        return fmean(known) if known else None
 
     @property
     def bias(self) -> float:
-        return float(np.mean([abs(line.bias) for line in self.lines]))
+        return fmean([abs(line.bias) for line in self.lines])
 
 
 @dataclass(frozen=True)

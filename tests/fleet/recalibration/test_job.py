@@ -46,9 +46,9 @@ def test_a_job_records_what_each_stage_cost(home):
 
 WORKER = """
 import pickle, sys
-from venom_fleet.fleet.cluster.task import run_task
+from venom_fleet.fleet.cluster.task import measured_attempt
 for function, task in pickle.load(sys.stdin.buffer):
-    print(function.__name__, type(run_task(function, task)[0]).__name__)
+    print(function.__name__, type(measured_attempt(function, task)[0]).__name__)
 print(sorted({"torch", "mlflow", "sqlalchemy"} & set(sys.modules)))
 """
 
