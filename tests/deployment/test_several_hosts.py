@@ -258,11 +258,11 @@ def test_the_jobs_own_machine_is_cut_off_for_a_while(lab, quiet, kind):
     ("kind", "typed_at"), [(Recalibrate, "desk"), (Recalibrate, "head"), (Observe, "desk")]
 )
 def test_the_head_restarts_and_the_job_is_typed_again(lab, quiet, kind, typed_at):
+    """The task that is caught stays held, since a job that ends within a minute does not miss the head."""
     job, joined = kind(lab), lab.joins()
     type_in = lab.from_desk if typed_at == "desk" else lab.head.start
-    task = lab.catch_task(job, driver := type_in(job.command))
+    lab.catch_task(job, driver := type_in(job.command))
     lab.head.power_off()
-    task.resume()
     lab.head.power_on()
     lab.start_node("head")
     assert driver.wait(PATIENCE_S) != 0 and 2 <= job.done() < job.size
