@@ -26,6 +26,7 @@ def test_every_dependency_has_a_lowest_version_and_allows_the_tested_one():
     [
         ("cronsim", "2.6"),  # has no seconds
         ("sqlalchemy", "2.0.44"),  # does not quote a ? in a file's name
+        ("mlflow", "3.10.0"),  # does not show the table that `ui` opens on
         ("pydantic", "2.9.2"),  # warns of our field model_version
         ("ray", "2.53.0"),  # a driver looks for a file in the head's temporary folder
     ],
