@@ -27,6 +27,12 @@ def postgres_folder():
     return next((Path(program).resolve().parent for program in found if program), None)
 
 
+def inherited_variables():
+    """With those that choose a library's vector code: under another, models would differ from ours."""
+    prefixes = ("OMP_", "MKL_", "OPENBLAS_", "NPY_", "NUMBA_", "PYTHONPATH")
+    return {key: value for key, value in os.environ.items() if key.startswith(prefixes)}
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]
@@ -58,12 +64,7 @@ class Services:
     def environment(self, name):
         path = os.pathsep.join(map(str, [Path(sys.executable).parent, postgres_folder(), os.defpath]))
         own = {key: self.local(value) for key, value in COMPOSE["services"][name]["environment"].items()}
-        inherited = {
-            key: value
-            for key, value in os.environ.items()
-            if key.endswith(("_THREADS", "CACHE_DIR", "PYTHONPATH"))
-        }
-        return inherited | {"PATH": path, "HOME": str(Path.home()), "LANG": "C.UTF-8"} | own
+        return inherited_variables() | {"PATH": path, "HOME": str(Path.home()), "LANG": "C.UTF-8"} | own
 
     def popen(self, name, command, variables=None, **options):
         """Like `docker compose exec`."""

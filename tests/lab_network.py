@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import psutil
-from compose_services import ROOT, postgres_folder
+from compose_services import ROOT, inherited_variables, postgres_folder
 
 SHARED = Path("/mnt/shared")
 HOME = Path("/tmp/home")
@@ -20,8 +20,6 @@ HOME = Path("/tmp/home")
 _NETWORK = "192.0.2"  # reserved for examples
 _UNTIL_THE_PIPE_CLOSES = "echo up; read -r _"
 _OWN = ("--net", "--mount", "--uts", "--ipc", "--pid")
-# With those that choose a library's vector code: under another, models would differ from this machine's.
-_INHERITED = ("OMP_", "MKL_", "OPENBLAS_", "NPY_", "NUMBA_", "PYTHONPATH")
 
 
 def _hold(command, script):
@@ -43,7 +41,7 @@ class Network:
         self.shared.mkdir()
         self.addresses = {name: f"{_NETWORK}.{number}" for number, name in enumerate(names, start=1)}
         folders = [Path(sys.executable).parent, postgres_folder(), "/usr/sbin", "/sbin", os.defpath]
-        self.variables = {key: value for key, value in os.environ.items() if key.startswith(_INHERITED)}
+        self.variables = inherited_variables()
         self.variables |= {"PATH": os.pathsep.join(map(str, folders)), "HOME": str(HOME), "LANG": "C.UTF-8"}
         self.variables |= variables
         self._switch = _hold(["unshare", "--map-root-user", "--net"], "true")
