@@ -9,8 +9,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linprog
-from scipy.sparse import coo_array
+import scipy
 
 from .kernel import Kernel, fetched
 from .nodes import Node, Op
@@ -157,9 +156,11 @@ class _Program:
     def solve(self) -> dict[Hashable, int]:
         rules, size = np.array(self._rules), len(self._places)
         rows = np.repeat(np.arange(len(rules)), 2)
-        matrix = coo_array((np.tile([-1, 1], len(rules)), (rows, rules[:, :2].ravel())), (len(rules), size))
+        matrix = scipy.sparse.coo_array(
+            (np.tile([-1, 1], len(rules)), (rows, rules[:, :2].ravel())), (len(rules), size)
+        )
         bounds = [(0, 0 if key == "start" else None) for key in self._places]
-        found = linprog(
+        found = scipy.optimize.linprog(
             [self._cost[k] for k in range(size)], matrix, -rules[:, 2], bounds=bounds, method="highs-ds"
         )
         if not found.success:

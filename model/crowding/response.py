@@ -17,7 +17,7 @@ from dataclasses import astuple, dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from ..front_end.tail_geometry import TailGeometry
 from ..jit import cached_jit
@@ -146,7 +146,7 @@ class Dynamics:
             model = np.add.reduceat(model, starts, axis=1) * (weight / (dynamics.response.gain * peak))
             return np.r_[((model - measured) / noise).view(np.float64).ravel(), (x - start) / width]
 
-        best = least_squares(
+        best = scipy.optimize.least_squares(
             misfit, start, bounds=(low, high), diff_step=1e-4, ftol=1e-3, max_nfev=_MOST_STEPS
         )
         dynamics, arrival = unpacked(best.x)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from .. import robust
 from ..front_end.screen import PhotonFlag
@@ -59,8 +59,11 @@ class TailScreen:
         def usual(values: np.ndarray, regressor: np.ndarray) -> np.ndarray:
             """The mean of the values, as a straight line that does not fall."""
             design = np.c_[np.ones(len(values)), regressor]
-            weight = 1 / np.maximum(design @ nnls(design, values)[0], 0.2 * values.mean())
-            return nnls(design * weight[:, None], values * weight)[0] + [0.02 * values.mean(), 0]
+            weight = 1 / np.maximum(design @ scipy.optimize.nnls(design, values)[0], 0.2 * values.mean())
+            return scipy.optimize.nnls(design * weight[:, None], values * weight)[0] + [
+                0.02 * values.mean(),
+                0,
+            ]
 
         def misfit_limit(name: str, regressor: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
             mean = usual(synthetic[name], regressor(synthetic))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from .halves import half_constants
 from .stream import TailFrontEnd
@@ -37,7 +37,7 @@ class EdgeTiming:
             walk = np.linalg.lstsq(design, np.r_[late * weight, 0, 0])[0]
             squares = (late - delays @ walk) ** 2
             squares = np.minimum(squares, 20 * np.mean(squares * weight**2) / weight**2)
-            scatter = nnls(variances * weight[:, None] ** 2, squares * weight**2)[0]
+            scatter = scipy.optimize.nnls(variances * weight[:, None] ** 2, squares * weight**2)[0]
             weight = 1 / np.sqrt(variances @ scatter + 1e-4)
         return half_constants(cls, *walk, *scatter)
 

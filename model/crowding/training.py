@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
-from scipy.optimize import nnls
 
 from .. import robust
 from ..front_end.tail_geometry import TailGeometry
@@ -320,5 +319,7 @@ def _scatter(fitted: np.ndarray, energy: np.ndarray) -> tuple[float, float]:
     variance = np.bincount(line, deviation**2) / counts
     noise = np.array([np.median(fitted[line == each, 1]) for each in range(len(lines))])
     weight = np.sqrt(counts) / np.maximum(variance, noise)
-    linear, quadratic = nnls(np.c_[lines, lines**2] * weight[:, None], (variance - noise) * weight)[0]
+    linear, quadratic = scipy.optimize.nnls(
+        np.c_[lines, lines**2] * weight[:, None], (variance - noise) * weight
+    )[0]
     return float(linear), float(quadratic)

@@ -49,7 +49,7 @@ import pickle, sys
 from venom_fleet.fleet.cluster.task import measured_attempt
 for function, task in pickle.load(sys.stdin.buffer):
     print(function.__name__, type(measured_attempt(function, task)[0]).__name__)
-print(sorted({"torch", "mlflow", "sqlalchemy"} & set(sys.modules)))
+print(sorted({"torch", "mlflow", "sqlalchemy", "scipy.optimize"} & set(sys.modules)))
 """
 
 
