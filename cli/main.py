@@ -6,8 +6,12 @@ import gc
 import importlib
 import logging
 import signal
+import sys
 import threading
+from _thread import interrupt_main
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +99,28 @@ class _StandardError(logging.Handler):
         click.echo(hide_passwords(self.format(record)), err=True)
 
 
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """A scheduler's SIGTERM unwinds as Ctrl-C does, stopping Ray and closing the job.
+
+    Python drops an interrupt that comes during a finaliser, so that one is sent again.
+    """
+    report = sys.unraisablehook
+
+    def resend(dropped: Any) -> None:
+        if isinstance(dropped.exc_value, KeyboardInterrupt):
+            threading.Timer(0.01, interrupt_main, [signal.SIGTERM]).start()
+        else:
+            report(dropped)
+
+    before, sys.unraisablehook = signal.signal(signal.SIGTERM, signal.default_int_handler), resend
+    try:
+        yield
+    finally:
+        sys.unraisablehook = report
+        signal.signal(signal.SIGTERM, before)
+
+
 @click.group("venom-fleet", cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.option(
     "--home",
@@ -120,6 +146,4 @@ def main(home: Path | None) -> None:
     log.setLevel(logging.INFO)
     log.propagate = False
     if threading.current_thread() is threading.main_thread():
-        # A scheduler's SIGTERM unwinds as Ctrl-C does, stopping Ray and closing the job.
-        before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-        click.get_current_context().call_on_close(lambda: signal.signal(signal.SIGTERM, before))
+        click.get_current_context().with_resource(_interruptible())

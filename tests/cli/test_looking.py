@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import click
@@ -152,3 +153,19 @@ def test_the_public_api_is_the_same_for_type_checkers_and_at_run_time():
     }
     assert typed == set(dir(venom_fleet))
     assert all(getattr(venom_fleet, name).__name__ == name for name in typed)
+
+
+def test_an_interrupt_that_falls_in_a_finaliser_still_stops_the_command(home, monkeypatch):
+    class Unlucky:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def status(*_, **__):
+        Unlucky()
+        for _ in range(1000):
+            time.sleep(0.01)
+        pytest.fail("it ran on")
+
+    monkeypatch.setattr("venom_fleet.fleet.queries.status.status", status)
+    result = cli(home, "status")
+    assert (result.exit_code, result.stderr.strip()) == (1, "Aborted!")
