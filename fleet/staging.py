@@ -2,17 +2,21 @@
 
 import glob
 import os
+import socket
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+import psutil
 
 
 @contextmanager
 def staged_file(file: Path, *, locked: bool = False) -> Iterator[Path]:
     """Yields where to write. That takes the place of `file` if the block succeeds, and is removed if not.
 
-    A link is followed. A device or a pipe cannot be replaced, so it is written as it is. A caller that has
-    `locked` out all other writers is also rid of what a killed one has left.
+    A link is followed. A device or a pipe cannot be replaced, so it is written as it is. What a killed writer
+    on this machine has left in the folder is removed; if the caller has `locked` all others out, anyone's is.
     """
     if file.exists() and not file.is_file():
         yield file
@@ -21,7 +25,13 @@ def staged_file(file: Path, *, locked: bool = False) -> Iterator[Path]:
     stem = f".{file.name[:100]}"
     for left in file.parent.glob(f"{glob.escape(stem)}.[0-9]*.partial") if locked else ():
         left.unlink(missing_ok=True)
-    staged = file.with_name(f"{stem}.{os.getpid()}.partial")
+    ending = f"-{zlib.crc32(os.fsencode(socket.gethostname())):08x}.partial"
+    for left in file.parent.glob(f".*{ending}"):
+        writer = left.name.removesuffix(ending).rpartition(".")[2]
+        if writer.isdecimal() and not psutil.pid_exists(int(writer)):
+            with suppress(OSError):
+                left.unlink()
+    staged = file.with_name(f"{stem}.{os.getpid()}{ending}")
     try:
         yield staged
         with staged.open("rb") as written:
