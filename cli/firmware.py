@@ -102,6 +102,8 @@ def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options
         click.echo(f"\nThese lose too much in fixed point ({len(result.lossy):,}; --json lists all):")
         for resonator, loss in islice(result.lossy.items(), 10):
             click.echo(f"  {resonator} is {loss}.")
+    elif result.arithmetic == "fixed" and result.folder:
+        click.echo("\nEach enabled channel was tried against floating point, and none loses too much.")
     print_stale(result.stale)
     fits = "It fits. " * (result.arithmetic == "float")
     click.echo(f"\nWrote {out}." if result.folder else f"\n{fits}This was a dry run: nothing was written.")

@@ -136,6 +136,10 @@ def prune(home: Home, as_json: bool, **options: Any) -> None:
     size_mb = sum(version.size_bytes for version in result.versions) / 1e6
     verb = "Would prune" if result.dry_run else "Pruned"
     click.echo(f"{verb} {len(result.versions):,} versions, {size_mb:,.1f} MB of the catalog.")
+    if not result.versions:
+        click.echo(
+            f"Each resonator keeps its newest {options['keep']} of a cooldown, and any that is in use."
+        )
 
 
 @click.command("upgrade-mlflow")

@@ -36,7 +36,7 @@ def test_the_tutorial_and_then_the_readme_run(cluster, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for words in commands(ROOT / "docs" / "tutorial.md"):
         if words[0] == "export":
-            monkeypatch.setenv(*words[1].split("="))
+            monkeypatch.setenv(*words[1].replace("$PWD", str(tmp_path)).split("="))
         else:
             run(words)
     assert wavelength_nm("energies.csv") == pytest.approx(808, rel=0.02)
@@ -44,7 +44,8 @@ def test_the_tutorial_and_then_the_readme_run(cluster, tmp_path, monkeypatch):
 
     for made in ("image", "report"):
         shutil.rmtree(made)
-    Path("sky.csv").write_text("resonator,file\n10000,runs/feedline1/10000_1310nm.npz\n")
+    tutorial = (ROOT / "docs" / "tutorial.md").read_text()
+    Path("sky.csv").write_text(re.search(r"`sky.csv`.*?```csv\n(.*?)```", tutorial, re.DOTALL)[1])
     # `make demo` runs what the test of the wheel does.
     for words in commands(ROOT / "README.md"):
         if words[0] == "venom-fleet":

@@ -69,5 +69,5 @@ def _not_fixed(folder: Path) -> ImageError:
 def _require_amaranth() -> None:
     if not find_spec("amaranth"):
         raise ImageError(
-            "Writing Verilog needs Amaranth. In a clone of venom-fleet: pip install '.[gateware]'"
+            "Writing Verilog needs Amaranth. In a clone of venom-fleet: pip install -e '.[gateware]'"
         )

@@ -70,7 +70,7 @@ def check_registry(home: Home, check: Check, quick: bool) -> Iterator[Finding]:
         level = Level.REPAIRED if check.repair else Level.PROBLEM
         yield Finding(check.name, level, "The catalog has results that MLflow was not sent.", repairable=True)
     count = sum(row.version is not None and not row.pruned for row in _rows(home))
-    yield check.ok(f"{place}: {count:,} versions and their aliases match the catalog.")
+    yield check.ok(f"{place}: {count:,} versions of models and priors, and their aliases, match the catalog.")
 
 
 def _rows(home: Home) -> list[_Row]:

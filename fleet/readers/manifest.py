@@ -105,8 +105,8 @@ def _refuse_pulse_file(path: Path) -> None:
         name = f'"{path.name}"' if "," in path.name else path.name
         raise InputError(
             "it is a pulse file. Give a manifest instead: a CSV file beside it that says whose pulses each "
-            "file holds, and at what wavelength. For example, the line resonator,file,wavelength_nm and "
-            f"under it 10042,{name},808"
+            "file holds, and at what wavelength. For example:\n\n"
+            f"    resonator,file,wavelength_nm\n    my-resonator,{name},808\n"
         )
 
 

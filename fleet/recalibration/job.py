@@ -214,7 +214,7 @@ def _train(
             yield task
 
     if recorder.job.id == 1:
-        log.info("After an install the kernel is first compiled, for up to a minute.")
+        log.info("If this install has not yet compiled its kernel, that takes up to a minute.")
     lacking_prior = shapes_in_need_of_prior(shared_parts, plan)
     with ExitStack() as stack:
         with costs.stage("start"):

@@ -23,7 +23,9 @@ def fixed(calibrated_home, tmp_path_factory):
     folder = tmp_path_factory.mktemp("fixed")
     with tiny_array.copy_home(calibrated_home, folder / "home") as home:
         done = cli(home, "export", "--cooldown", 1, "--out", folder / "image", "--arithmetic", "fixed")
-    assert done.exit_code == 0 and "buffers" in done.output and "too much" not in done.output, done.output
+    assert done.exit_code == 0 and "buffers" in done.output and "none loses too much" in done.output, (
+        done.output
+    )
     return folder / "image"
 
 
@@ -97,7 +99,7 @@ def test_refusals_say_what_to_do(home, fixed, stream, tmp_path, monkeypatch):
     assert "--arithmetic fixed" in refusal("export", "--cooldown", 1, "--dry-run", "--counts-per-unit", 2)
     assert "--engines" in refusal("gateware", "--image", fixed, "--out", tmp_path / "out", "--engines", 32)
     monkeypatch.setattr(gateware, "find_spec", lambda _: None)
-    assert "pip install '.[gateware]'" in refusal("gateware", "--image", fixed, "--out", tmp_path / "out")
+    assert "pip install -e '.[gateware]'" in refusal("gateware", "--image", fixed, "--out", tmp_path / "out")
 
 
 def test_an_image_whose_core_does_not_fit_is_written_with_a_warning(home, tmp_path):
