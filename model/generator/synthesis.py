@@ -32,6 +32,7 @@ class PulseGenerator:
     """pulse = origin + (μ(E) + L(E)·z) @ synthesis + residual noise, with μ and L on a grid of energies."""
 
     lines_ev: np.ndarray
+    pulses: int  # that it was fitted to
     grid_ev: np.ndarray  # the centres of equal cells
     signals: int
     origin: np.ndarray
@@ -77,6 +78,7 @@ class PulseGenerator:
         variance = 1 / np.maximum((matched * found.slope).sum(axis=1), 1 / high**2)
         return cls(
             lines_ev=lines_ev,
+            pulses=len(windows),
             grid_ev=grid_ev,
             signals=signals,
             origin=found.origin.astype(np.float32),

@@ -19,9 +19,10 @@ _CURVE_POINTS = 25
 _FIXED_PULSES = 768
 
 GOOD_EXCESS = 0.025
-# Enough from a start that has learnt other resonators or cooldowns. Much of what it lacks is the reference's
-# fit to the noise in these few pulses, and copying that gains no R.
+# From a start that has learnt other resonators or cooldowns, up to this is enough. Part of what it lacks is
+# the reference's fit to the noise in its own pulses, and copying that gains no R.
 WARM_EXCESS = 0.045
+_NOISE_FIT = 25  # that part, times the number of those pulses
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,13 @@ class EnergyUnit:
 class TrainingSet:
     """One resonator's supply of training pulses, and a fixed set of them to measure progress on."""
 
-    good_excess = WARM_EXCESS  # a warm start that comes this near the reference is done
+    good_excess: float  # a warm start that comes this near the reference is done
     poor_excess = 0.10  # and one that stays this far from it is tried again from cold
 
     def __init__(self, generator: PulseGenerator, recipe: Recipe, stream: int = 0) -> None:
         self.unit = EnergyUnit.for_lines(generator.lines_ev, recipe)
         self.window = generator.window
+        self.good_excess = min(GOOD_EXCESS + _NOISE_FIT / generator.pulses, WARM_EXCESS)
         self.generator, self._rng = generator, np.random.default_rng([recipe.seed, stream, 1])
         self._towards_reference = recipe.training.target == "reference"
         self.fixed_pulses = generator.sample(_FIXED_PULSES, self._rng)

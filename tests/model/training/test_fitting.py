@@ -97,3 +97,8 @@ def test_the_correction_straightens_a_bent_scale_and_sizes_sigma():
     scale = fit_energy_scale(outputs, energy_ev, EnergyUnit(1.5, 1.0), FAST, fitted_parameters=14)
     np.testing.assert_allclose(scale.energy(outputs), measured, atol=2e-3)
     np.testing.assert_allclose(scale.sigma(outputs), 0.02, rtol=0.03)
+
+
+@pytest.mark.parametrize(("pulses", "enough"), [(100, 0.045), (2500, 0.035), (25_000, 0.026)])
+def test_the_more_pulses_were_measured_the_nearer_a_warm_start_must_come(generator, pulses, enough):
+    assert TrainingSet(replace(generator, pulses=pulses), FAST).good_excess == pytest.approx(enough)
