@@ -208,7 +208,7 @@ def _submitter(function: Callable[[Task], object], **options: Any) -> Callable[[
 
     # Retries are counted here, since Ray's own are unbounded for tasks that run out of memory.
     remote: Any = ray.remote(num_cpus=1, max_retries=0, max_calls=0, **options)(run_task)
-    pickled = cloudpickle.dumps(function)
+    pickled = cloudpickle.dumps(function)  # pyright: ignore[reportPrivateImportUsage]
     return lambda task: remote.remote(pickled, pickle.dumps(task))
 
 
