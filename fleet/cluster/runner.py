@@ -8,9 +8,10 @@ import operator
 import os
 import pickle
 import sys
+import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import closing, contextmanager, nullcontext, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count, islice
 from typing import Any
@@ -31,6 +32,8 @@ _RETRY_PAUSE_S = 0.5
 # A fault that meets every task, such as a missing mount, must not cost a pause for each.
 _MOST_PAUSES = 20
 
+_own_connection = threading.Event()
+
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -50,8 +53,9 @@ class Cluster:
         `work_s` estimates the core-seconds that further workers could take off the first.
         """
         if "ray" in sys.modules and sys.modules["ray"].is_initialized():
-            connection = nullcontext()
-        elif settings.ray_address:
+            yield Cluster(settings, _children_cpu_s())
+            return
+        if settings.ray_address:
             connection = joined_ray(settings.ray_address, settings.patience_s)
         elif work_s < settings.small_job_s:
             yield OwnProcess(settings)
@@ -60,7 +64,11 @@ class Cluster:
             connection = local_ray(settings.workers or available_cores())
         before_s = _children_cpu_s()
         with connection:
-            yield Cluster(settings, before_s)
+            _own_connection.set()
+            try:
+                yield Cluster(settings, before_s)
+            finally:
+                _own_connection.clear()
 
     def overhead_s(self) -> float:
         """The CPU time that a local Ray has spent outside tasks. A cluster's own is not known here."""
@@ -112,7 +120,8 @@ class Cluster:
                 if group:
                     yield group
         finally:
-            if ray.is_initialized():
+            # Cancelling a task just as it ends can abort the driver. Our own connection's tasks end with it.
+            if ray.is_initialized() and not _own_connection.is_set():
                 for handle in running:
                     ray.cancel(handle)
 

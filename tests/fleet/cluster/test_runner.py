@@ -4,6 +4,8 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import psutil
@@ -137,3 +139,16 @@ def test_a_cluster_that_does_not_answer_is_named():
             pass
     with pytest.raises(FleetError, match="host:port"), guard.joined_ray("auto", 1):
         pass
+
+
+@pytest.mark.parametrize("own", [True, False], ids=["our Ray", "the caller's Ray"])
+def test_unfinished_tasks_are_cancelled_only_where_they_would_outlive_the_job(cluster, monkeypatch, own):
+    cancelled = []
+    monkeypatch.setattr("ray.cancel", cancelled.append)
+    if not own:
+        monkeypatch.setattr("venom_fleet.fleet.cluster.runner._own_connection", threading.Event())
+    with Cluster.start(cluster.settings) as shared:
+        results = shared.map(time.sleep, [0, 1, 1, 1])
+        next(results)
+        results.close()
+    assert bool(cancelled) != own
