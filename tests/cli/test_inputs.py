@@ -30,4 +30,4 @@ def test_a_wrong_file_gives_one_message_and_exit_1(home, tmp_path, command, file
     result = cli(home, command, tmp_path / file, "--cooldown", 1)
     assert (result.exit_code, result.stdout) == (1, "")
     assert result.stderr.startswith(f"Error: {tmp_path / file}")
-    assert result.stderr.count("\n") == 1
+    assert len([line for line in result.stderr.splitlines() if line[:1].strip()]) == 1  # but for an example
