@@ -17,6 +17,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.recalibration.gate import judge
 from venom_fleet.fleet.settings import Settings
@@ -168,7 +169,8 @@ def main() -> bool:
     parser.add_argument("--seed", type=int, default=12)
     options, met = parser.parse_args(), True
     if options.timed:
-        met &= cost_of_checks(options.timed, options.seed) <= MOST_COST
+        with threadpool_limits(1):  # as in a worker; idle BLAS threads would count as the calibration's time
+            met &= cost_of_checks(options.timed, options.seed) <= MOST_COST
     if options.healthy:
         false_flags, lost = healthy_trials(options.healthy, options.trained, options.seed)
         met &= false_flags < MOST_FALSE_FLAGS and lost < MOST_PHOTONS_LOST
