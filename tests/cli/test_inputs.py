@@ -30,4 +30,5 @@ def test_a_wrong_file_gives_one_message_and_exit_1(home, tmp_path, command, file
     result = cli(home, command, tmp_path / file, "--cooldown", 1)
     assert (result.exit_code, result.stdout) == (1, "")
     assert result.stderr.startswith(f"Error: {tmp_path / file}")
-    assert len([line for line in result.stderr.splitlines() if line[:1].strip()]) == 1  # but for an example
+    example = "\n    resonator,file,wavelength_nm\n    my-resonator,a.npz,808\n\n"
+    assert result.stderr.partition("\n")[1:] == ("\n", example * ((command, file) == ("ingest", "a.npz")))

@@ -81,7 +81,8 @@ def test_a_unit_that_contradicts_its_heading_is_refused(lab, unit, why):
     ],
 )
 def test_a_pulse_file_is_told_that_it_needs_a_manifest(home, lab, write):
-    with pytest.raises(InputError, match=r"Give a manifest.*\s+resonator,file,wavelength_nm\s+\S+,one,808\n"):
+    example = "    resonator,file,wavelength_nm\n    my-resonator,one,808\n"
+    with pytest.raises(InputError, match=f"Give a manifest.*\n\n{example}"):
         ingest(home, write(lab / "one", pulses()), 1)
 
 
