@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .fleet.deployment.export import export as export
-    from .fleet.deployment.images import emulate as emulate
     from .fleet.deployment.images import verify as verify
     from .fleet.deployment.overrides import mask as mask
     from .fleet.deployment.overrides import pin as pin
     from .fleet.deployment.overrides import rollback as rollback
+    from .fleet.deployment.predict import emulate as emulate
     from .fleet.deployment.predict import predict as predict
     from .fleet.deployment.predict import predict_from_image as predict_from_image
     from .fleet.errors import FleetError as FleetError
@@ -46,7 +46,7 @@ _MODULES = {
     "export": "fleet.deployment.export",
     "history": "fleet.queries.history",
     "Home": "fleet.home",
-    "emulate": "fleet.deployment.images",
+    "emulate": "fleet.deployment.predict",
     "verify": "fleet.deployment.images",
     "ingest": "fleet.ingest",
     "backup": "fleet.maintenance.backup",

@@ -1,8 +1,8 @@
-"""`export`, `verify`, `emulate` and `gateware`."""
+"""`export`, `verify` and `gateware`."""
 
 from __future__ import annotations
 
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -199,39 +199,6 @@ def verify(folder: Path, as_json: bool) -> None:
     )
     if result.other_files:
         click.echo(f"Not part of the export, and not checked: {', '.join(result.other_files)}")
-
-
-@click.command()
-@click.argument("stream", type=_PATH)
-@click.option("--image", type=_PATH, required=True, metavar="DIR", help="A folder that `export` wrote.")
-@click.option("--resonator", required=True, metavar="ID", help="Whose channel to run.")
-@click.option(
-    "--rtl", is_flag=True, help="Run the core's Verilog in Verilator. It needs a fixed-point image."
-)
-def emulate(stream: Path, image: Path, resonator: str, rtl: bool) -> None:
-    """Run an image over a continuous stream, and list its photons.
-
-    STREAM is a plain stream or a .npy file, at the calibration's sample rate and in its units: complex,
-    samples × 2 (I, Q), or real for a one-signal detector. The list is printed as CSV. A model trained for a
-    count rate adds the column time_sigma_s.
-
-    \b
-    Example:
-      venom-fleet emulate stream.npy --image image --resonator 10000 > photons.csv
-    """
-    from ..fleet.deployment.images import emulate, image_model
-
-    # Fetched before the header is printed, so that a refusal prints no part of a table.
-    chunks = emulate(image, resonator, stream, rtl=rtl)
-    first = list(islice(chunks, 1))
-    timed = image_model(image, resonator).estimator.tails is not None
-    click.echo("sample,time_s,energy_ev,sigma_ev,flag" + ",time_sigma_s" * timed)
-    for photons in chain(first, chunks):
-        for sample, time_s, energy_ev, sigma_ev, flag, time_sigma_s in photons.tolist():
-            click.echo(
-                f"{sample},{time_s:.9f},{energy_ev:.7f},{sigma_ev:.7f},{flag}"
-                + f",{time_sigma_s:.3g}" * timed
-            )
 
 
 @click.command()

@@ -1,13 +1,18 @@
 """Photon energies for a file or an array of records, from a deployed model or a firmware image."""
 
 import logging
+import math
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
 
-from ...model.calibration.estimator import Prediction
+from ...firmware_export.emulator import Emulator
+from ...firmware_export.image import Image
+from ...model.calibration.estimator import Estimator, Prediction
 from ...model.photons.meter import EstimatorName, Meter
 from ...model.photons.rows import prediction_of
 from ..catalog.detectors import find_cooldown, find_resonator
@@ -16,13 +21,16 @@ from ..errors import FleetError
 from ..home import Home
 from ..readers import InputError
 from ..readers.channels import open_channels, read_together
-from ..readers.formats import naming
+from ..readers.formats import naming, open_source, read_source
 from ..readers.recording import Request, Stream, as_signals
 from ..staging import staged_file
-from .images import check_rate, image_model
+from .gateware import simulated
+from .images import AnyPath, image_errors, image_model
 
 Records = str | os.PathLike[str] | np.ndarray
 Choice = tuple[int | None, str | None]  # the channel and the dataset of a file
+
+_RATE_TOLERANCE = 1e-3  # clocks that are nominally equal differ by less
 
 log = logging.getLogger(__name__)
 
@@ -128,3 +136,50 @@ def _finite(blocks: Iterable[np.ndarray], mask: np.ndarray | None, source: str) 
             )
         yield block
         first += len(block)
+
+
+def emulate(
+    folder: AnyPath, resonator: str, stream: AnyPath | np.ndarray | Iterable[np.ndarray], *, rtl: bool = False
+) -> Iterator[np.ndarray]:
+    """Run a resonator's channel over continuous samples: a file of one stream, an array, or its chunks.
+
+    Yields the photons that each chunk completes, as a structured array, and then any that the end cuts short.
+    What is wrong with them as a whole is logged. With `rtl`, the rows come from the core's Verilog.
+    """
+    with image_errors(), ExitStack() as stack:
+        model, source = Image.open(folder).model(resonator), "The stream"
+        if isinstance(stream, str | os.PathLike):
+            source = str(stream)
+            stream = _chunks(Path(stream).expanduser(), model.estimator)
+        # A file is refused for its first chunk before a simulator is compiled.
+        chunks = iter([stream] if isinstance(stream, np.ndarray) else stream)
+        first = list(islice(chunks, 1))
+        emulator = Emulator(model, stack.enter_context(simulated(Path(folder), model)) if rtl else None)
+        for chunk in chain(first, chunks):
+            yield emulator.feed(chunk)
+        if len(last := emulator.finish()):
+            yield last
+    for note in emulator.notes:
+        log.warning("%s: %s", source, note)
+
+
+def _chunks(file: Path, estimator: Estimator) -> Iterator[np.ndarray]:
+    with naming(str(file)):
+        source = open_source(file)
+        if source.container == "npy":
+            [array] = source.arrays.values()
+            yield from array.blocks()
+            return
+        stream = read_source(source, Request(every_record=True))
+        if not isinstance(stream, Stream):
+            raise InputError("it holds triggered records, not a stream. `predict` measures those.")
+        check_rate(stream.sample_rate_hz, estimator)
+        yield from stream.blocks()
+
+
+def check_rate(rate_hz: float | None, estimator: Estimator) -> None:
+    trained_hz = estimator.front_end.geometry.sample_rate_hz
+    if rate_hz is not None and not math.isclose(rate_hz, trained_hz, rel_tol=_RATE_TOLERANCE):
+        raise InputError(
+            f"it is sampled at {rate_hz:,.0f} Hz, but this model was trained at {trained_hz:,.0f} Hz."
+        )

@@ -12,7 +12,7 @@ from ...model.calibration.calibrate import Calibrated
 from ...model.photons.meter import EstimatorName, Meter
 from ...model.photons.trigger import edge_samples
 from ..catalog.artifact import decode
-from ..deployment.images import check_rate
+from ..deployment.predict import check_rate
 from ..errors import FleetError
 from ..readers.channels import Channel, open_channels, read_together
 from ..readers.errors import InputError
