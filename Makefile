@@ -9,7 +9,7 @@ UV := $(OTHERS)/uv/bin/uv
 OTHER_MLFLOW ?= 3.15.2
 TESTS ?= $(addprefix --ignore=,$(shell grep -rl --include='*.py' '^import torch' tests))
 
-.PHONY: install demo test lint types hosts lowest mlflow-versions mkidpipeline pictures constraints
+.PHONY: install demo test lint types hosts lowest mlflow-versions mkidpipeline pictures reference constraints
 
 install: .venv/.runtime
 
@@ -51,6 +51,10 @@ $(UV):
 # Redraws docs/report.png and docs/stars.png from simulated arrays. It needs chromium.
 pictures: .venv/.development
 	$(BIN)/python -m benchmarks.report_picture
+
+# Rewrites the manual's command reference from the commands' help.
+reference: .venv/.runtime
+	$(BIN)/python -m venom_fleet.cli.reference > docs/reference/commands.md
 
 # Checks that MKIDPipeline reads our photon tables. It needs a C compiler, and older libraries than ours.
 MKIDPIPELINE ?= $(OTHERS)/mkidpipeline

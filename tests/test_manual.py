@@ -12,10 +12,12 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from venom_fleet import verify
+from venom_fleet.cli import reference
 from venom_fleet.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+COMMAND_REFERENCE = ROOT / "docs" / "reference" / "commands.md"
 
 
 def commands(page):
@@ -86,6 +88,11 @@ def test_links_and_named_files_exist(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
     assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in readme] == []
+
+
+def test_the_command_reference_is_current():
+    written = COMMAND_REFERENCE.read_text(encoding="utf-8")
+    assert written == reference.page(), "The commands have changed. Run `make reference`."
 
 
 def test_every_benchmark_is_on_the_page_of_figures():
