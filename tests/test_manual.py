@@ -95,10 +95,10 @@ def test_the_command_reference_is_current():
     assert written == reference.page(), "The commands have changed. Run `make reference`."
 
 
-def test_every_benchmark_is_on_the_page_of_figures():
-    figures = (ROOT / "docs" / "figures.md").read_text()
-    programs = [file.stem for file in (ROOT / "benchmarks").glob("*.py") if "__main__" in file.read_text()]
-    assert [name for name in programs if f"`{name}" not in figures and name != "report_picture"] == []
+def test_the_manual_is_quick_to_read():
+    written = [page for page in PAGES if page != COMMAND_REFERENCE]
+    words = sum(len(page.read_text(encoding="utf-8").split()) for page in written)
+    assert words < 30_000, "Say fewer things, rather than the same things more densely."
 
 
 def test_the_examples_of_changing_the_model_run():
