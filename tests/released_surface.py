@@ -16,6 +16,7 @@ from pathlib import Path
 import click
 import tiny_array
 import venom_fleet
+from pyarrow import parquet
 from pydantic import BaseModel
 from venom_fleet.cli.main import main
 
@@ -98,6 +99,8 @@ def json_keys(folder):
     (folder / "tones.txt").write_text("10000 4.0e9 50\n10001 4.002e9 50\n")
     runs = tiny_array.simulate(folder / "runs", resonators=3, cooldown=2, dead_fraction=0.34)
     later = tiny_array.simulate(folder / "later", resonators=1, cooldown=2, night=1, gains={"10000": 1.1})
+    sky = folder / "sky.csv"
+    sky.write_text(f"resonator,file\n10000,{min(runs.parent.rglob('10000*nm.npz'))}\n")
     tiny = "--cooldown", 2, "--recipe", folder / "tiny.toml"
     script = [
         ("ingest", runs, "--cooldown", 2),
@@ -108,6 +111,7 @@ def json_keys(folder):
         ("nightly", "--inbox", later.parent, "--no-report"),
         ("export", "--cooldown", 2, "--out", folder / "new"),
         ("verify", folder / "new"),
+        ("observe", sky, "--cooldown", 2, "--out", folder / "photons.parquet"),
         ("status",),
         ("history", 10000),
         (
@@ -134,6 +138,7 @@ def json_keys(folder):
             assert result.exit_code == 0, (words, result.output)
             yield from _keys(" ".join(words[: 1 + (words[0] == "list")]) + " ", json.loads(result.stdout))
     yield from _keys("manifest.json ", json.loads((folder / "new" / "manifest.json").read_text()))
+    yield from (f"photons.parquet {name}" for name in parquet.read_schema(folder / "photons.parquet").names)
 
 
 def _keys(path, value):

@@ -28,6 +28,44 @@ def assert_answers_as_it_did(stored, prediction, name):
     np.testing.assert_allclose(prediction.energy_ev, np.load(stored / "answers.npz")[name], atol=1e-5)
 
 
+def mixed_records(traces):
+    """A file in which a few records earn each flag."""
+    records = np.array(traces, np.float32)
+    rest = records[:, :20].mean(axis=(0, 1))
+    pulses = records - rest
+    records[0, 30:] += pulses[1, :-30]
+    records[1] = rest + 0.05 * pulses[1]
+    records[2] = records[2].clip(*(rest + 0.5 * extreme(pulses[2], axis=0) for extreme in (np.min, np.max)))
+    records[3] = rest + 1.6 * pulses[3]
+    records[4] += 0.2 * np.abs(pulses).max()
+    records[5] = rest + pulses[5] @ [[0.97, 0.24], [-0.24, 0.97]]
+    records[6] += np.random.default_rng(0).normal(size=records[6].shape) * 3 * pulses[6, :20].std()
+    return records
+
+
+def every_answer(stored):
+    """By each estimator and image of an unpacked archive, for `mixed_records`."""
+    with np.load(stored / "answers.npz") as answers:
+        records, names = mixed_records(answers["traces"]), sorted(set(answers) - {"traces", "fixed"})
+    with venom_fleet.Home.open(stored / "home") as home:
+        found = {name: venom_fleet.predict(home, records, "10000", estimator=name) for name in names}
+    for name in ("image", "fixed"):
+        if (stored / name).exists():
+            found[name] = venom_fleet.predict_from_image(stored / name, records, "10000")
+    return {
+        f"{name} {column}": values for name, each in found.items() for column, values in vars(each).items()
+    }
+
+
+def test_energies_sigmas_and_flags_are_those_that_release_0_2_0_gave(stored, request):
+    """Each archive's `.answers.npz` is `every_answer` as commit a54c47e gave it."""
+    archive, found = request.node.callspec.params["stored"], every_answer(stored)
+    with np.load(str(archive).replace(".tar.xz", ".answers.npz")) as released:
+        assert len(np.unique(released["venom flag"])) > 3
+        for name, values in released.items():
+            np.testing.assert_allclose(found[name], values, atol=1e-5, err_msg=name)
+
+
 def test_the_home_is_whole_and_its_models_answer_as_they_did(stored):
     traces = np.load(stored / "answers.npz")["traces"]
     with venom_fleet.Home.open(stored / "home") as home:
