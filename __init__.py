@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from .fleet.studies.job import study as study
     from .fleet.tracking import import_beammap as import_beammap
     from .fleet.tracking import import_tones as import_tones
-    from .model.front_end.screen import PhotonFlag as PhotonFlag
+    from .model.flags import PhotonFlag as PhotonFlag
     from .model.recipe import Recipe as Recipe
 
 _MODULES = {
@@ -72,7 +72,7 @@ _MODULES = {
     "import_beammap": "fleet.tracking",
     "import_tones": "fleet.tracking",
     "Recipe": "model.recipe",
-    "PhotonFlag": "model.front_end.screen",
+    "PhotonFlag": "model.flags",
 }
 
 # Hidden from type checkers, which would otherwise accept any misspelt name.

@@ -23,7 +23,7 @@ from venom_fleet.firmware_export.writer import write_export
 from venom_fleet.fleet.deployment.gateware import write_cores
 from venom_fleet.model.calibration.calibrate import calibrate
 from venom_fleet.model.calibration.selection import select
-from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 

@@ -22,8 +22,8 @@ from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.calibration.shared_backbone import calibrate_on_backbone
 from venom_fleet.model.crowding.corrections import WIDEST_SIGMA
 from venom_fleet.model.front_end.geometry import Geometry, measure_timing
+from venom_fleet.model.measuring.meter import Meter
 from venom_fleet.model.network.weights import Weights
-from venom_fleet.model.photons.meter import Meter
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST, Recipe
 from venom_fleet.model.robust import FWHM_PER_SIGMA, median_and_sigma

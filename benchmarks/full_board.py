@@ -26,7 +26,7 @@ import numpy as np
 import venom_fleet
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.fleet.cluster.task import ONE_THREAD, peak_memory_mb
-from venom_fleet.model.calibration.estimator import Estimator
+from venom_fleet.model.measuring.estimator import Estimator
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 
 from .fresh_photons import FreshPhotons

@@ -24,8 +24,8 @@ from venom_fleet.fleet.settings import Settings
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
 from venom_fleet.model.calibration.run_checks import check_runs
 from venom_fleet.model.calibration.run_mending import mend_runs
-from venom_fleet.model.front_end.screen import PhotonFlag
-from venom_fleet.model.photons.meter import measure_records
+from venom_fleet.model.flags import FLAG, PhotonFlag
+from venom_fleet.model.measuring.meter import measure_records
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import INHF, PTSI, Preset, SimulatedArray, SimulatedResonator
@@ -92,7 +92,7 @@ def tried(model: Calibrated, resonator: SimulatedResonator) -> tuple[float, floa
     for run, line_ev in enumerate(resonator.preset.lines_ev):
         records = resonator.in_run(run, seed=1).records(np.full(FRESH_PHOTONS, line_ev))
         found = measure_records(model.estimator, [records.traces], records.trigger_index).prediction
-        lost.append(np.mean((found.flag & NEW_FLAGS != 0) & (found.flag & ~np.uint8(NEW_FLAGS) == 0)))
+        lost.append(np.mean((found.flag & NEW_FLAGS != 0) & (found.flag & ~FLAG(NEW_FLAGS) == 0)))
         if (clean := found.flag == 0).sum() >= FRESH_PHOTONS / 10:
             worst = max(worst, abs(found.energy_ev[clean].mean() / line_ev - 1))
     return worst, float(np.mean(lost))

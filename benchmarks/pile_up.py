@@ -9,7 +9,7 @@ import sys
 
 import numpy as np
 from venom_fleet.model.calibration.selection import select
-from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray, SimulatedResonator
 

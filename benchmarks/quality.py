@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 from venom_fleet.fleet.catalog.artifact import decode, encode
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate, training_set_for
-from venom_fleet.model.calibration.estimator import Estimator
 from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.front_end.alignment import Aligner
 from venom_fleet.model.front_end.geometry import Geometry, measure_timing
+from venom_fleet.model.measuring.estimator import Estimator
 from venom_fleet.model.pulses import HC_EV_NM, Pulses
 from venom_fleet.model.recipe import FAST, PAPER, PAPER_LONG, Recipe
 from venom_fleet.model.simulation import PRESETS, SimulatedArray

@@ -18,12 +18,13 @@ from venom_fleet.model.crowding.corrections import BaselineCorrection
 from venom_fleet.model.crowding.stream import Found, RecordLayout, TailStream
 from venom_fleet.model.crowding.tails import Tails
 from venom_fleet.model.crowding.training import SceneSet
+from venom_fleet.model.flags import CONTAMINATED
 from venom_fleet.model.front_end.geometry import Geometry, measure_timing
-from venom_fleet.model.front_end.screen import CONTAMINATED, Screen
+from venom_fleet.model.front_end.screen import Screen
 from venom_fleet.model.front_end.windows import FrontEnd
 from venom_fleet.model.labelling.fitted_trigger import find_pulses
+from venom_fleet.model.measuring.meter import Meter
 from venom_fleet.model.network.backend import evaluate
-from venom_fleet.model.photons.meter import Meter
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST, Recipe
 from venom_fleet.model.robust import median_and_sigma

@@ -11,7 +11,7 @@ import click
 from .options import array_option, latest_cooldown_option, opened_home
 
 if TYPE_CHECKING:
-    from ..model.photons.meter import EstimatorName
+    from ..model.measuring.meter import EstimatorName
 
 _PATH = click.Path(path_type=Path)
 
@@ -58,7 +58,7 @@ def predict(file: Path, out: Path, image: Path | None, estimator: EstimatorName,
     if out.suffix.lower() in (".h5", ".hdf5", ".parquet", ".npy", ".npz", ".fits", ".mat", ".xlsx", ".json"):
         raise click.UsageError(f"predict writes CSV, not {out.suffix}. `observe` writes Parquet and HDF5.")
     from ..fleet.deployment.predict import predict, predict_from_image, write_csv
-    from ..model.front_end.screen import PhotonFlag
+    from ..model.flags import PhotonFlag
 
     if image:
         prediction = predict_from_image(image, file, **options)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..model.calibration.estimator import Estimator
+from ..model.measuring.estimator import Estimator
+from ..model.measuring.trigger import Trigger
 from ..model.network.weights import VENOM
-from ..model.photons.trigger import Trigger
 from .allocation import Allocation, Demand, allocate, state_words
 from .budget import Budget, explain_refusal
 from .errors import ImageError

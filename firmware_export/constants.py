@@ -7,8 +7,6 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ..model.calibration.estimator import KNOTS, EnergyScale, Estimator
-from ..model.calibration.record_checks import FEATURES, TERMS, RecordChecks
 from ..model.crowding.corrections import BaselineCorrection, TailCorrection
 from ..model.crowding.response import Response
 from ..model.crowding.stream import EdgeTrigger, TailFrontEnd
@@ -18,8 +16,10 @@ from ..model.crowding.timing import EdgeTiming
 from ..model.front_end.geometry import Geometry
 from ..model.front_end.screen import Screen
 from ..model.front_end.windows import FrontEnd
+from ..model.measuring.estimator import KNOTS, EnergyScale, Estimator
+from ..model.measuring.record_checks import FEATURES, TERMS, RecordChecks
+from ..model.measuring.trigger import Trigger
 from ..model.network.weights import QuantisedWeights
-from ..model.photons.trigger import Trigger
 from .memory_files import WORD, Words
 
 _Kind = Literal["int", "float", "half"]

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit, ndtr, softmax
 
-from ..model.calibration.estimator import Estimator, Prediction
 from ..model.front_end.windows import FrontEnd
+from ..model.measuring.estimator import Estimator, Prediction
 
 _Tensors = dict[str, np.ndarray]
 

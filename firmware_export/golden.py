@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ..model.calibration.estimator import Prediction
+from ..model.measuring.estimator import Prediction
 from .board import Assignment, BoardImage, Deployed
 from .exact import predict_exactly
 from .manifest import Board

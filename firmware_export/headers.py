@@ -6,11 +6,12 @@ import zlib
 
 import numpy as np
 
-from ..model.calibration.estimator import KNOTS
-from ..model.calibration.record_checks import BOXES, TERMS, box_edges
-from ..model.front_end.screen import FLAT_TOP_SAMPLES, PhotonFlag
+from ..model.flags import PhotonFlag
+from ..model.front_end.screen import FLAT_TOP_SAMPLES
 from ..model.front_end.tail_geometry import LENGTHS, TICK
-from ..model.photons.trigger import edge_samples
+from ..model.measuring.estimator import KNOTS
+from ..model.measuring.record_checks import BOXES, TERMS, box_edges
+from ..model.measuring.trigger import edge_samples
 from .constants import TAIL_HALVES, constant_offsets
 from .memory_map import (
     LANES,

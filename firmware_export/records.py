@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..model.calibration.estimator import Estimator
 from ..model.front_end.geometry import Geometry
+from ..model.measuring.estimator import Estimator
+from ..model.measuring.meter import Meter
+from ..model.measuring.trigger import Trigger
 from ..model.network.weights import Architecture, QuantisedWeights, Tensor
-from ..model.photons.meter import Meter
-from ..model.photons.trigger import Trigger
 from .constants import constants_words, pack_constants, unpack_constants
 from .memory_files import WORD, Words
 from .memory_map import Layout, Region

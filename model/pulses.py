@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 HC_EV_NM = 1239.842
+RATE_TOLERANCE = 1e-3  # Two sample rates that differ by less than this share are the same.
 
 _GOLDEN_FRACTION = (5**0.5 - 1) / 2
 _HIGHEST_LASER_EV = 10
@@ -32,6 +33,8 @@ class Pulses:
     mask: np.ndarray | None = None  # (records,), true = keep
     noise: np.ndarray | None = None  # (noise records, samples, signals)
     sources: tuple[str, ...] = ()  # the file of each run, by its number
+    far_point: complex | None = None  # of the loop, off resonance, where a sweep gave it
+    taken_unix_s: np.ndarray | None = None  # (records,), NaN where undated
 
     def __len__(self) -> int:
         return len(self.traces)
@@ -49,6 +52,7 @@ class Pulses:
             energy_ev=self.energy_ev[which],
             run=self.run[which],
             mask=None if self.mask is None else self.mask[which],
+            taken_unix_s=None if self.taken_unix_s is None else self.taken_unix_s[which],
         )
 
     def split(self, fraction: float) -> tuple[Self, Self]:

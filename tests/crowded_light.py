@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 from venom_fleet.model.calibration.calibrate import calibrate
-from venom_fleet.model.photons.meter import Meter
+from venom_fleet.model.measuring.meter import Meter
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PTSI, SimulatedArray
 

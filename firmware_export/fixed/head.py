@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...model.calibration.estimator import KNOTS, EnergyScale
-from ...model.front_end.screen import PhotonFlag
+from ...model.flags import PhotonFlag
+from ...model.measuring.estimator import KNOTS, EnergyScale
 from ..dataflow.kernel import Kernel, fetch
 from ..dataflow.numbers import Fixed, Format, fixed, maximum, minimum, overflowed, pick, signed, unsigned
 from ..dataflow.records import Field, Record

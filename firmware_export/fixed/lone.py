@@ -1,4 +1,4 @@
-"""A model for lone pulses in integers: `model.photons.trigger`, `model.front_end` and the record checks.
+"""A model for lone pulses in integers: `model.measuring.trigger`, `model.front_end` and the record checks.
 
 The ring holds raw samples, because a window's filter and its baseline both start from the trigger.
 """
@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ...model.calibration.record_checks import FEATURES, TERMS, box_edges
+from ...model.flags import PhotonFlag
 from ...model.front_end.geometry import Geometry
-from ...model.front_end.screen import FLAT_TOP_SAMPLES, PhotonFlag
+from ...model.front_end.screen import FLAT_TOP_SAMPLES
+from ...model.measuring.record_checks import FEATURES, TERMS, box_edges
+from ...model.measuring.trigger import edge_samples
 from ...model.network.weights import Architecture
-from ...model.photons.trigger import edge_samples
 from ..dataflow.kernel import Kernel, Values, fetch
 from ..dataflow.numbers import (
     BIT,

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ...model.calibration.applying import Finding
-from ...model.photons.meter import Meter, photons_for
-from ...model.photons.rows import PHOTON
+from ...model.measuring.meter import Meter, photons_for
+from ...model.measuring.rows import PHOTON
+from ...model.measuring.verdicts import Verdict
 from ..records import ChannelModel
 from .model import RESULT_FORMATS, IntegerModel, IntegerStream
 from .triggered import IntegerRecords
@@ -56,6 +56,7 @@ def as_photons(
         real["late_sigma"] if timed else np.nan,
     )
     rows["energy_ev"], rows["sigma_ev"] = real["energy"], real["sigma"]
+    rows["weight"] = 1
     each = np.repeat(np.arange(len(rows)), results["photons"])
     rows = rows[each]
     rows["primary"][1:] &= each[1:] > each[:-1]
@@ -79,7 +80,7 @@ class _IntegerPhotons:
         self._judge.finish()
         return as_photons(self._stream.finish(), self._timed)
 
-    def judge(self, rows: np.ndarray, first: int) -> Finding | None:
+    def judge(self, rows: np.ndarray, first: int) -> Verdict | None:
         return self._judge.judge(rows, first)
 
     def records(self, traces: np.ndarray) -> np.ndarray:

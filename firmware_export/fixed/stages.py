@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.front_end.screen import PhotonFlag
+from ...model.flags import PhotonFlag
 from ...model.network.weights import Architecture
 from ..dataflow.kernel import Kernel, Values, fetch
 from ..dataflow.numbers import BIT, Fixed, all_of, any_of, fixed, signed, summed, unsigned, where

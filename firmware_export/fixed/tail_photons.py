@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.crowding.stream_kernel import ABSENT
 from ...model.crowding.tail_screen import FEWEST_BOXES, SURELY_TWO
-from ...model.front_end.screen import PhotonFlag
+from ...model.flags import PhotonFlag
 from ...model.front_end.tail_geometry import TailGeometry
 from ...model.network.weights import Architecture
 from ..dataflow.kernel import Kernel, Values, fetch

@@ -6,9 +6,9 @@ quiescent point and the noise, and then to find its photons with the tracker sta
 
 import numpy as np
 
-from ...model.calibration.estimator import Estimator
 from ...model.crowding.stream import RecordLayout
 from ...model.crowding.stream_kernel import GAPS_AVERAGED, LONGEST_GAP_AVERAGED
+from ...model.measuring.estimator import Estimator
 from .model import Columns, IntegerModel, IntegerStream
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.front_end.screen import CONTAMINATED, PhotonFlag
-from ...model.photons.meter import photons_for
+from ...model.flags import CONTAMINATED, PhotonFlag
+from ...model.measuring.meter import photons_for
 from ..board import Deployed
 from ..fixed.model import IntegerModel, IntegerStream
 from ..fixed.photons import as_photons

@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 from ...model.calibration.calibrate import Calibrated
 from ...model.calibration.count_rate import CountRate, MultiPulseEstimator
-from ...model.calibration.estimator import EnergyScale, Estimator
 from ...model.calibration.pulse_summary import PulseSummary
-from ...model.calibration.record_checks import RecordChecks
 from ...model.calibration.scoring import LineScore, Score
 from ...model.crowding.corrections import BaselineCorrection, TailCorrection
 from ...model.crowding.multi_pulse import MultiPulse
@@ -27,13 +25,15 @@ from ...model.front_end.geometry import Geometry
 from ...model.front_end.screen import Screen
 from ...model.front_end.tail_geometry import TailGeometry
 from ...model.front_end.windows import FrontEnd
+from ...model.measuring.estimator import EnergyScale, Estimator
+from ...model.measuring.record_checks import RecordChecks
 from ...model.network.weights import Architecture, QuantisedWeights, Weights
 from ...model.optimal_filter.filter import OptimalFilter, Span
 from ...model.optimal_filter.loop import Loop
 from ...model.optimal_filter.wiener import Taps
 from ...model.training.fitting import Training
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Key(NamedTuple):
@@ -52,6 +52,7 @@ SCHEMA: dict[type, list[Key]] = {
         *_keys("estimator weights optimal_filter score filter_score training"),
         Key("portrait", "pulse_summary"),
         *_keys("notes count_rate", since=2),
+        *_keys("scale_error", since=3),
     ],
     Estimator: [*_keys("front_end weights scale screen"), *_keys("checks tails", since=2)],
     RecordChecks: [

@@ -6,7 +6,7 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from ...model.calibration.calibrate import Calibrated
-from ...model.calibration.estimator import Estimator
+from ...model.measuring.estimator import Estimator
 from ..errors import FleetError
 from ..outcomes import advice, shown_state
 from .artifact import decode

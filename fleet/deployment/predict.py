@@ -12,9 +12,9 @@ import numpy as np
 
 from ...firmware_export.emulator import Emulator
 from ...firmware_export.image import Image
-from ...model.calibration.estimator import Estimator, Prediction
-from ...model.photons.meter import EstimatorName, Meter
-from ...model.photons.rows import prediction_of
+from ...model.measuring.estimator import Estimator, Prediction
+from ...model.measuring.meter import EstimatorName, Meter
+from ...model.measuring.rows import prediction_of
 from ..catalog.detectors import find_cooldown, find_resonator
 from ..catalog.models import deployed_calibration, why_stale
 from ..errors import FleetError

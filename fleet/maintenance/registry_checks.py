@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from sqlalchemy import select, update
 
-from ...model.calibration.estimator import Estimator
+from ...model.measuring.estimator import Estimator
 from ..catalog.artifact import decode, encode
 from ..catalog.calibrations import Calibration, Deployment, Prior
 from ..catalog.detectors import Array, Cooldown, Resonator

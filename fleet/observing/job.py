@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, get_args
 
-from ...model.photons.meter import EstimatorName
+from ...model.measuring.meter import EstimatorName
 from ..cluster.runner import Cluster, OwnProcess, available_cores
 from ..cluster.task import Failure
 from ..errors import FleetError, UnavailableError, some

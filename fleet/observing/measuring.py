@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...model.calibration.applying import UNCHECKED, Finding
 from ...model.calibration.calibrate import Calibrated
-from ...model.photons.meter import EstimatorName, Meter
-from ...model.photons.trigger import edge_samples
+from ...model.measuring.judging import UNCHECKED
+from ...model.measuring.meter import EstimatorName, Meter
+from ...model.measuring.trigger import edge_samples
+from ...model.measuring.verdicts import Verdict
 from ..catalog.artifact import decode
 from ..deployment.predict import check_rate
 from ..errors import FleetError
@@ -135,7 +136,7 @@ class _StreamPhotons:
     def __init__(self, stream: Stream, rate_hz: float, meter: Meter, new_meter: Callable[[], Meter]) -> None:
         self.stream, self.length = stream, stream.samples
         self._rate_hz, self._meter, self._new_meter = rate_hz, meter, new_meter
-        self._findings: list[tuple[Finding, int]] = []
+        self._findings: list[tuple[Verdict, int]] = []
         self._start = self._position = self._missing = self._gaps = 0  # `_start` is the meter's first sample
 
     def feed(self, block: np.ndarray) -> np.ndarray:
@@ -231,7 +232,7 @@ def _rows(photons: np.ndarray, time_s: np.ndarray, record: np.ndarray | int, rat
 
 
 def _describe(
-    part: ChannelPart, path: Path, meter: Meter, findings: list[tuple[Finding, int]], noun: str
+    part: ChannelPart, path: Path, meter: Meter, findings: list[tuple[Verdict, int]], noun: str
 ) -> None:
     if not meter.estimator.checks:
         part.notes.append(UNCHECKED)

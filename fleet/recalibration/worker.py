@@ -15,12 +15,12 @@ import numpy as np
 from ...model.calibration.calibrate import Calibrated, calibrate, training_set_for
 from ...model.calibration.comparison import Comparison, compare
 from ...model.calibration.count_rate import PulseEdge, measure_edge
-from ...model.calibration.estimator import Estimator
 from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection, select
 from ...model.calibration.shared_backbone import calibrate_on_backbone
 from ...model.crowding.rate_curve import RatePoint
 from ...model.front_end.geometry import Geometry, Timing, measure_timing
+from ...model.measuring.estimator import Estimator
 from ...model.network.weights import Weights
 from ...model.outcome import Flagged
 from ...model.pulses import Pulses

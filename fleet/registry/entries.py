@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload
 
-from ...model.calibration.estimator import Estimator
+from ...model.measuring.estimator import Estimator
 from ...model.pulses import line_name
 from ..catalog.calibrations import Calibration, Prior
 from ..catalog.detectors import Cooldown, Resonator

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...model.calibration.estimator import Estimator
-from ...model.photons.meter import measure_records
+from ...model.measuring.estimator import Estimator
+from ...model.measuring.meter import measure_records
 from ..catalog.artifact import decode, encode
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ import numpy as np
 from ..crowding.training import SceneSet, TooFaintError
 from ..front_end.geometry import Geometry
 from ..generator.synthesis import PulseGenerator
+from ..measuring.estimator import Estimator
 from ..network.backend import FixedWindows
 from ..network.weights import QuantisedWeights, Weights
 from ..optimal_filter.filter import OptimalFilter
@@ -17,9 +18,7 @@ from ..training.fitting import Training, fit_adapter, fit_network, round_weights
 from ..training.trainer import TrainingSet
 from .correction import fit_energy_scale, with_table
 from .count_rate import CountRate, MultiPulseEstimator, finish_for_rate, scene_set
-from .estimator import Estimator
 from .pulse_summary import PulseSummary
-from .record_checks import RecordChecks
 from .scoring import Score
 from .selection import Selection, select
 
@@ -38,6 +37,7 @@ class Calibrated:
     pulse_summary: PulseSummary
     notes: tuple[str, ...] = ()  # what was mended, and what to beware of
     count_rate: CountRate | None = None
+    scale_error: float | None = None  # the relative standard error of its energies, where it is known
 
     def other_estimator(self, name: str) -> OptimalFilter | MultiPulseEstimator | None:
         """None for "venom", the network. Raises ValueError for an estimator that this model lacks."""
@@ -148,7 +148,7 @@ def _finish(
         scale = with_table(
             scale, outputs, energy_ev, synthetic_outputs, training_set.fixed_pulses.reference_ev
         )
-    checks = RecordChecks.fit(selection, generator, scale.energy(outputs), scale.range_ev)
+    checks = selection.fit_checks(generator, scale.energy(outputs), scale.range_ev)
     return Estimator(selection.front_end, weights, scale, selection.screen, checks)
 
 

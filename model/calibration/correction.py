@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from .. import robust
+from ..measuring.estimator import KNOTS, EnergyScale
 from ..recipe import Recipe
 from ..training.trainer import EnergyUnit
-from .estimator import KNOTS, EnergyScale
 
 # How far the constant, linear and quadratic terms may stray from the network's own scale where the lines
 # say little, in units of half the lines' span.

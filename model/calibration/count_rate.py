@@ -13,17 +13,16 @@ from ..crowding.rate_curve import FEWEST_PHOTONS, RatePoint
 from ..crowding.stream import Found, RecordLayout
 from ..crowding.tails import Tails
 from ..crowding.training import FitOutputs, SceneSet, Synthetic
+from ..flags import FLAG, PhotonFlag
 from ..front_end.geometry import Geometry
 from ..front_end.onset import measure_onset
-from ..front_end.screen import PhotonFlag
 from ..front_end.tail_geometry import TailGeometry
+from ..measuring.estimator import EnergyScale, Estimator, Prediction
 from ..network.backend import evaluate
 from ..network.weights import QuantisedWeights
 from ..pulses import Pulses
 from ..recipe import Recipe
 from .correction import fit_energy_scale, with_table
-from .estimator import EnergyScale, Estimator, Prediction
-from .record_checks import RecordChecks
 from .selection import Selection
 
 CURVE_RATES = (0.25, 0.5, 1.0)  # times the trained one
@@ -116,7 +115,7 @@ def finish_for_rate(
     screen = scenes.screen
     overlapping = _of_one_line(selection.overlapping, selection)
     real, real_fitted = scenes.in_records(overlapping.traces)
-    usable = screen.flags(real.edges, scenes.front_end) & ~np.uint8(PhotonFlag.TOO_BRIGHT) == 0
+    usable = screen.flags(real.edges, scenes.front_end) & ~FLAG(PhotonFlag.TOO_BRIGHT) == 0
     real, real_fitted = real[usable], real_fitted[usable]
 
     def calibrated(
@@ -151,7 +150,7 @@ def finish_for_rate(
         replace(selection.front_end, geometry=geometry), weights, scale, selection.screen, None, tails
     )
     estimated_ev = estimator.on_tails(scenes.lone).energy_ev
-    checks = RecordChecks.fit(selection, selection.fit_generator(recipe), estimated_ev, scale.range_ev)
+    checks = selection.fit_checks(selection.fit_generator(recipe), estimated_ev, scale.range_ev)
     moved_limit = float(
         np.float16(checks.quiescent_limit * abs(scenes.front_end.response.gain / selection.front_end.gain))
     )
@@ -200,7 +199,7 @@ def rate_curves(
     curves: list[list[RatePoint]] = [[] for _ in measures]
 
     def kept(prediction: Prediction) -> np.ndarray:
-        return prediction.flag & ~np.uint8(PhotonFlag.TOO_BRIGHT) == 0
+        return prediction.flag & ~FLAG(PhotonFlag.TOO_BRIGHT) == 0
 
     for rate in rates_hz:
         made: Synthetic = scenes.synthetic(photons, rate / rate_hz, lines_ev)

@@ -18,15 +18,16 @@ from typing import Self
 
 import numpy as np
 
-from ..front_end.screen import CONTAMINATED, PhotonFlag, Screen
+from ..flags import CONTAMINATED, PhotonFlag
+from ..front_end.screen import Screen
 from ..front_end.windows import FrontEnd
+from ..measuring.estimator import Estimator, Prediction
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged
 from ..pulses import Pulses
 from ..recipe import Recipe
 from ..robust import FWHM_PER_SIGMA, median_and_sigma
 from .calibrate import Calibrated
-from .estimator import Estimator, Prediction
 from .selection import select
 
 FEWEST_PULSES = 20

@@ -8,14 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import robust
+from ..flags import CONTAMINATED
 from ..front_end.alignment import Aligner
 from ..front_end.geometry import Geometry, measure_timing
-from ..front_end.screen import CONTAMINATED, FLAT_TOP_SAMPLES, Screen
+from ..front_end.screen import FLAT_TOP_SAMPLES, Screen
 from ..front_end.windows import FrontEnd, Windows
 from ..generator.synthesis import PulseGenerator
+from ..measuring.record_checks import Range, RecordChecks
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged, Reason
-from ..pulses import Pulses, line_name
+from ..pulses import RATE_TOLERANCE, Pulses, line_name
 from ..recipe import Recipe
 from .run_checks import check_runs
 from .run_mending import Mending, mend_runs
@@ -65,6 +67,12 @@ class Selection:
             front_end.offset,
             self._noise(),
         )
+
+    def fit_checks(
+        self, generator: PulseGenerator, estimated_ev: np.ndarray, range_ev: Range
+    ) -> RecordChecks:
+        parts = self.front_end, self.train, self.train_windows, self.onsets
+        return RecordChecks.fit(*parts, generator, estimated_ev, range_ev)
 
     def _noise(self) -> np.ndarray | None:
         """Windows of the noise run, without those that caught a stray photon."""
@@ -201,7 +209,7 @@ def _fit_front_end(
     if timing is None:
         return Flagged(Reason.NO_PULSES, "the mean record shows no pulse rising from a baseline")
     geometry = geometry or Geometry.for_timings([timing], recipe.front_end)
-    if not np.isclose(geometry.sample_rate_hz, train.sample_rate_hz, rtol=1e-6):
+    if not np.isclose(geometry.sample_rate_hz, train.sample_rate_hz, rtol=RATE_TOLERANCE):
         return Flagged(
             Reason.UNUSABLE_RECORDS,
             f"it was sampled at {train.sample_rate_hz:g} Hz, and its board at {geometry.sample_rate_hz:g} Hz",

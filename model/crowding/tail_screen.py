@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from .. import robust
-from ..front_end.screen import PhotonFlag
+from ..flags import FLAG, PhotonFlag
 from .halves import half_constants
 from .stream import TailFrontEnd
 
@@ -102,7 +102,7 @@ class TailScreen:
         )
 
     def shape_flags(self, edges: np.ndarray, front_end: TailFrontEnd) -> np.ndarray:
-        """The flags of photons that are not one whole pulse, as uint8."""
+        """The flags of photons that are not one whole pulse."""
         gain, amplitude, tail = _gain_at_top(edges, front_end), edges["amplitude"], edges["tail"]
         low, blunt = self._edge_shortfalls(edges, gain)
         unresolved = (
@@ -172,4 +172,4 @@ def _gain_at_top(edges: np.ndarray, front_end: TailFrontEnd) -> np.ndarray:
 
 
 def _flags(*conditions: tuple[PhotonFlag, np.ndarray]) -> np.ndarray:
-    return np.bitwise_or.reduce([holds * np.uint8(flag) for flag, holds in conditions])
+    return np.bitwise_or.reduce([holds * FLAG(flag) for flag, holds in conditions])

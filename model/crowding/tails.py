@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..front_end.screen import PhotonFlag
+from ..flags import FLAG, PhotonFlag
 from .corrections import BaselineCorrection, TailCorrection
 from .stream import TailFrontEnd
 from .tail_screen import TailScreen
@@ -25,4 +25,4 @@ class Tails:
         """An estimator's outputs for these photons, corrected, and their flags."""
         outputs = self.baseline.apply(outputs, edges)
         corrected, too_wide = self.correction.apply(outputs, np.minimum(edges["tail"], self.screen.tail_max))
-        return corrected, self.screen.flags(edges, self.front_end) | too_wide * np.uint8(PhotonFlag.PILE_UP)
+        return corrected, self.screen.flags(edges, self.front_end) | too_wide * FLAG(PhotonFlag.PILE_UP)

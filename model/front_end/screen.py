@@ -1,31 +1,17 @@
 """Per-photon flags, from a few statistics that firmware can afford and that need no template."""
 
 from dataclasses import dataclass
-from enum import IntFlag
 from typing import Self
 
 import numpy as np
 
 from .. import robust
+from ..flags import FLAG, PhotonFlag
 from .windows import FrontEnd, Windows
 
 FLAT_TOP_SAMPLES = 6  # a signal that stays this long at its extreme was clipped
 
 _LIMIT_SIGMAS = 6.0  # these statistics have long upper tails, and together may flag 1% of clean pulses
-
-
-class PhotonFlag(IntFlag):
-    PILE_UP = 1
-    EMPTY = 2
-    SATURATED = 4
-    OUT_OF_RANGE = 8
-    OPERATING_POINT = 16
-    SHAPE = 32
-    TOO_BRIGHT = 64
-    OVERFLOW = 128  # only in fixed point
-
-
-CONTAMINATED = PhotonFlag.PILE_UP | PhotonFlag.EMPTY | PhotonFlag.SATURATED  # not one whole pulse
 
 
 @dataclass(frozen=True)
@@ -96,7 +82,7 @@ class Screen:
         return cls(peak, *limits.tolist())
 
     def flags(self, windows: Windows, front_end: FrontEnd) -> np.ndarray:
-        """A `PhotonFlag` for each record, as uint8."""
+        """A `PhotonFlag` for each record."""
         shape = _Shape.measure(windows, front_end)
         pile_up = (
             (shape.second_rise(self.peak_index, self.decay_ratio) > self.rise_limit)
@@ -109,4 +95,4 @@ class Screen:
             | PhotonFlag.SATURATED * (windows.flat_top >= FLAT_TOP_SAMPLES)
             | PhotonFlag.OUT_OF_RANGE * ((shape.height < self.height_min) | (shape.height > self.height_max))
         )
-        return flags.astype(np.uint8)
+        return flags.astype(FLAG)

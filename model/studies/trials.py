@@ -9,9 +9,9 @@ import numpy as np
 from ..calibration.calibrate import Calibrated, calibrate
 from ..calibration.comparison import draw_counts
 from ..calibration.correction import fit_energy_scale
-from ..calibration.estimator import EnergyScale
 from ..calibration.scoring import Answers, Predictor, Score, resolving_powers
 from ..calibration.selection import Selection
+from ..measuring.estimator import EnergyScale
 from ..network.backend import evaluate
 from ..network.weights import Weights
 from ..optimal_filter.filter import OptimalFilter

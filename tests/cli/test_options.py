@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 from click.testing import CliRunner
 from venom_fleet.cli.main import main
-from venom_fleet.model.calibration.estimator import Prediction
+from venom_fleet.model.measuring.estimator import Prediction
 
 
 def run(tmp_path, *words):

@@ -8,7 +8,7 @@ from venom_fleet.firmware_export.golden import Golden
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.verification import verify
-from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.network.weights import VENOM, Architecture, Weights
 from venom_fleet.model.pulses import Pulses
 

@@ -16,7 +16,7 @@ from venom_fleet.firmware_export.fixed.model import IntegerStream
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.settings import FirmwareSettings
-from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.simulation import PTSI
 
 pytest.importorskip("amaranth")

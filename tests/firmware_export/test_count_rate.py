@@ -13,7 +13,7 @@ from venom_fleet.firmware_export.errors import ImageError
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.settings import FirmwareSettings
-from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.flags import PhotonFlag
 
 
 @pytest.fixture(scope="module")

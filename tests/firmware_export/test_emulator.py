@@ -6,7 +6,7 @@ from sample_boards import train
 from venom_fleet.firmware_export.emulator import Emulator
 from venom_fleet.firmware_export.errors import ImageError
 from venom_fleet.firmware_export.image import Image
-from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.flags import PhotonFlag
 
 SPACING_S = 1e-3
 

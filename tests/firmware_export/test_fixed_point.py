@@ -21,7 +21,7 @@ from venom_fleet.firmware_export.records import RecordFormat
 from venom_fleet.firmware_export.settings import FirmwareSettings
 from venom_fleet.firmware_export.verification import verify
 from venom_fleet.model.calibration.calibrate import calibrate
-from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.network.weights import VENOM, Architecture, Weights
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PTSI

@@ -7,13 +7,13 @@ from venom_fleet.firmware_export.memory_files import coe_text, mem_text, word_at
 from venom_fleet.firmware_export.memory_map import Entry, Layout, Region, State
 from venom_fleet.firmware_export.records import ChannelModel, RecordFormat, place_tensors, record_words
 from venom_fleet.fleet.catalog.artifact import encode
-from venom_fleet.model.calibration.estimator import EnergyScale, Estimator
-from venom_fleet.model.calibration.record_checks import RecordChecks
 from venom_fleet.model.front_end.geometry import Geometry
 from venom_fleet.model.front_end.screen import Screen
 from venom_fleet.model.front_end.windows import FrontEnd
+from venom_fleet.model.measuring.estimator import EnergyScale, Estimator
+from venom_fleet.model.measuring.record_checks import RecordChecks
+from venom_fleet.model.measuring.trigger import Trigger
 from venom_fleet.model.network.weights import VENOM, Architecture, QuantisedWeights
-from venom_fleet.model.photons.trigger import Trigger
 
 GEOMETRY = Geometry(1e6, decimation=4, window=100, lead=4, baseline_samples=50, baseline_gap=16)
 

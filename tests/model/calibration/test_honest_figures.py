@@ -8,7 +8,7 @@ from scipy.stats import norm
 from venom_fleet.model.calibration.calibrate import calibrate
 from venom_fleet.model.calibration.scoring import kde_fwhm
 from venom_fleet.model.calibration.selection import select
-from venom_fleet.model.front_end.screen import PhotonFlag
+from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.robust import FWHM_PER_SIGMA
 from venom_fleet.model.simulation import PTSI, SimulatedArray

@@ -6,16 +6,17 @@ from typing import Literal, Protocol, Self
 
 import numpy as np
 
-from ..calibration.applying import GROUP, UNCHECKED, Finding, in_groups, judge_together, realigned
 from ..calibration.calibrate import Calibrated
 from ..calibration.count_rate import MultiPulseEstimator
-from ..calibration.estimator import Estimator, Prediction
-from ..front_end.screen import PhotonFlag
+from ..flags import FLAG, PhotonFlag
 from ..optimal_filter.filter import OptimalFilter
 from .crowded import CrowdedPhotons
+from .estimator import Estimator, Prediction
+from .judging import GROUP, UNCHECKED, in_groups, judge_together, realigned
 from .lone import LonePhotons
 from .rows import PHOTON, as_samples, prediction_of
 from .trigger import Trigger
+from .verdicts import Verdict
 
 EstimatorName = Literal["venom", "optimal-filter", "multi-pulse"]
 OtherEstimator = OptimalFilter | MultiPulseEstimator | None
@@ -28,7 +29,7 @@ class Photons(Protocol):
 
     def feed(self, samples: np.ndarray) -> np.ndarray: ...
     def finish(self) -> np.ndarray: ...
-    def judge(self, rows: np.ndarray, first: int) -> Finding | None: ...
+    def judge(self, rows: np.ndarray, first: int) -> Verdict | None: ...
     def records(self, traces: np.ndarray) -> np.ndarray: ...
 
 
@@ -61,7 +62,7 @@ class Meter:
         """
         self.estimator, self._other, self._together = estimator, other, together
         self.late = 0  # by how many samples a file's pulses begin later than the calibration's did
-        self._findings: dict[str, tuple[Finding, int]] = {}
+        self._findings: dict[str, tuple[Verdict, int]] = {}
         self._fed = self._judged = 0
         self._unjudged, self._noun = np.empty(0, PHOTON), "photons"
         self._photons = photons or photons_for(estimator, trigger, other)
@@ -74,7 +75,7 @@ class Meter:
         return cls(estimator, trigger, calibrated.other_estimator(name))
 
     @property
-    def findings(self) -> list[tuple[Finding, int]]:
+    def findings(self) -> list[tuple[Verdict, int]]:
         """What has been found wrong, and with how many photons of a stream, or records of a file."""
         return list(self._findings.values())
 
@@ -138,7 +139,7 @@ class Meter:
             if not np.all(finite):
                 void = np.zeros(len(group) - len(whole), PHOTON)
                 at = estimator.front_end.trigger_index + self.late
-                void[:] = (0, at, at, np.nan, np.nan, np.nan, PhotonFlag.EMPTY, True)
+                void[:] = (0, at, at, np.nan, np.nan, np.nan, PhotonFlag.EMPTY, 1, True)
                 void["record"] = np.flatnonzero(~finite)
                 rows = np.concatenate([rows, void])
                 rows = rows[np.argsort(rows["record"], kind="stable")]
@@ -159,9 +160,9 @@ class Meter:
         self._unjudged = waiting[done:]
         return waiting[:done] if self._together else rows
 
-    def _note(self, finding: Finding | None, rows: np.ndarray, count: int) -> None:
+    def _note(self, finding: Verdict | None, rows: np.ndarray, count: int) -> None:
         if finding:
-            rows["flag"] |= np.uint8(finding.flag or 0)
+            rows["flag"] |= FLAG(finding.flag or 0)
             first, before = self._findings.get(finding.cause, (finding, 0))
             self._findings[finding.cause] = first, before + count
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from ..calibration.applying import GROUP, Finding, elsewhere, judge_tracked
 from ..calibration.count_rate import MultiPulseEstimator
-from ..calibration.estimator import Estimator, Prediction
 from ..crowding.stream import Found, RecordLayout, TailRecords, TailStream
 from ..crowding.stream_kernel import EDGE
 from ..crowding.tails import Tails
+from .estimator import Estimator, Prediction
+from .judging import GROUP, elsewhere, judge_tracked
 from .rows import photon_rows
+from .verdicts import Verdict
 
 
 class CrowdedPhotons:
@@ -39,7 +40,7 @@ class CrowdedPhotons:
         linear = [self._linear] if self._peer else None
         return self._in_stream(self._stream.finish(linear), linear, last=True)
 
-    def judge(self, rows: np.ndarray, first: int) -> Finding | None:
+    def judge(self, rows: np.ndarray, first: int) -> Verdict | None:
         """These rows of the stream, numbered from `first`. No earlier one is asked for afterwards."""
         self._unjudged, self._first_unjudged = self._unjudged[first - self._first_unjudged :], first
         finding = judge_tracked(self._estimator, self._unjudged[: len(rows)], rows["flag"])

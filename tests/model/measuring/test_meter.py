@@ -3,8 +3,8 @@ import tracemalloc
 import numpy as np
 import pytest
 from crowded_light import RATE_HZ, RESONATOR, calibrated, light, listed, photons, truth
-from venom_fleet.model.front_end.screen import PhotonFlag
-from venom_fleet.model.photons.meter import Meter, measure_records
+from venom_fleet.model.flags import PhotonFlag
+from venom_fleet.model.measuring.meter import Meter, measure_records
 from venom_fleet.model.simulation import PTSI, SimulatedArray
 
 ESTIMATORS = ("venom", "optimal-filter", "multi-pulse")

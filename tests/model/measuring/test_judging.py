@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from mishaps import as_complex, as_traces
 from venom_fleet.fleet.registry.pyfunc import EnergyModel
-from venom_fleet.model.calibration.applying import UNCHECKED
 from venom_fleet.model.calibration.calibrate import calibrate
-from venom_fleet.model.front_end.screen import PhotonFlag
-from venom_fleet.model.photons.meter import measure_records
+from venom_fleet.model.flags import PhotonFlag
+from venom_fleet.model.measuring.judging import UNCHECKED
+from venom_fleet.model.measuring.meter import measure_records
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PTSI, SimulatedArray
 

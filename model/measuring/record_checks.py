@@ -19,7 +19,7 @@ from .. import robust
 from ..front_end.geometry import Geometry
 from ..front_end.windows import FrontEnd, Windows
 from ..generator.synthesis import PulseGenerator
-from .selection import Selection
+from ..pulses import Pulses
 
 BOXES = 5
 TERMS = 5  # of each box's polynomial
@@ -61,10 +61,16 @@ class RecordChecks:
 
     @classmethod
     def fit(
-        cls, selection: Selection, generator: PulseGenerator, energy_ev: np.ndarray, range_ev: Range
+        cls,
+        front_end: FrontEnd,
+        train: Pulses,
+        windows: Windows,
+        onsets: Range,
+        generator: PulseGenerator,
+        energy_ev: np.ndarray,
+        range_ev: Range,
     ) -> Self:
         """`energy_ev` is as estimated, for the training records. They give all the scatter."""
-        front_end, train, windows = selection.front_end, selection.train, selection.train_windows
         grid_ev = np.linspace(*range_ev, 64)
         means = _box_means(generator.mean_windows(grid_ev), front_end)
         shape = polynomial.polyfit(_place(grid_ev, range_ev), means, TERMS - 1).T.astype(np.float16)
@@ -77,7 +83,7 @@ class RecordChecks:
         noise, sigma = robust.median_and_sigma(windows.baseline_rms)
         quietest = min(_QUIETEST * noise, noise - _NOISE_SIGMAS * sigma)
         declared = np.nan if train.trigger_index is None else train.trigger_index
-        timing = np.array([*selection.onsets, declared]) - front_end.trigger_index
+        timing = np.array([*onsets, declared]) - front_end.trigger_index
         wander, noise, quietest, *rest = np.array([wander, noise, quietest, *misfit, *timing], "f4").tolist()
         return cls(complex(np.complex64(quiescent)), wander, noise, quietest, shape, whitening, *rest)
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from venom_fleet.model.photons.trigger import Trigger
+from venom_fleet.model.measuring.trigger import Trigger
 
 
 @pytest.mark.parametrize("signals", [1, 2])

@@ -13,11 +13,12 @@ from typing import Self
 
 import numpy as np
 
+from ..flags import CONTAMINATED, PhotonFlag
 from ..front_end.onset import moved_earlier
-from ..front_end.screen import CONTAMINATED, PhotonFlag
 from ..optimal_filter.filter import OptimalFilter
 from .estimator import Estimator, Prediction
 from .record_checks import FEATURES, RecordChecks
+from .verdicts import Verdict
 
 UNCHECKED = (
     "This model is from a release that stored no operating point or pulse shape, so it cannot tell whether "
@@ -35,18 +36,6 @@ _MANY = 0.2  # share of the records
 _GAIN = "the gain has changed since the calibration"
 _ROTATED = "the I/Q plane has rotated since the calibration"
 _ELSEWHERE = "the quiescent point is not the calibration's, as for another resonator, tone or cooldown"
-
-
-@dataclass(frozen=True)
-class Finding:
-    """What is wrong with a group of records."""
-
-    cause: str  # in the same words wherever it is found
-    figures: str = ""
-    flag: PhotonFlag | None = None  # for all of them
-
-    def __str__(self) -> str:
-        return f"{self.cause}: {self.figures}" if self.figures else self.cause
 
 
 def in_groups(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
@@ -135,7 +124,7 @@ class _Medians:
         return _LARGEST_MISFIT + 4 * self.counting
 
 
-def judge_together(estimator: Estimator, traces: np.ndarray, prediction: Prediction) -> Finding | None:
+def judge_together(estimator: Estimator, traces: np.ndarray, prediction: Prediction) -> Verdict | None:
     """What is wrong with these realigned records as a whole. `prediction` is the estimator's."""
     if len(traces) < _FEWEST:
         return None
@@ -152,7 +141,7 @@ def judge_together(estimator: Estimator, traces: np.ndarray, prediction: Predict
     return judge_flags(prediction.flag)
 
 
-def judge_tracked(estimator: Estimator, edges: np.ndarray, flag: np.ndarray) -> Finding | None:
+def judge_tracked(estimator: Estimator, edges: np.ndarray, flag: np.ndarray) -> Verdict | None:
     """The same for photons in a stream, from what a model for a count rate has tracked through it.
 
     A change of gain or phase is told from a drift by its showing twice: in the quiescent point, and in the
@@ -174,9 +163,9 @@ def judge_tracked(estimator: Estimator, edges: np.ndarray, flag: np.ndarray) -> 
 
     turn, flagged = cmath.phase(ratio), PhotonFlag.OPERATING_POINT
     if _is_gain(ratio, noise):
-        return Finding(_GAIN, f"by a factor of {abs(ratio):.3g}", flagged)
+        return Verdict(_GAIN, f"by a factor of {abs(ratio):.3g}", flagged)
     if _agree(turn, across) and abs(abs(ratio) - 1) < abs(turn) / 2:
-        return Finding(_ROTATED, f"by {turn:+.2f} rad", flagged)
+        return Verdict(_ROTATED, f"by {turn:+.2f} rad", flagged)
     return elsewhere(estimator, found) or judge_flags(flag)
 
 
@@ -194,7 +183,7 @@ def _is_gain(change: complex, noise: float) -> bool:
     return _agree(abs(change) - 1, noise - 1) and abs(cmath.phase(change)) < abs(abs(change) - 1)
 
 
-def elsewhere(estimator: Estimator, tracked: complex) -> Finding | None:
+def elsewhere(estimator: Estimator, tracked: complex) -> Verdict | None:
     """If the quiescent point that a model for a count rate has tracked is too far from its own."""
     tails = estimator.tails
     assert tails
@@ -202,10 +191,10 @@ def elsewhere(estimator: Estimator, tracked: complex) -> Finding | None:
     if not distance * abs(tails.front_end.response.gain) > tails.screen.moved_limit:
         return None
     figures = f"it is {distance * abs(estimator.front_end.gain):.2f} pulse heights away"
-    return Finding(_ELSEWHERE, figures, PhotonFlag.OPERATING_POINT)
+    return Verdict(_ELSEWHERE, figures, PhotonFlag.OPERATING_POINT)
 
 
-def judge_rest(estimator: Estimator, samples: np.ndarray) -> Finding | None:
+def judge_rest(estimator: Estimator, samples: np.ndarray) -> Verdict | None:
     """If a stretch of a stream, (samples, signals), lies calm and far from the quiescent point."""
     checks, gain = estimator.checks, abs(estimator.front_end.gain)
     if not checks or len(samples) < estimator.front_end.geometry.before:
@@ -215,10 +204,10 @@ def judge_rest(estimator: Estimator, samples: np.ndarray) -> Finding | None:
     nearest = min(abs(part.mean() - checks.quiescent) for part in np.array_split(z, 8)) * gain
     if nearest < max(3 * checks.quiescent_limit, 3 * gain * float(z.std())):
         return None
-    return Finding(_ELSEWHERE, f"it is {nearest:.2f} pulse heights away", PhotonFlag.OPERATING_POINT)
+    return Verdict(_ELSEWHERE, f"it is {nearest:.2f} pulse heights away", PhotonFlag.OPERATING_POINT)
 
 
-def judge_flags(flags: np.ndarray) -> Finding | None:
+def judge_flags(flags: np.ndarray) -> Verdict | None:
     words = {
         PhotonFlag.OVERFLOW: (_MANY, "the signal is beyond what the fixed-point image can hold"),
         PhotonFlag.TOO_BRIGHT: (_MANY, "the light is brighter than the model was trained for"),
@@ -231,13 +220,13 @@ def judge_flags(flags: np.ndarray) -> Finding | None:
     }
     for flag, (limit, cause) in words.items():
         if (share := np.mean(flags & flag != 0)) > limit:
-            return Finding(cause, f"{share:.0%} are flagged so")
+            return Verdict(cause, f"{share:.0%} are flagged so")
     return None
 
 
 def _mismatch(
     estimator: Estimator, checks: RecordChecks, traces: np.ndarray, found: Prediction
-) -> Finding | None:
+) -> Verdict | None:
     now = _Medians.of(estimator, checks, traces, found)
     misshapen = now.pulses >= _FEWEST and now.misfit > now.largest_misfit
     if misshapen:
@@ -274,26 +263,26 @@ def _mismatch(
             return finding
     if now.moved > 1 and not now.crowded:
         distance = abs(estimator.front_end.gain * (now.quiescent - checks.quiescent))
-        return Finding(_ELSEWHERE, f"it is {distance:.2f} pulse heights away", PhotonFlag.OPERATING_POINT)
+        return Verdict(_ELSEWHERE, f"it is {distance:.2f} pulse heights away", PhotonFlag.OPERATING_POINT)
     cause = (
         "the pulses lack the calibration's shape, as with another sample rate, dropped samples, a step in "
         "the baseline or a small turn of the I/Q plane"
     )
-    return Finding(cause, "", PhotonFlag.SHAPE) if misshapen else None
+    return Verdict(cause, "", PhotonFlag.SHAPE) if misshapen else None
 
 
 def _simple_changes(
     z: np.ndarray, now: _Medians, checks: RecordChecks, signals: int
-) -> Iterator[tuple[Finding, np.ndarray]]:
+) -> Iterator[tuple[Verdict, np.ndarray]]:
     """What may have happened between the cryostat and the file, and the records with that undone."""
     flag, gain = PhotonFlag.OPERATING_POINT, max(now.noise, 1e-12)
-    yield Finding(_GAIN, f"by a factor of {gain:.3g}", flag), z / gain
+    yield Verdict(_GAIN, f"by a factor of {gain:.3g}", flag), z / gain
     if signals == 1:
-        yield Finding("the sign is reversed", "", flag), -z
+        yield Verdict("the sign is reversed", "", flag), -z
         return
-    yield Finding("I and Q are swapped", "", flag), 1j * z.conj()
-    yield Finding("Q has the opposite sign", "", flag), z.conj()
+    yield Verdict("I and Q are swapped", "", flag), 1j * z.conj()
+    yield Verdict("Q has the opposite sign", "", flag), z.conj()
     turn = cmath.phase(now.quiescent / checks.quiescent) if checks.quiescent else 0.0
     cause, figures = _ROTATED, f"by {turn:+.2f} rad"
-    yield Finding(cause, figures, flag), z * cmath.exp(-1j * turn)
-    yield Finding(cause, f"{figures}, with a gain of {gain:.3g}", flag), z * cmath.exp(-1j * turn) / gain
+    yield Verdict(cause, figures, flag), z * cmath.exp(-1j * turn)
+    yield Verdict(cause, f"{figures}, with a gain of {gain:.3g}", flag), z * cmath.exp(-1j * turn) / gain

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..calibration.estimator import Prediction
+from ..flags import FLAG
+from .estimator import Prediction
 
 PHOTON = np.dtype(
     [
@@ -12,7 +13,8 @@ PHOTON = np.dtype(
         ("arrival_sigma", "f8"),  # in samples; NaN from a model for lone pulses
         ("energy_ev", "f8"),
         ("sigma_ev", "f8"),
-        ("flag", "u1"),
+        ("flag", FLAG),
+        ("weight", "f4"),  # how many photons it stands for, if its flag is 0
         ("primary", "?"),  # the photon that its record was triggered on
     ]
 )
@@ -20,7 +22,7 @@ PHOTON = np.dtype(
 
 def photon_rows(prediction: Prediction, **columns: np.ndarray | float) -> np.ndarray:
     rows = np.zeros(len(prediction.flag), PHOTON)
-    for name, values in (vars(prediction) | columns).items():
+    for name, values in ({"weight": 1} | vars(prediction) | columns).items():
         rows[name] = values
     return rows
 

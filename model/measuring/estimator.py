@@ -9,13 +9,14 @@ import numpy as np
 
 from ..crowding.stream import Found, RecordLayout, TailRecords
 from ..crowding.tails import Tails
+from ..flags import CONTAMINATED, FLAG, PhotonFlag
 from ..front_end.onset import measure_onset
-from ..front_end.screen import CONTAMINATED, PhotonFlag, Screen
+from ..front_end.screen import Screen
 from ..front_end.windows import FrontEnd, Windows
 from ..network.backend import evaluate
 from ..network.weights import QuantisedWeights
 from ..optimal_filter.filter import CHUNK, OptimalFilter
-from ..pulses import Pulses
+from ..pulses import RATE_TOLERANCE, Pulses
 from .record_checks import RecordChecks
 
 KNOTS = 16
@@ -53,7 +54,7 @@ class EnergyScale:
         return energy_ev + np.interp(energy_ev, np.linspace(*self.range_ev, KNOTS), self.table_ev)
 
     def flags(self, energy_ev: np.ndarray) -> np.ndarray:
-        return (energy_ev != energy_ev.clip(*self.range_ev)) * np.uint8(PhotonFlag.OUT_OF_RANGE)
+        return (energy_ev != energy_ev.clip(*self.range_ev)) * FLAG(PhotonFlag.OUT_OF_RANGE)
 
     def sigma(self, outputs: np.ndarray) -> np.ndarray:
         log_variance = (
@@ -66,7 +67,7 @@ class EnergyScale:
 class Prediction:
     energy_ev: np.ndarray
     sigma_ev: np.ndarray
-    flag: np.ndarray  # a `PhotonFlag` for each record, as uint8
+    flag: np.ndarray  # a `PhotonFlag` for each record
 
     @classmethod
     def of(cls, outputs: np.ndarray, flag: np.ndarray, scale: EnergyScale) -> Self:
@@ -101,7 +102,7 @@ class Estimator:
         energy_ev, sigma_ev, flag = (
             np.empty(len(traces)),
             np.empty(len(traces)),
-            np.empty(len(traces), np.uint8),
+            np.empty(len(traces), FLAG),
         )
         for start in range(0, len(traces), _RECORDS_AT_ONCE):
             part = slice(start, start + _RECORDS_AT_ONCE)
@@ -137,7 +138,7 @@ class Estimator:
             :, : len(traces)
         ]
         return Prediction(
-            energy_ev, sigma_ev, flag & ~np.uint8(PhotonFlag.OUT_OF_RANGE) | self.scale.flags(energy_ev)
+            energy_ev, sigma_ev, flag & ~FLAG(PhotonFlag.OUT_OF_RANGE) | self.scale.flags(energy_ev)
         )
 
     def check_records(self, traces: np.ndarray) -> None:
@@ -155,8 +156,8 @@ class Estimator:
         if self.checks:
             misshapen = (flag == 0) & self.checks.misshapen(windows, self.front_end, energy_ev, range_ev)
             moved = (flag & CONTAMINATED == 0) & self.checks.moved(windows, self.front_end)
-            flag[misshapen] |= np.uint8(PhotonFlag.SHAPE)
-            flag[moved] |= np.uint8(PhotonFlag.OPERATING_POINT)
+            flag[misshapen] |= FLAG(PhotonFlag.SHAPE)
+            flag[moved] |= FLAG(PhotonFlag.OPERATING_POINT)
         return flag
 
     def lateness(self, traces: np.ndarray, trigger_index: int | None = None) -> int:
@@ -186,7 +187,7 @@ class Estimator:
     def following(self, pulses: Pulses) -> Self:
         """For records whose pulses begin at another sample. Raises ValueError if it cannot read them."""
         front_end, geometry = self.front_end, self.front_end.geometry
-        if not math.isclose(pulses.sample_rate_hz, geometry.sample_rate_hz, rel_tol=1e-6):
+        if not math.isclose(pulses.sample_rate_hz, geometry.sample_rate_hz, rel_tol=RATE_TOLERANCE):
             raise ValueError(f"they are sampled at {pulses.sample_rate_hz:,.0f} Hz")
         trigger_index = front_end.trigger_index + self.lateness(pulses.traces, pulses.trigger_index)
         if trigger_index < geometry.before:

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..calibration.applying import GROUP, Finding, judge_rest, judge_together
-from ..calibration.estimator import Estimator, Prediction
 from ..optimal_filter.filter import OptimalFilter
+from .estimator import Estimator, Prediction
+from .judging import GROUP, judge_rest, judge_together
 from .rows import PHOTON, photon_rows
 from .trigger import Trigger, edge_samples
+from .verdicts import Verdict
 
 _SAMPLES_AT_ONCE = 1 << 19
 _JUDGED = 64  # photons of each group
@@ -33,7 +34,7 @@ class LonePhotons:
             max(self._cut[0], 2 * self._box - delay),
             max(self._cut[1], 2 * self._box + delay),
         )
-        self._listed, self._sample, self._findings = 0, list[np.ndarray](), dict[int, Finding]()
+        self._listed, self._sample, self._findings = 0, list[np.ndarray](), dict[int, Verdict]()
         self._buffer, self._start = np.empty((0, estimator.front_end.signals), np.float32), 0
 
     def feed(self, samples: np.ndarray) -> np.ndarray:
@@ -63,7 +64,7 @@ class LonePhotons:
         self._judge_sample()
         return np.empty(0, PHOTON)
 
-    def judge(self, rows: np.ndarray, first: int) -> Finding | None:
+    def judge(self, rows: np.ndarray, first: int) -> Verdict | None:
         """These rows of the stream, numbered from `first`, by the first photons of theirs and the next."""
         finding = self._findings.pop(first // GROUP, None) or self._findings.get(first // GROUP + 1)
         # Data from elsewhere may give no trigger at all.
