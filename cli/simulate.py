@@ -12,13 +12,14 @@ _COUNT, _NUMBER, _FRACTION = click.IntRange(min=1), click.IntRange(min=0), click
 _POSITIVE = click.FloatRange(min=0, min_open=True)
 
 
-def _parse_gains(
+def _parse_pairs(
     context: click.Context, option: click.Parameter, values: tuple[str, ...]
 ) -> dict[str, float]:
     try:
         return {name: float(gain) for name, gain in (value.split("=") for value in values)}
     except ValueError:
-        raise click.BadParameter("write ID=GAIN, such as 10003=1.03") from None
+        example = "10003=1.03" if option.name == "gains" else "gain=0.01"
+        raise click.BadParameter(f"write {option.metavar}, such as {example}") from None
 
 
 @click.command("simulate", context_settings={"show_default": True})
@@ -38,7 +39,7 @@ def _parse_gains(
     "gains",
     multiple=True,
     metavar="ID=GAIN",
-    callback=_parse_gains,
+    callback=_parse_pairs,
     help="Scale one resonator's response. May be repeated.",
 )
 @click.option("--rich-physics", is_flag=True, help="Add two slower decays and an unbalanced mixer.")
@@ -50,6 +51,27 @@ def _parse_gains(
     help="Also write continuous light at this many photons a second, with its truth.",
 )
 @click.option("--seconds", type=_POSITIVE, default=0.2, metavar="S", help="The length of that light.")
+@click.option(
+    "--wander",
+    multiple=True,
+    metavar="NAME=SIZE",
+    callback=_parse_pairs,
+    help="Let the detectors move: gain, linewidths, array_gain, array_linewidths or electronic_gain between "
+    "runs, and night_gain or night_linewidths in ten hours. May be repeated.",
+)
+@click.option("--hours", type=float, metavar="H", help="Date the runs this long after dusk.")
+@click.option(
+    "--light-hours",
+    type=float,
+    multiple=True,
+    metavar="H",
+    help="Take the light at this time. May be repeated.",
+)
+@click.option(
+    "--nonlinearity", type=float, default=0.0, metavar="A", help="Drive hard; 0.77 would bifurcate."
+)
+@click.option("--sweeps", is_flag=True, help="Add a frequency sweep of each resonator.")
+@click.option("--cable-delay-ns", type=float, default=0.0, metavar="NS", help="The delay in those sweeps.")
 def simulate(directory: Path, **options: Any) -> None:
     """Write a simulated array's pulse files and manifest.
 

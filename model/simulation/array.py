@@ -6,6 +6,7 @@ import numpy as np
 
 from .presets import Preset
 from .resonator import Health, SimulatedResonator
+from .wander import STEADY, Wander
 
 RESONATORS_PER_FEEDLINE = 2048
 _LOWEST_TONE_HZ = 4.0e9
@@ -35,6 +36,8 @@ class SimulatedArray:
     seed: int = 0
     dead_fraction: float = 0.0
     hot_fraction: float = 0.0
+    wander: Wander = STEADY
+    nonlinearity: float = 0.0  # of every resonator; see `SimulatedResonator.driven`
 
     def resonator(self, index: int, cooldown: int = 1) -> SimulatedResonator:
         fabrication = np.random.default_rng([self.seed, 1, index])
@@ -59,8 +62,13 @@ class SimulatedArray:
             offset_counts=complex(*thermal_cycle.normal(0, 200, 2)),
         )
         return SimulatedResonator(
-            self.preset, physics, self.health(index), identity=(self.seed, index, cooldown)
-        )
+            self.preset,
+            physics,
+            self.health(index),
+            identity=(self.seed, index, cooldown),
+            wander=self.wander,
+            array_identity=(self.seed, cooldown),
+        ).driven(self.nonlinearity)
 
     def health(self, index: int) -> Health:
         # A golden-ratio sequence gives even a small array its share of bad pixels.

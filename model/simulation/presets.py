@@ -24,7 +24,7 @@ class Physics:
     quality_factor: float  # loaded Q; sets the ring-down time Q / (π f)
     dip_depth: float  # Q / Qc, the loop's diameter
     asymmetry_rad: float  # the loop's rotation by impedance mismatch
-    bias_detuning: float  # of the tone from the quiescent resonance
+    bias_detuning: float  # of the tone from the quiescent resonance at low power
 
     detuning_per_ev: float
     dissipation_ratio: float  # added loss per unit of detuning
@@ -49,6 +49,11 @@ class Physics:
     heat_share: float = 0.0  # the warmed substrate's response, as a share of the quasiparticles'
     heat_lifetimes: float = 12.0
     mixer_imbalance: complex = 0  # the share of the signal's mirror image that the mixer adds to it
+
+    nonlinearity: float = 0.0  # the drive lowers the resonance by up to this many linewidths; 0.77 bifurcates
+    # The change from the start to the end of any one set of records, or stream.
+    gain_slide: float = 0.0  # as a share of `detuning_per_ev`
+    detuning_slide: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..pulses import Pulses
+from ..sweep import Sweep
 from .presets import Physics, Preset
-from .response import Photons, digitise
+from .response import Photons, digitise, mixed, transmission
+from .wander import STEADY, Wander
 
 # The trigger fires on the rising edge, this long after the photon on average.
 _TRIGGER_DELAY_SAMPLES = 1.0
@@ -17,6 +19,7 @@ _RUN_DETUNING = 0.001
 _RUN_OFFSET = 0.004  # of the off-resonance transmission
 _HOT_EVENTS_PER_LIFETIME = 0.4
 _HOT_TRIGGER_FRACTION = 0.9
+_SWEEP_DWELL_S = 1e-4  # at each frequency
 
 
 class Health(StrEnum):
@@ -33,6 +36,10 @@ class _Draw(IntEnum):
     STREAM = 3
     RUN = 4
     LIGHT = 5
+    SWEEP = 6
+    WANDER = 7
+    ARRAY_WANDER = 8
+    NIGHT = 9
 
 
 @dataclass(frozen=True)
@@ -67,25 +74,92 @@ class SimulatedResonator:
     physics: Physics
     health: Health = Health.GOOD
     identity: tuple[int, ...] = ()  # joins every seed, so that no two resonators share noise
+    wander: Wander = STEADY
+    array_identity: tuple[int, ...] = ()  # seeds the wander that the whole array shares
 
-    def drifted(self, gain: float = 1.0, detuning: float = 0.0) -> Self:
-        """With the response per eV scaled by `gain` and the resonance moved by `detuning` half linewidths."""
+    @property
+    def far_point(self) -> complex:
+        """The truth about the loop's off-resonance point, in the records' counts."""
+        return complex(mixed(self.physics, np.ones(1, np.complex128))[0])
+
+    def drifted(
+        self,
+        gain: float = 1.0,
+        detuning: float = 0.0,
+        *,
+        linewidths: float = 0.0,
+        electronic_gain: complex = 1.0,
+    ) -> Self:
+        """With the response per eV scaled by `gain`, and all of I and Q by `electronic_gain`.
+
+        The resonance moves by `linewidths`, or by `detuning` half linewidths, in a photon's direction.
+        """
         physics = replace(
             self.physics,
             detuning_per_ev=self.physics.detuning_per_ev * gain,
-            bias_detuning=self.physics.bias_detuning + detuning,
+            bias_detuning=self.physics.bias_detuning + detuning + 2 * linewidths,
+            gain_counts=self.physics.gain_counts * electronic_gain,
+            offset_counts=self.physics.offset_counts * electronic_gain,
         )
         return replace(self, physics=physics)
 
+    def sliding(self, gain: float = 1.0, linewidths: float = 0.0) -> Self:
+        """Drifting evenly by this much from the start to the end of each run or stream."""
+        return replace(
+            self, physics=replace(self.physics, gain_slide=gain - 1, detuning_slide=2 * linewidths)
+        )
+
+    def driven(self, nonlinearity: float) -> Self:
+        """Driven this hard (0.77 bifurcates), with the tone tuned again to the same place on the loop."""
+        bias = self.physics.bias_detuning
+        if self.physics.nonlinearity:
+            raise ValueError("The resonator is already driven.")
+        low_power = bias - 2 * nonlinearity / (1 + bias**2)
+        return replace(
+            self, physics=replace(self.physics, nonlinearity=nonlinearity, bias_detuning=low_power)
+        )
+
+    def at(self, hours: float) -> Self:
+        """The resonator of dusk as it is `hours` later, with new noise."""
+        if not hours:
+            return self
+        wander, moment = self.wander, (_Draw.NIGHT, round(3600 * hours))
+        own = 1 + wander.night_spread * self._rng(_Draw.NIGHT).standard_normal(2)
+        gain, linewidths = own * wander.share_of_night(hours) * [wander.night_gain, wander.night_linewidths]
+        later = self.drifted(gain=1 + gain, linewidths=linewidths)
+        return replace(later, identity=self.identity + moment, array_identity=self.array_identity + moment)
+
     def in_run(self, run: int, seed: int = 0) -> Self:
-        """As found during one run: the quiescent point has wandered a little, and the noise is new."""
+        """As found during one run: it has wandered, the mixer's offset has moved, and the noise is new."""
+        wander = self.wander
+        own = self._rng(_Draw.WANDER, run, seed).standard_normal(2)
+        shared = np.random.default_rng([*self.array_identity, run, seed, _Draw.ARRAY_WANDER]).standard_normal(
+            3
+        )
         detuning, i, q = self._rng(_Draw.RUN, run, seed).standard_normal(3)
         physics = replace(
             self.physics,
             bias_detuning=self.physics.bias_detuning + _RUN_DETUNING * detuning,
             offset_counts=self.physics.offset_counts + _RUN_OFFSET * self.physics.gain_counts * complex(i, q),
         )
-        return replace(self, physics=physics, identity=(*self.identity, _Draw.RUN, run, seed))
+        return replace(self, physics=physics, identity=(*self.identity, _Draw.RUN, run, seed)).drifted(
+            gain=np.exp(wander.gain * own[0] + wander.array_gain * shared[0]),
+            linewidths=wander.linewidths * own[1] + wander.array_linewidths * shared[1],
+            electronic_gain=np.exp(wander.electronic_gain * shared[2]),
+        )
+
+    def sweep(self, seed: int = 0, *, points: int = 201, linewidths: float = 10, delay_s: float = 0) -> Sweep:
+        """A sweep that spans `linewidths` about the tone, through a cable whose delay is `delay_s`."""
+        physics = self.physics
+        frequency_hz = physics.frequency_hz * (
+            1 + np.linspace(-0.5, 0.5, points) * linewidths / physics.quality_factor
+        )
+        white, tls = np.split(self._rng(_Draw.SWEEP, seed).standard_normal((3, points)), [2])
+        # The two-level systems' density is taken at the rate of the steps.
+        jitter = physics.tls_noise * (1e3 * _SWEEP_DWELL_S) ** 0.25 / np.sqrt(2 * _SWEEP_DWELL_S) * tls[0]
+        noise = abs(physics.gain_counts) * physics.amplifier_noise / np.sqrt(2 * _SWEEP_DWELL_S)
+        z = transmission(physics, frequency_hz, delay_s, jitter) + noise * (white[0] + 1j * white[1])
+        return Sweep(z, frequency_hz, physics.frequency_hz)
 
     def records(
         self,

@@ -9,6 +9,7 @@ With p the energy still in phonons, n the added quasiparticles (both in eV) and 
 
 Detuning and loss follow n, weighted by the current density where the photon landed. Two-level systems
 add to the detuning, so their noise turns and shrinks with the pulse; the amplifier's does not.
+The kinetic inductance grows with the stored energy, which adds 2 nonlinearity |a|² to the detuning.
 
 With the rich physics, a share of the inflow goes to trapped quasiparticles, which recombine with all of n but
 otherwise live longer, and detune without loss. The substrate warms and cools more slowly still, and acts as n
@@ -24,6 +25,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from ..jit import cached_jit
+from ..sweep import driven_detunings
 from .presets import Physics
 
 # Records are cut from one stretch of noise at least this long, so that none of them is periodic.
@@ -72,6 +74,11 @@ def digitise(
     block = max(1, _BLOCK_SAMPLES // samples)
     tls_spectrum = _tls_spectrum(physics, sample_rate_hz, max(samples, _BLOCK_SAMPLES))
     traces = np.empty((records, samples, 2), np.int16)
+    # Records are far apart in time, so a slide moves between them. In a stream it moves sample by sample.
+    slid, slid_per_sample = np.linspace(0, 1, records), (records == 1) / samples
+    biases = physics.bias_detuning + physics.detuning_slide * slid
+    resting = driven_detunings(biases, physics.nonlinearity)[1] if physics.nonlinearity else biases
+    states = np.column_stack([biases, resting, physics.detuning_per_ev * (1 + physics.gain_slide * slid)])
     for start in range(0, records, block):
         out = traces[start : start + block]
         white = noise_rng.standard_normal(2 * len(tls_spectrum), np.float32).view(np.complex64)
@@ -99,13 +106,35 @@ def digitise(
                 complex(physics.offset_counts),
                 complex(drift_counts / samples),
             ),
-            (physics.bias_detuning, physics.detuning_per_ev, physics.dissipation_ratio),
+            states[start : start + block],
+            (
+                physics.detuning_slide * slid_per_sample,
+                physics.detuning_per_ev * physics.gain_slide * slid_per_sample,
+            ),
+            (float(physics.dissipation_ratio), 2.0 * physics.nonlinearity),
             complex(physics.gain_counts + physics.offset_counts),
             complex(-physics.gain_counts * physics.dip_depth * np.exp(1j * physics.asymmetry_rad)),
             abs(physics.gain_counts) * physics.amplifier_noise * math.sqrt(sample_rate_hz / 2),
             out,
         )
     return traces
+
+
+def transmission(
+    physics: Physics, frequency_hz: NDArray[np.float64], delay_s: float, tls: NDArray[np.float64]
+) -> NDArray[np.complex128]:
+    """The steady state in ADC counts as the tone steps down through `frequency_hz`, detuned by `tls`."""
+    from_tone_hz = frequency_hz - physics.frequency_hz
+    low_power = physics.bias_detuning + 2 * physics.quality_factor * from_tone_hz / physics.frequency_hz
+    field = 1 / (1 + 1j * driven_detunings(low_power + tls, physics.nonlinearity)[1])
+    s21 = 1 - physics.dip_depth * np.exp(1j * physics.asymmetry_rad) * field
+    return mixed(physics, s21 * np.exp(-2j * np.pi * delay_s * from_tone_hz))
+
+
+def mixed(physics: Physics, s21: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    """The ADC counts in which the mixer gives `s21`."""
+    signal = physics.gain_counts * s21
+    return physics.offset_counts + signal + physics.mixer_imbalance * signal.conj()
 
 
 def _tls_spectrum(physics: Physics, sample_rate_hz: float, samples: int) -> NDArray[np.float32]:
@@ -127,7 +156,9 @@ def _integrate(
     film: tuple[float, float],
     slow: tuple[float, float, float, float],  # share and rate of the trapped quasiparticles, and of the heat
     mixer: tuple[complex, complex, complex],  # imbalance, offset, and the offset's drift per sample
-    responsivity: tuple[float, float, float],
+    states: NDArray[np.float64],  # (records, 3): bias, the detuning at rest under the drive, detuning per eV
+    slides: tuple[float, float],  # per sample: of the bias, and of the detuning per eV
+    inductor: tuple[float, float],  # loss per unit of detuning, and detuning per unit of stored energy
     off_resonance: complex,
     dip: complex,
     amplifier_counts: float,
@@ -135,7 +166,7 @@ def _integrate(
 ) -> None:
     rise, decay, diffusion, ring = rates
     recombination, inhomogeneity = film
-    bias, detuning_per_ev, dissipation_ratio = responsivity
+    dissipation_ratio, kerr = inductor
     phonons_left, survive, stay = math.exp(-rise), math.exp(-decay), math.exp(-diffusion)
     trapped_share, heat_share = slow[0], slow[2]
     stay_trapped, stay_warm = math.exp(-slow[1]), math.exp(-slow[3])
@@ -146,8 +177,9 @@ def _integrate(
         start = min(0, math.floor(events[event, 0])) if event < last else 0
         phonons = particles = trapped = heat = weight = 0.0
         spread = 1.0  # of the latest photon's position weight, the share that diffusion has yet to remove
-        field = 1 / complex(1, bias + tls[record, 0])
+        field = 1 / complex(1, states[record, 1] + tls[record, 0])
         for k in range(start, out.shape[1]):
+            bias, detuning_per_ev = states[record, 0] + slides[0] * k, states[record, 2] + slides[1] * k
             # The floors keep a long quiet stretch out of the slow subnormal range.
             inflow = phonons * (1 - phonons_left)
             phonons = max(phonons * phonons_left, 1e-30)
@@ -168,6 +200,8 @@ def _integrate(
             shift = per_ev * particles + detuning_per_ev * heat
             real = 1 + ring * (1 + dissipation_ratio * shift)
             imag = ring * (bias + shift + per_ev * trapped + tls[record, max(k, 0)])
+            if kerr:
+                imag += ring * kerr * (field.real * field.real + field.imag * field.imag)
             field = (field + ring) * (complex(real, -imag) * (1 / (real * real + imag * imag)))
             if k >= 0:
                 z = off_resonance + dip * field

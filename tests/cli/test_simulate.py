@@ -82,6 +82,10 @@ def test_only_a_simulated_manifest_is_overwritten(tmp_path):
         (["--drift", "7=1.1"], 1, "from 10000 to 10001"),
         (["--drift", "10000=nan"], 1, "such as 1.03"),
         (["--drift", "1.1"], 2, "ID=GAIN"),
+        (["--wander", "tone=0.1"], 1, "Choose from gain, linewidths"),
+        (["--wander", "gain=1.01"], 1, "0.01 for 1%"),
+        (["--nonlinearity", "0.8"], 1, "bifurcates"),
+        (["--hours", "-1"], 1, "from 0 to 24"),
         (["--dead-fraction", "0.7", "--hot-fraction", "0.7"], 1, "at most 1"),
     ],
 )
@@ -100,3 +104,16 @@ def test_continuous_light_is_written_with_its_truth(tmp_path):
     assert np.median(np.abs(z[at + 10] - z[at - 2])) > 4 * np.median(np.abs(z[at - 14] - z[at - 2]))
     assert set(file["true_energy_ev"]) <= set(PTSI.lines_ev)
     assert "up to 17 seconds" in simulate(tmp_path, "--count-rate", "300", "--seconds", "100").output
+
+
+def test_a_wandering_night_is_dated_and_swept(tmp_path):
+    night = ["--wander", "night_linewidths=0.1", "--hours", "10", "--night", "1", "--sweeps"]
+    light = ["--count-rate", "300", "--seconds", "0.01", "--light-hours", "0", "--light-hours", "5"]
+    assert simulate(tmp_path, *night, *light).exit_code == 0
+    first, *_, sweep = (np.load(tmp_path / row["file"]) for row in rows(tmp_path)[:6])
+    assert first["start_unix_s"] == 1_800_000_000 + 34 * 3600
+    assert list(first["time_s"]) == [0, 5, 10, 15]
+    dusk = np.load(tmp_path / "feedline1/10000_light_0h.npz")
+    assert dusk["start_unix_s"] == pytest.approx(1_800_000_000 + 24 * 3600, abs=200)
+    at_dusk, at_dawn = (np.median(z, 0) @ [1, 1j] for z in (dusk["stream"], first["traces"][0, :700]))
+    assert abs(sweep["sweep"][100] - at_dawn) < 0.2 * abs(at_dusk - at_dawn)
