@@ -26,6 +26,11 @@ class Reason(StrEnum):
     def advice(self) -> str:
         return _ADVICE[self]
 
+    @property
+    def can_be_accepted(self) -> bool:
+        """Whether a model can be trained in spite of it, as for every verdict on single runs."""
+        return self in (Reason.DARK_RUN, Reason.WRONG_LINE, Reason.RUNS_DIFFER, Reason.MIXED_LINE)
+
 
 _ADVICE = {
     Reason.NO_PULSES: "Check that the tone sits on the resonance and that light reaches the pixel.",

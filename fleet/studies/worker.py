@@ -44,4 +44,4 @@ def _selection(pulse_dir: Path, runs: tuple[RunRef, ...], cuts: str) -> Selectio
     pulses = load_pulses(pulse_dir, runs)
     if isinstance(pulses, Flagged):
         return pulses
-    return select(pulses, Recipe.model_validate_json(cuts))
+    return select(pulses, Recipe.model_validate_json(cuts), accept=True)

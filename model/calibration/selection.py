@@ -15,6 +15,7 @@ from ..front_end.screen import FLAT_TOP_SAMPLES, Screen
 from ..front_end.windows import FrontEnd, Windows
 from ..generator.synthesis import PulseGenerator
 from ..measuring.record_checks import Range, RecordChecks
+from ..measuring.verdicts import Limits
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged, Reason
 from ..pulses import RATE_TOLERANCE, Pulses, line_name
@@ -49,6 +50,7 @@ class Selection:
     uncut_held_out: Pulses
     onsets: tuple[float, float]  # where the earliest and the latest line's pulses begin
     notes: tuple[str, ...]  # what was mended
+    scale_error: float | None = None  # the relative standard error of the energy scale
 
     @property
     def windows(self) -> np.ndarray:
@@ -89,13 +91,21 @@ class Selection:
         return windows.samples[quiet] if quiet.any() else None
 
 
-def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> Selection | Flagged:
+def select(
+    pulses: Pulses,
+    recipe: Recipe,
+    geometry: Geometry | None = None,
+    limits: Limits = Limits(),  # noqa: B008
+    accept: bool = False,
+    wander: float | None = None,
+) -> Selection | Flagged:
+    """With `accept`, a verdict on the runs becomes a note. `wander` is the array's, from `learn_wander`."""
     train, held_out = pulses.split(recipe.validation_fraction)
     if flagged := _too_little(pulses, train, len(train) + len(held_out)):
         return flagged
     train = train.select(_on_usable_lines(train.energy_ev))
     mending = mend_runs(train)
-    if mending.verdict and mending.levels is None:
+    if mending.verdict and mending.levels is None and not accept:
         return _hot(train) or mending.verdict
     selection = _select_mended(mending, mending.apply(held_out), recipe, geometry)
     # A verdict on the whole detector comes first, but for one that a single run's slip explains.
@@ -104,6 +114,8 @@ def select(pulses: Pulses, recipe: Recipe, geometry: Geometry | None = None) -> 
     verdict, notes = check_runs(mending)
     if isinstance(selection, Flagged):
         return verdict if verdict and verdict.reason != Reason.WRONG_LINE else selection
+    if verdict and accept:
+        verdict, notes = None, [f"it was accepted although {verdict.detail}"]
     return (_hot(train) or verdict) if verdict else replace(selection, notes=(*selection.notes, *notes))
 
 
