@@ -38,6 +38,13 @@ class Calibrated:
     notes: tuple[str, ...] = ()  # what was mended, and what to beware of
     count_rate: CountRate | None = None
     scale_error: float | None = None  # the relative standard error of its energies, where it is known
+    # What observations use unless told otherwise: "venom", or the simpler estimator that is clearly better.
+    best_estimator: str = "venom"
+
+    @property
+    def best_score(self) -> Score:
+        """Of the best estimator on lone pulses. The multi-pulse fit has only a count-rate curve."""
+        return self.filter_score if self.best_estimator == "optimal-filter" else self.score
 
     def other_estimator(self, name: str) -> OptimalFilter | MultiPulseEstimator | None:
         """None for "venom", the network. Raises ValueError for an estimator that this model lacks."""

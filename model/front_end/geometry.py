@@ -65,6 +65,7 @@ class Geometry:
     baseline_samples: int  # native samples
     baseline_gap: int  # native samples from the baseline's end to the trigger
     tails: TailGeometry | None = None  # of models trained for a count rate
+    short_baseline: bool = False  # whether each front end has its own `trust` in a record's baseline
 
     @classmethod
     def for_timings(cls, timings: Sequence[Timing], recipe: FrontEndRecipe) -> Self:

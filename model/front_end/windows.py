@@ -32,6 +32,8 @@ class FrontEnd:
     signals: int
     gain: complex = 1
     offset: complex = 0
+    quiescent: complex = 0
+    trust: float = 1.0
 
     @classmethod
     def fit(
