@@ -226,7 +226,7 @@ class _RecordPhotons:
 def _rows(photons: np.ndarray, time_s: np.ndarray, record: np.ndarray | int, rate_hz: float) -> np.ndarray:
     rows = np.empty(len(photons), ROW)
     rows["time_s"], rows["time_sigma_s"], rows["record"] = time_s, photons["arrival_sigma"] / rate_hz, record
-    for name in ("energy_ev", "sigma_ev", "flag"):
+    for name in ("energy_ev", "sigma_ev", "flag", "weight"):
         rows[name] = photons[name]
     return rows
 

@@ -223,12 +223,12 @@ def _rows(photons: PhotonList, observation: Observation, grid: Grid, piece: Piec
     is_first, is_last = piece.file == observation.out[0], piece.file == observation.out[-1]
     held = bytearray()
     for name in sorted(photons.segments, key=grid.res_ids.__getitem__):
-        for time_s, energy_ev in _in_order(photons.segments[name], -shift_s, piece.duration_s):
-            time_us = np.rint((time_s + shift_s) * 1e6)
+        for kept in _in_order(photons.segments[name], -shift_s, piece.duration_s):
+            time_us = np.rint((np.nan_to_num(kept["time_s"]) + shift_s) * 1e6)
             inside = ((time_us >= 0) | is_first) & ((time_us < end_us) | is_last)
             rows = np.empty(np.count_nonzero(inside), ROW)
             rows["resID"], rows["time"] = grid.res_ids[name], time_us[inside].clip(0, end_us - 1)
-            rows["wavelength"], rows["weight"] = HC_EV_NM / energy_ev[inside], 1
+            rows["wavelength"], rows["weight"] = HC_EV_NM / kept["energy_ev"][inside], kept["weight"][inside]
             held += rows.tobytes()
             if len(held) >= _HELD_BYTES:
                 yield np.frombuffer(held, ROW)
@@ -237,10 +237,8 @@ def _rows(photons: PhotonList, observation: Observation, grid: Grid, piece: Piec
         yield np.frombuffer(held, ROW)
 
 
-def _in_order(
-    segments: Sequence[Segment], start_s: float, duration_s: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The times and energies of one resonator's kept photons, from the files that touch this time.
+def _in_order(segments: Sequence[Segment], start_s: float, duration_s: int) -> Iterator[np.ndarray]:
+    """One resonator's kept photons, from the files that touch this time.
 
     They are held whole only if they must be sorted. A record without a time stamp is put at the start.
     """
@@ -251,7 +249,7 @@ def _in_order(
     ]
     near.sort(key=lambda segment: segment.span_s or (0.0, 0.0))
     blocks = (
-        (np.nan_to_num(kept["time_s"]), kept["energy_ev"])
+        kept
         for segment in near
         for rows in segment.rows()
         if len(kept := rows[(rows["flag"] == 0) & (rows["energy_ev"] > 0)])
@@ -261,9 +259,8 @@ def _in_order(
     if apart and all(segment.channel.ordered or not segment.span_s for segment in near):
         yield from blocks
     elif held := list(blocks):
-        time_s, energy_ev = map(np.concatenate, zip(*held, strict=True))
-        order = np.argsort(time_s, kind="stable")
-        yield time_s[order], energy_ev[order]
+        rows = np.concatenate(held)
+        yield rows[np.argsort(np.nan_to_num(rows["time_s"]), kind="stable")]
 
 
 def _header(observation: Observation, piece: Piece, range_ev: tuple[float, float]) -> dict[str, object]:

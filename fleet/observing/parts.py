@@ -17,6 +17,7 @@ from typing import Self
 
 import numpy as np
 
+from ...model.flags import FLAG
 from ..errors import FleetError
 from ..locks import file_lock
 
@@ -27,7 +28,8 @@ ROW = np.dtype(
         ("energy_ev", "<f8"),
         ("sigma_ev", "<f8"),
         ("record", "<i4"),  # -1 in a stream
-        ("flag", "u1"),
+        ("flag", FLAG),
+        ("weight", "<f4"),
     ]
 )
 

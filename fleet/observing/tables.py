@@ -18,12 +18,13 @@ SCHEMA = pa.schema(
         "time_s": pa.float64(),
         "energy_ev": pa.float64(),
         "sigma_ev": pa.float64(),
-        "flag": pa.uint8(),
+        "flag": pa.uint16(),
         "pixel_x": pa.float64(),
         "pixel_y": pa.float64(),
         "time_sigma_s": pa.float32(),
         "file": _NAME,
         "record": pa.int32(),
+        "weight": pa.float32(),
     }
 )
 
