@@ -1,0 +1,1 @@
+"""The readout board between a resonator and its samples."""
