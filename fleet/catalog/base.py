@@ -5,7 +5,7 @@ from enum import StrEnum
 from typing import Any, ClassVar
 
 from sqlalchemy import JSON, DateTime, Dialect, Double, Enum, MetaData, Text, TypeDecorator
-from sqlalchemy.orm import DeclarativeBase
+from sqlalchemy.orm import DeclarativeBase, Mapped
 
 
 def now() -> datetime:
@@ -50,3 +50,10 @@ class Base(DeclarativeBase):
         dict[str, Any]: JSON,
         list[dict[str, Any]]: JSON,
     }
+
+
+class Dated:
+    """The columns of whatever describes a detector at one time. Both are None where that is not known."""
+
+    start_unix_s: Mapped[float | None]
+    end_unix_s: Mapped[float | None]

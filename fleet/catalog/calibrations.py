@@ -8,7 +8,7 @@ from sqlalchemy import ForeignKey, Index, UniqueConstraint, inspect
 from sqlalchemy.orm import Mapped, Session, mapped_column
 
 from ..outcomes import Decision, Start
-from .base import Base, now
+from .base import Base, Dated, now
 from .jobs import Change, Job
 
 
@@ -57,7 +57,7 @@ class Prior(Registered, Base):
     created_at: Mapped[datetime] = mapped_column(default=now)
 
 
-class Calibration(Registered, Base):
+class Calibration(Registered, Dated, Base):
     """One trained model of one resonator, deployed or not."""
 
     __tablename__ = "calibrations"
@@ -86,6 +86,12 @@ class Calibration(Registered, Base):
     r_kde: Mapped[float | None]
     bias: Mapped[float | None]
     filter_r: Mapped[float | None]
+    # The R of a stock board's filter.
+    stock_r: Mapped[float | None]
+    # The relative standard error of its energies.
+    scale_error: Mapped[float | None]
+    # The name of the best of its estimators, which `observe` uses unless it is told another.
+    estimator: Mapped[str] = mapped_column(server_default="venom")
     # The fields of each `LineScore`, and `filter_r`.
     lines: Mapped[list[dict[str, Any]]]
     # What was mended in its runs, and caveats, a sentence each.

@@ -4,7 +4,7 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any
 
-from sqlalchemy import JSON, ForeignKey
+from sqlalchemy import JSON, ForeignKey, false
 from sqlalchemy.orm import Mapped, mapped_column
 
 from ..outcomes import State
@@ -67,6 +67,8 @@ class Outcome(Base):
     calibration_id: Mapped[int | None] = mapped_column(ForeignKey("calibrations.id"), index=True)
     # A flagged resonator's mean records, while this is its last outcome. It saves a report reading them all.
     picture: Mapped[dict[str, Any] | None] = mapped_column(JSON(none_as_null=True), deferred=True)
+    # It was on earlier lasers than the resonator's latest, and so has no say in the resonator's state.
+    earlier: Mapped[bool] = mapped_column(server_default=false())
     worker_s: Mapped[float] = mapped_column(default=0.0)
     created_at: Mapped[datetime] = mapped_column(default=now)
 

@@ -6,7 +6,7 @@ from enum import StrEnum
 from sqlalchemy import JSON, BigInteger, ForeignKey
 from sqlalchemy.orm import Mapped, mapped_column
 
-from .base import Base, now
+from .base import Base, Dated, now
 
 
 class Night(Base):
@@ -49,7 +49,7 @@ class DriftVerdict(StrEnum):
 DRIFT_VERDICTS = DriftVerdict.DRIFTED, DriftVerdict.NEEDS_RUNS
 
 
-class Drift(Base):
+class Drift(Dated, Base):
     """One deployed model on pulses that came after it. The figures are those of `drift.Change`."""
 
     __tablename__ = "drifts"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from datetime import datetime
+from typing import Any
 
 from sqlalchemy import (
     JSON,
@@ -13,17 +14,18 @@ from sqlalchemy import (
     String,
     Text,
     UniqueConstraint,
+    false,
     select,
     union,
 )
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
 from ..store import Kind, Labels, RunRef
-from .base import Base, now
+from .base import Base, Dated, now
 from .detectors import NAME_LENGTH, Cooldown, Resonator, Tone
 
 
-class Run(Base):
+class Run(Dated, Base):
     __tablename__ = "runs"
     __table_args__ = (UniqueConstraint("cooldown_id", "resonator_id", "checksum"),)
 
@@ -56,6 +58,17 @@ class Run(Base):
     ingested_at: Mapped[datetime] = mapped_column(default=now)
     # Kept, but no longer used for calibration.
     superseded: Mapped[bool] = mapped_column(default=False)
+    # Two causes of that. It is sound but there are later lasers, so it serves only data of its own time.
+    earlier: Mapped[bool] = mapped_column(server_default=false())
+    # Or a person has left it out.
+    left_out: Mapped[bool] = mapped_column(server_default=false())
+
+    # Of a sweep, which has no records: the fields of its `Loop`, with the far point as [I, Q].
+    loop: Mapped[dict[str, Any] | None] = mapped_column(JSON(none_as_null=True))
+    # The settings of a Gen3 board's down-converter, where the manifest gives them.
+    rotation_rad: Mapped[float | None]
+    centre_i: Mapped[float | None]
+    centre_q: Mapped[float | None]
 
     cooldown: Mapped[Cooldown] = relationship()
     resonator: Mapped[Resonator] = relationship()

@@ -3,14 +3,15 @@
 import difflib
 import os
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import BaseModel, Field, SecretStr, ValidationError
+from pydantic import BaseModel, BeforeValidator, Field, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict, SettingsError
 
 from ...firmware_export.settings import FirmwareSettings
+from ...model.measuring.verdicts import Limits
 from ..errors import FleetError
-from .sections import GateSettings, NightlySettings
+from .sections import GateSettings, NightlySettings, checked_limits
 from .toml_files import MOST_PROBLEMS, read_toml
 
 SETTINGS_FILE = "settings.toml"
@@ -39,6 +40,7 @@ class Settings(BaseSettings):
     retries: int = Field(default=2, ge=0)
     patience_s: float = Field(default=60.0, ge=0)
     gate: GateSettings = GateSettings()
+    limits: Annotated[Limits, BeforeValidator(checked_limits)] = Limits()
     firmware: FirmwareSettings = FirmwareSettings()
     nightly: NightlySettings = NightlySettings()
 
@@ -80,8 +82,8 @@ def _problems(error: ValidationError) -> list[str]:
     """One line per bad setting, without its value, which may hold a password."""
     known = list(Settings.model_fields)
     for name, field in Settings.model_fields.items():
-        if isinstance(field.default, BaseModel):
-            known += [f"{name}.{key}" for key in type(field.default).model_fields]
+        if isinstance(field.default, BaseModel | Limits):
+            known += [f"{name}.{key}" for key in vars(field.default)]
     problems = []
     for problem in error.errors()[:MOST_PROBLEMS]:
         name = ".".join(map(str, problem["loc"]))[:100]

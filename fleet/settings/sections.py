@@ -1,11 +1,13 @@
-"""The `[gate]` and `[nightly]` tables of the settings."""
+"""The `[gate]`, `[limits]` and `[nightly]` tables of the settings."""
 
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, create_model
 from pydantic_core import PydanticCustomError
 
+from ...model.measuring.verdicts import Limits
 from ..errors import FleetError
 
 
@@ -36,6 +38,20 @@ class GateSettings(Section):
     r_tolerance: Fraction = Field(default=0.01, ge=0)
     max_r_loss: Fraction = Field(default=0.05, ge=0)
     bias_tolerance: Fraction = Field(default=0.002, ge=0)
+
+
+_LIMIT_RULES: dict[str, Any] = {"gain_wander": Annotated[Fraction, Field(ge=0)]}
+_LIMIT_FIELDS: dict[str, Any] = {
+    field.name: (_LIMIT_RULES.get(field.name, Annotated[float, Field(gt=0)]), field.default)
+    for field in fields(Limits)
+}
+_LimitSettings = create_model("LimitSettings", __base__=Section, **_LIMIT_FIELDS)
+
+
+def checked_limits(table: object) -> Limits:
+    """From the `[limits]` table, whose keys and defaults are the fields of `Limits`."""
+    values = vars(table) if isinstance(table, Limits) else table
+    return Limits(**_LimitSettings.model_validate(values).model_dump())
 
 
 class NightlySettings(Section):

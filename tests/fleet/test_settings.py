@@ -6,6 +6,7 @@ from venom_fleet.fleet.errors import hide_passwords
 from venom_fleet.fleet.settings import Settings
 from venom_fleet.fleet.settings.recipes import read_recipe, recipe_name
 from venom_fleet.fleet.settings.sections import GateSettings, NightlySettings
+from venom_fleet.model.measuring.verdicts import Limits
 
 
 def test_variables_win_over_the_file_key_by_key(tmp_path, monkeypatch):
@@ -116,3 +117,23 @@ def test_absurd_toml_gets_a_short_refusal(tmp_path, text, why):
         with pytest.raises(FleetError, match=why) as refusal:
             read()
         assert len(str(refusal.value)) < 3000
+
+
+def test_the_limits_come_from_the_file_and_from_variables(tmp_path, monkeypatch):
+    (tmp_path / "settings.toml").write_text("[limits]\nerror_widths = 0.5\nsigmas = 3\n")
+    monkeypatch.setenv("VENOM_FLEET_LIMITS__SIGMAS", "5")
+    assert Settings.read(tmp_path).limits == Limits(error_widths=0.5, sigmas=5)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("gain_wander = 2", r"limits.gain_wander: it is a fraction; for 2%, write 0.02"),
+        ("sigmas = 0", "limits.sigmas: Input should be greater than 0"),
+        ("sigma = 3", "did you mean limits.sigmas"),
+    ],
+)
+def test_a_bad_limit_is_named(tmp_path, line, message):
+    (tmp_path / "settings.toml").write_text(f"[limits]\n{line}\n")
+    with pytest.raises(FleetError, match=message):
+        Settings.read(tmp_path)
