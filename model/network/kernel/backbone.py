@@ -9,6 +9,7 @@ into (P₀·I + P₁·Q + P₂) / σ + P₃, and `fold` works out the P once per
 
 import math
 
+from ...vectors import sqrt
 from .functions import (
     LOG2_E,
     add_outer_products,
@@ -22,7 +23,7 @@ from .functions import (
     softplus,
     transpose,
 )
-from .lanes import WIDTH, Lanes, Rows, compiled, fill, inlined, registers, scalar, set_scalar, sqrt, totals
+from .lanes import WIDTH, Lanes, Rows, compiled, fill, inlined, registers, scalar, set_scalar, totals
 from .storage import MODES, STEPS_AT_ONCE, TAPS, Folded, Tape, Tensors
 
 NORM_EPSILON = 1e-5

@@ -6,6 +6,7 @@ wait on each turn's chain of results.
 
 import math
 
+from ...vectors import maximum, where_positive
 from .lanes import (
     WIDTH,
     Lanes,
@@ -15,13 +16,11 @@ from .lanes import (
     compiled,
     fill,
     inlined,
-    maximum,
     registers,
     scalar,
     set_scalar,
     total,
     totals,
-    where_positive,
 )
 
 LOG2_E = 1 / math.log(2)

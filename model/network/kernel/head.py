@@ -1,8 +1,9 @@
 """Tier 2 for one pulse: the final LayerNorm, the attention pool and the MLP, each with its backward pass."""
 
+from ...vectors import maximum, sqrt
 from .backbone import NORM_EPSILON
 from .functions import LOG2_E, centred, dense, dense_backward, exp2, gelu
-from .lanes import WIDTH, compiled, fill, maximum, registers, scalar, set_scalar, sqrt, total, totals
+from .lanes import WIDTH, compiled, fill, registers, scalar, set_scalar, total, totals
 from .storage import HIDDEN, Folded, Tape, Tensors
 
 # Rows of `tape.head`
