@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import tiny_array
 import venom_fleet
+from filelock import FileLock
 from hypothesis import settings
 from venom_fleet.fleet.cluster.runner import Cluster
 from venom_fleet.fleet.settings import Settings
@@ -40,41 +41,68 @@ def real_data():
 
 @pytest.fixture(scope="session")
 def cluster():
-    """One local Ray, which every job in this process shares. A test that needs its own runs a subprocess."""
+    """One local Ray, which every later job in this process shares. Small jobs need none.
+
+    A test that needs a Ray of its own runs a subprocess.
+    """
     with Cluster.start(Settings(workers=2)) as started:
         yield started
 
 
 @pytest.fixture(scope="session")
-def tiny_recipe(tmp_path_factory):
-    file = tmp_path_factory.mktemp("recipe") / "tiny.toml"
-    file.write_text(tiny_array.RECIPE)
-    return file
+def made_once(tmp_path_factory):
+    """`made_once(name, fill)` is a folder that the first xdist worker to ask fills, and all then share."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+    def made(name, fill):
+        folder, whole = shared / name, shared / f"{name}.whole"
+        with FileLock(shared / f"{name}.lock"):
+            if not whole.exists():
+                shutil.rmtree(folder, ignore_errors=True)
+                folder.mkdir()
+                fill(folder)
+                whole.touch()
+        return folder
+
+    return made
 
 
 @pytest.fixture(scope="session")
-def tiny_runs(tmp_path_factory):
+def tiny_recipe(made_once):
+    return (
+        made_once("recipe", lambda folder: (folder / "tiny.toml").write_text(tiny_array.RECIPE)) / "tiny.toml"
+    )
+
+
+@pytest.fixture(scope="session")
+def tiny_runs(made_once):
     """The manifest of `tiny_array` in cooldown 1."""
-    return tiny_array.simulate(tmp_path_factory.mktemp("runs"))
+    return made_once("runs", tiny_array.simulate) / "manifest.csv"
 
 
 @pytest.fixture(scope="session")
-def ingested_home(tmp_path_factory, tiny_runs):
+def ingested_home(made_once, tiny_runs):
     """The folder of a home that holds `tiny_runs`. Copy it before changing it."""
-    folder = tmp_path_factory.mktemp("ingested")
-    (folder / "settings.toml").write_text(tiny_array.SETTINGS)
-    with venom_fleet.Home.open(folder) as home:
-        venom_fleet.ingest(home, tiny_runs, 1)
-    return folder
+
+    def ingest(folder):
+        (folder / "settings.toml").write_text(tiny_array.SETTINGS)
+        with venom_fleet.Home.open(folder) as home:
+            venom_fleet.ingest(home, tiny_runs, 1)
+
+    return made_once("ingested", ingest)
 
 
 @pytest.fixture(scope="session")
-def calibrated_home(tmp_path_factory, ingested_home, tiny_recipe, cluster):
+def calibrated_home(made_once, ingested_home, tiny_recipe):
     """The same after one job: four resonators calibrated and registered, and one flagged."""
-    with tiny_array.copy_home(ingested_home, tmp_path_factory.mktemp("calibrated") / "home") as home:
-        result = venom_fleet.recalibrate(home, 1, recipe=tiny_recipe)
-    assert (result.summary.calibrated, result.registry_error) == (len(tiny_array.LIVE), None), result
-    return home.path
+
+    def calibrate(folder):
+        with tiny_array.copy_home(ingested_home, folder / "home") as home:
+            result = venom_fleet.recalibrate(home, 1, recipe=tiny_recipe)
+        assert (result.summary.calibrated, result.registry_error) == (len(tiny_array.LIVE), None), result
+
+    return made_once("calibrated", calibrate) / "home"
 
 
 @pytest.fixture
@@ -92,10 +120,9 @@ def untrained_home(ingested_home, tmp_path):
 
 
 @pytest.fixture
-def simulator_cache(tmp_path_factory, monkeypatch):
+def simulator_cache(made_once, monkeypatch):
     """Verilator's programs last for this run, unless XDG_CACHE_HOME names a folder to keep them in."""
     if not shutil.which("verilator"):
         pytest.fail("this test needs Verilator: apt-get install verilator")
-    monkeypatch.setenv(
-        "XDG_CACHE_HOME", os.environ.get("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
-    )
+    if "XDG_CACHE_HOME" not in os.environ:
+        monkeypatch.setenv("XDG_CACHE_HOME", str(made_once("cache", lambda _: None)))

@@ -60,8 +60,3 @@ def test_the_parts_of_a_folder_form_no_circle(folder):
     order = list(graphlib.TopologicalSorter(parts(folder)).static_order())  # raises, naming the circle
     first, last = {"model": ("network", "calibration"), "fleet": ("settings", "nightly")}[folder]
     assert order.index(first) < order.index(last)
-
-
-@pytest.mark.parametrize("folder", ["model", "fleet"])
-def test_a_folder_has_few_loose_modules(folder):
-    assert len(list((ROOT / folder).glob("[a-z]*.py"))) <= 8

@@ -83,7 +83,7 @@ def test_a_dry_run_gives_the_same_plan_and_writes_nothing(home, out):
     assert planned.boards == export(home, 1, out).boards
 
 
-def test_a_model_of_another_cooldown_is_never_exported(home, tiny_recipe, cluster, out, tmp_path):
+def test_a_model_of_another_cooldown_is_never_exported(home, tiny_recipe, out, tmp_path):
     venom_fleet.ingest(home, tiny_array.simulate(tmp_path / "runs", cooldown=2, resonators=2), 2)
     with pytest.raises(FleetError, match="No resonator to export has a model in cooldown 2"):
         export(home, 2, out)

@@ -14,7 +14,7 @@ from venom_fleet.fleet.registry.connection import open_registry
 from venom_fleet.fleet.registry.publishing import publish
 
 
-def test_only_versions_that_nothing_needs_are_pruned(home, tiny_recipe, cluster, tmp_path):
+def test_only_versions_that_nothing_needs_are_pruned(home, tiny_recipe, tmp_path):
     """Version 1 is exported, 3 has a person's alias, 5 is what a rollback restores and 6 is deployed."""
     name = LIVE[0]
     export(home, 1, tmp_path / "image")

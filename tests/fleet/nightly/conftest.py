@@ -3,7 +3,7 @@ import tiny_array
 
 
 @pytest.fixture
-def home(calibrated_home, tmp_path, cluster):
+def home(calibrated_home, tmp_path):
     """The calibrated array, set to take files as soon as they are written and to skip the report."""
     tiny_array.copy_home(calibrated_home, tmp_path / "home").close()
     with (tmp_path / "home" / "settings.toml").open("a") as settings:

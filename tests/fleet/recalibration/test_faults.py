@@ -43,8 +43,8 @@ def forced(home, recipe, **options):
 
 
 @pytest.fixture(scope="module")
-def undisturbed(calibrated_home, tiny_recipe, tmp_path_factory):
-    """The models and versions after a forced job that nothing happens to."""
+def undisturbed(calibrated_home, tiny_recipe, cluster, tmp_path_factory):
+    """The models and versions after a forced job on Ray that nothing happens to."""
     with tiny_array.copy_home(calibrated_home, tmp_path_factory.mktemp("calm") / "home") as home:
         forced(home, tiny_recipe)
         return deployed_bytes(home), versions(home)

@@ -7,7 +7,7 @@ from venom_fleet import import_tones, ingest, recalibrate
 from venom_fleet.fleet.catalog.calibrations import Calibration
 
 
-def test_a_renumbered_resonator_starts_from_its_own_earlier_model(home, tmp_path, tiny_recipe, cluster):
+def test_a_renumbered_resonator_starts_from_its_own_earlier_model(home, tmp_path, tiny_recipe):
     manifest = tiny_array.simulate(tmp_path / "runs", cooldown=2)
     rows = list(csv.reader(manifest.read_text().splitlines()))
     for row in rows[1:]:
