@@ -1,7 +1,6 @@
 """Readers of the files that labs have. Each pulse format is one module behind `formats.Reader`."""
 
 from .errors import IncompleteFileError, InputError
-from .formats import read_records
 from .recording import Recording
 
-__all__ = ["IncompleteFileError", "InputError", "Recording", "read_records"]
+__all__ = ["IncompleteFileError", "InputError", "Recording"]

@@ -1,12 +1,14 @@
 """A file's channels as they were recorded, untriggered and whole, for applying models to."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from . import limits
+from ...model.readout import low_pass
+from ...model.readout.setup import GEN3
+from . import gen3, limits
 from .errors import InputError
 from .formats import naming, open_source, read_source
 from .recording import Recording, Request, Source, Stream
@@ -37,6 +39,39 @@ def open_channels(path: Path, requests: Sequence[Request]) -> list[Channel | Inp
     return channels
 
 
+@dataclass(frozen=True)
+class _BoardStream(Stream):
+    """Its `blocks` are as Gen3's low-pass leaves them, but its `column` is as it was saved."""
+
+    capture: bool = False
+
+
+def for_model(channel: Channel, model_rate_hz: float, readout: str | None = None) -> Channel:
+    """The channel as a model of the stream after Gen3's low-pass reads it. Any other model's is unchanged.
+
+    `readout` is the model's. An image does not name one, and is known by its rate and the file's format.
+    """
+    capture = low_pass.is_capture(channel.sample_rate_hz, channel.signals)
+    inferred = capture and gen3.is_gen3(channel.format) and low_pass.is_board_rate(model_rate_hz)
+    if not (readout == GEN3 or inferred) or not (capture or channel.dtype.kind == "f"):
+        return channel
+    rate_hz = low_pass.BOARD_RATE_HZ if capture else channel.sample_rate_hz
+    samples = channel.samples
+    if capture:
+        samples = low_pass.board_samples(samples, records=isinstance(channel, Recording))
+    if isinstance(channel, Stream):
+        blocks = lambda: low_pass.StreamFilter(capture).each(channel.blocks())  # noqa: E731
+        changed = {"blocks": blocks, "samples": samples, "sample_rate_hz": rate_hz, "capture": capture}
+        return _BoardStream(**(vars(channel) | changed))
+    return replace(
+        channel,
+        blocks=lambda: (low_pass.board_records(each, channel.sample_rate_hz) for each in channel.blocks()),
+        samples=samples,
+        sample_rate_hz=rate_hz,
+        trigger_index=low_pass.board_trigger(channel.trigger_index) if capture else channel.trigger_index,
+    )
+
+
 def read_together(path: Path, channels: Sequence[Channel]) -> Iterator[tuple[int, np.ndarray]]:
     """Every block of every channel, with the channel's index. Each channel's blocks come in order.
 
@@ -50,7 +85,13 @@ def read_together(path: Path, channels: Sequence[Channel]) -> Iterator[tuple[int
             else:
                 yield from ((index, block) for block in channel.blocks())
         for streams in columns.values():
-            yield from _interleaved(streams)
+            filters = {
+                index: low_pass.StreamFilter(stream.capture)
+                for index, stream in streams.items()
+                if isinstance(stream, _BoardStream)
+            }
+            for index, block in _interleaved(streams):
+                yield index, filters[index](block) if index in filters else block
 
 
 def _interleaved(streams: dict[int, Stream]) -> Iterator[tuple[int, np.ndarray]]:

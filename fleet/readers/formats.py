@@ -7,8 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-import numpy as np
-
 from ..store import Kind
 from . import analogreadout, gen3, ljh, plain, sron
 from .arrays import NPY_MAGIC, ZIP_MAGIC, open_npy, open_npz, open_zip
@@ -43,8 +41,8 @@ def read_file(path: Path, request: Request) -> list[Recording]:
     """What a file holds for one resonator: one recording, or a stream's pulses and then its noise."""
     contents = read_source(open_source(path, request.dataset), request)
     if isinstance(contents, Stream):
-        return [_overridden(recording, request) for recording in cut_stream(contents, request)]
-    return contents
+        contents = [_overridden(recording, request) for recording in cut_stream(contents, request)]
+    return [replace(each, notes=(*each.notes, *gen3.caveats(each))) for each in contents[:1]] + contents[1:]
 
 
 def read_source(source: Source, request: Request) -> Contents:
@@ -59,35 +57,6 @@ def read_source(source: Source, request: Request) -> Contents:
         start_unix_s=contents.start_unix_s if request.start_unix_s is None else request.start_unix_s,
         kind=request.kind or contents.kind,
     )
-
-
-def read_records(
-    path: Path | str,
-    channel: int | None = None,
-    dataset: str | None = None,
-    cut: tuple[int, int] | None = None,
-) -> Recording:
-    """Every record of a file in any format, in order.
-
-    A continuous stream is triggered, and `cut` gives the samples to take before and from each trigger.
-    """
-    path = Path(path)
-    request = Request(dataset=dataset, channel=channel, every_record=True)
-    with naming(str(path)):
-        contents = read_source(open_source(path, dataset), request)
-        if isinstance(contents, Stream):
-            if cut:
-                request = replace(request, trigger_index=cut[0], record_samples=sum(cut))
-            contents = cut_stream(contents, request)
-        recording = contents[0]
-        if not recording.samples:
-            raise InputError("it holds no records.")
-
-    def blocks() -> Iterator[np.ndarray]:
-        with naming(str(path)):
-            yield from recording.blocks()
-
-    return replace(recording, blocks=blocks)
 
 
 @contextmanager

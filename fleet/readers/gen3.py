@@ -1,4 +1,4 @@
-"""MKIDGen3 postage stamps and continuous captures, as its notebooks save them.
+"""MKIDGen3 postage stamps and continuous captures, as its server and its notebooks save them.
 
 Nothing on disk says what such an array is, so it is told by its shape and its samples. These keep the units
 that they were saved in.
@@ -17,6 +17,7 @@ from .errors import InputError, quoted
 from .recording import Contents, Recording, Request, Source, Stream, as_signals, choose_channel
 
 NAME = "gen3"
+CAPTURE = "Gen3 capture"
 
 _IQ_RATE_HZ, _PHASE_RATE_HZ = 2e6, 1e6
 _STAMP_SAMPLES, _STAMP_PRETRIGGER = 127, 8
@@ -24,6 +25,10 @@ _NEW_STAMP_SAMPLES = 128
 _MONITOR_SLOTS, _CHANNELS = 8, 2048
 _UNFILLED = -1
 _LONG_CAPTURE = 2**14
+_LARGEST_WHOLE_BYTES = 2**28  # The server splits a capture that does not fit in the board's free memory.
+_FEWEST_IN_RECORD = 16
+_CLEAR_CORRELATION = 0.05
+_GROUP = {2: 8, 1: 16}  # the channels that the board captures together, of I and Q and of phase
 _STREAM_NAME = re.compile(r"(?:iq|phase)_(?P<label>data|dark|light)|(?P<colour>\w+)_(?:iq|phase)")
 
 
@@ -48,7 +53,7 @@ def read(source: Source, request: Request) -> Contents:
     array = _main_array(source, request)
     if array is not None and _is_stamps(array):
         return [_raw_stamps(array, request)]
-    if stamps := _unlabelled_stamps(source, request):
+    if (array is None or not _is_capture(array, request)) and (stamps := _unlabelled_stamps(source, request)):
         return [stamps]
     if array is None:
         raise InputError("it holds neither Gen3 stamps nor a Gen3 capture.")
@@ -73,7 +78,8 @@ def _is_stamps(array: StoredArray) -> bool:
     """Row 0 of a stamp holds one of a few IDs, where a record of 128 samples would hold a sample."""
     if array.shape[1:] != (_STAMP_SAMPLES + 1, 2) or array.shape[0] < 2:
         return False
-    events = next(array.blocks())[1:, :3, 0].astype(np.int32)  # The first event is junk.
+    block = next(array.blocks())
+    events = block[1:, :3, 0].astype(np.int32)  # The first event may be junk.
     ids, filled = np.unique(events[:, 0]), events[events[:, 0] != _UNFILLED]
     if ids[0] < _UNFILLED or ids[-1] >= _CHANNELS or len(ids) > _MONITOR_SLOTS + 1:
         return False
@@ -81,30 +87,71 @@ def _is_stamps(array: StoredArray) -> bool:
         return True
     from_header, between_samples = np.abs(np.diff(filled, axis=1)).mean(axis=0)
     few = len(ids) <= len(events) / 4 and len(np.unique(filled[:, 1])) > 2 * len(ids)
-    return bool(from_header > 4 * between_samples or few)
+    return bool(from_header > 4 * between_samples or few) and _time_axis(block[1:, 1:]) != 0
 
 
 def _is_capture(array: StoredArray, request: Request) -> bool:
-    """Along axis 1, records have a smooth mean pulse, and a capture has unrelated channels."""
-    if array.shape[1] > _CHANNELS:
+    """Whether the rows are samples in time and the columns channels. The rows of records are pulses."""
+    rows, columns = array.shape[:2]
+    if columns > _CHANNELS:
         return False
-    if request.channel:
+    if request.channel not in (None, 0) or request.monitor_channels:
         return True
-    if request.channel is None and (array.shape[0] < _LONG_CAPTURE or array.shape[1] % 8):
+    # Unless a channel is named, two columns are I and Q.
+    if request.channel is None and (rows < _LONG_CAPTURE or array.shape[1:] in ((1,), (2,))):
         return False
-    mean = next(array.blocks()).mean(axis=0)
-    return array.shape[1] < 32 or bool(
-        np.sum(np.diff(mean, axis=0) ** 2) > 0.5 * np.sum((mean - mean.mean(axis=0)) ** 2)
+    if columns <= _FEWEST_IN_RECORD:
+        return True
+    block = next(array.blocks())
+    if (axis := _time_axis(block)) is not None:
+        return axis == 0
+    # The mean of records is a smooth pulse, which rises and then falls. Channels are unrelated.
+    mean = block.mean(axis=0).reshape(columns, -1)
+    envelope = np.linalg.norm(mean - mean[0], axis=1)
+    smooth = np.sum(np.diff(mean, axis=0) ** 2) < 0.5 * np.sum((mean - mean.mean(axis=0)) ** 2)
+    top = int(envelope.argmax())
+    return not (
+        smooth
+        and envelope[top:][: columns // 4].mean() > envelope[top] / 8
+        and envelope[-1] < 0.9 * envelope[top]
     )
+
+
+def _time_axis(block: np.ndarray) -> int | None:
+    """The axis along which the fluctuations about the mean row are clearly the more correlated, if any."""
+    if len(block) < 2 * _FEWEST_IN_RECORD:
+        return None
+    moves = block[: 2**20 // block[0].size].astype(np.float32)
+    moves -= moves.mean(axis=0)
+    lead = float(np.vdot(moves[1:], moves[:-1]) - np.vdot(moves[:, 1:], moves[:, :-1]))
+    return None if abs(lead) <= _CLEAR_CORRELATION * float(np.vdot(moves, moves)) else int(lead < 0)
 
 
 def _raw_stamps(array: StoredArray, request: Request) -> Recording:
     limits.check(array.shape[0], limits.RECORDS, "events")
     ids = np.concatenate([block[:, 0, 0].copy() for block in array.blocks()])
-    ids[0] = _UNFILLED
+    # The driver's buffer has unfilled events and begins with junk. The server saves neither.
+    whole_buffer = bool(np.any(ids == _UNFILLED))
+    if whole_buffer or _begins_with_junk(next(array.blocks())):
+        ids[0], whole_buffer = _UNFILLED, True
     shape = (len(ids), _STAMP_SAMPLES, 2)
     events = StoredArray(array.name, shape, array.dtype, lambda at: (b[:, 1:] for b in array.blocks()))
-    return _stamps_of_channel(ids, events, request)
+    ascending = tuple(sorted(request.monitor_channels))
+    if whole_buffer or ascending == request.monitor_channels:
+        return _stamps_of_channel(ids, events, request)
+    return _stamps_of_channel(ids, events, replace(request, monitor_channels=ascending)).noting(
+        "its slots are taken to hold monitor_channels in ascending order, as the board's server sorts them; "
+        "if the driver was called directly, give the slot as the channel instead"
+    )
+
+
+def _begins_with_junk(events: np.ndarray) -> bool:
+    """Whether the first event holds no pulse like those of the others in its slot."""
+    others = events[1:][events[1:, 0, 0] == events[0, 0, 0]][:500, 1:].astype(np.float32)
+    if len(others) < 2:
+        return True
+    typical = np.median(others, axis=0)
+    return bool(np.abs(events[0, 1:] - typical).mean() > 4 * np.abs(others - typical).mean())
 
 
 def _unlabelled_stamps(source: Source, request: Request) -> Recording | None:
@@ -113,7 +160,7 @@ def _unlabelled_stamps(source: Source, request: Request) -> Recording | None:
         a for name, a in source.arrays.items() if request.dataset in (None, name) or source.container == "npy"
     ]
     arrays = [array for array in arrays if array.nbytes >= 4 * _NEW_STAMP_SAMPLES]
-    if len(arrays) != 1 or request.channel or "sample_rate_hz" in source.arrays:
+    if len(arrays) != 1 or request.channel not in (None, 0) or "sample_rate_hz" in source.arrays:
         return None
     array = arrays[0]
     if array.dtype == np.uint32 and array.shape[1:] in ((), (_NEW_STAMP_SAMPLES,)):
@@ -185,9 +232,24 @@ def _monitored(request: Request) -> int:
     return request.monitor_channels.index(request.channel)
 
 
+def _column(array: StoredArray, request: Request) -> int:
+    """Columns ascend by channel. The server keeps those that were asked for, and the driver whole groups."""
+    _monitored(request)
+    channels, group = sorted(set(request.monitor_channels)), _GROUP[len(array.shape) - 1]
+    if len(channels) != array.shape[1]:
+        firsts = sorted({channel - channel % group for channel in channels})
+        channels = [first + place for first in firsts for place in range(group)]
+    if len(channels) != array.shape[1]:
+        raise InputError(
+            f"it has {array.shape[1]} columns, but monitor_channels lists {len(request.monitor_channels)} "
+            "channels. List every channel that was captured, or give the column as the channel."
+        )
+    return channels.index(request.channel or 0)
+
+
 def _capture(array: StoredArray, request: Request) -> Stream:
     if request.monitor_channels:
-        request = replace(request, channel=_monitored(request))
+        request = replace(request, channel=_column(array, request))
     if request.channel is None and array.shape[1] > 1:
         raise InputError(
             f"it looks like a Gen3 capture of {array.shape[1]} channels. Give the channel or, if its rows "
@@ -205,9 +267,24 @@ def _capture(array: StoredArray, request: Request) -> Stream:
         return (np.array(part, np.int16).reshape(-1, signals) for part in parts)
 
     rate_hz = _IQ_RATE_HZ if signals == 2 else _PHASE_RATE_HZ
-    return Stream(
-        "Gen3 capture", stream, length, signals, np.dtype(np.int16), rate_hz, column=(array, column)
-    )
+    return Stream(CAPTURE, stream, length, signals, np.dtype(np.int16), rate_hz, column=(array, column))
+
+
+def is_gen3(format: str) -> bool:
+    """Whether a recording's or a stream's `format` is one of this board's."""
+    return format.startswith("Gen3")
+
+
+def caveats(contents: Stream | Recording) -> list[str]:
+    """What a file of this board cannot tell about itself, and its user must know."""
+    notes = []
+    if is_gen3(contents.format) and contents.signals == 1:
+        notes.append("filtphase is after the matched filter, and is plain phase only if 'unity' was loaded")
+    if isinstance(contents, Stream) and contents.format == CAPTURE and contents.column:
+        array = contents.column[0]
+        if array.nbytes * max(1, 2 * _GROUP[contents.signals] / array.shape[1]) > _LARGEST_WHOLE_BYTES:
+            notes.append("the server joins long captures with unmarked gaps, which this one's times omit")
+    return notes
 
 
 def _streams(source: Source) -> dict[str, re.Match[str]]:

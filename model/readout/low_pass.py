@@ -20,8 +20,6 @@ _FULL_SCALE = 2**15
 # The board's driver divides counts by these, where it gives floats.
 _CAPTURE_UNIT, _STAMP_UNIT = 2**15 - 1, 2**14
 
-DELAY_S = (_LENGTH - 1) / 2 / CAPTURE_RATE_HZ  # from the first sample that an output reads to their middle
-
 
 def is_capture(sample_rate_hz: float | None, signals: int) -> bool:
     """Whether Gen3 gives such samples before its low-pass."""
@@ -54,10 +52,10 @@ def counts_per_unit(samples: np.ndarray, capture: bool) -> int:
     return 1 if largest > _FULL_SCALE / _STAMP_UNIT else _CAPTURE_UNIT if capture else _STAMP_UNIT
 
 
-def board_records(traces: np.ndarray, sample_rate_hz: float, unit: int | None = None) -> np.ndarray:
+def board_records(traces: np.ndarray, sample_rate_hz: float | None) -> np.ndarray:
     """(records, samples, signals) from either side of the low-pass, as they are after it."""
     capture = is_capture(sample_rate_hz, traces.shape[2])
-    traces = _in_counts(traces, unit or counts_per_unit(traces, capture))
+    traces = _in_counts(traces, counts_per_unit(traces, capture))
     if not capture:
         return traces
     # A photon arrives anywhere within the board's sample, so half of the records keep the odd samples.
@@ -73,8 +71,8 @@ def board_trigger(trigger_index: int | None) -> int | None:
 
 
 def board_samples(samples: int, records: bool = False) -> int:
-    """How many samples the low-pass leaves of a stream, or of each record."""
-    return max((samples - records - _LENGTH) // 2 + 1, 0)
+    """How many samples the low-pass leaves of a captured stream, or of each captured record."""
+    return max((samples + (-1 if records else _LENGTH // 2) - _LENGTH) // 2 + 1, 0)
 
 
 class StreamFilter:
@@ -89,9 +87,11 @@ class StreamFilter:
         if self._unit is None and np.nan_to_num(block).any():
             self._unit = counts_per_unit(block, self._capture)
         block = _in_counts(block, self._unit or 1)
-        if not self._capture:
+        if not self._capture or not len(block):
             return block
-        joined = block if self._left is None else np.concatenate([self._left, block])
+        if self._left is None:  # Half a filter's length before the start keeps the samples' times.
+            self._left = np.repeat(block[:1], _LENGTH // 2, axis=0)
+        joined = np.concatenate([self._left, block])
         filtered = low_pass(joined)
         self._left = joined[2 * len(filtered) :].copy()
         return filtered

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from venom_fleet import InputError, ingest, status
-from venom_fleet.fleet.readers import IncompleteFileError, read_records
+from venom_fleet.fleet.readers import IncompleteFileError
 from venom_fleet.fleet.readers.arrays import StoredArray
 from venom_fleet.fleet.readers.formats import read_file
 from venom_fleet.fleet.readers.pickles import load_object
@@ -82,7 +82,7 @@ def test_zeros_and_repeats_are_left_out_except_for_prediction(tmp_path):
         "3 records were all zeros",
         "1 records were repeats of others",
     ]
-    np.testing.assert_array_equal(lab.records_of(read_records(file)), written)
+    np.testing.assert_array_equal(lab.read(file, every_record=True)[1], written)
 
 
 def test_a_channel_of_two_keeps_its_own_pulses_and_the_rest_as_noise(tmp_path):

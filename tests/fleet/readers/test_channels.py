@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import zarr
 from venom_fleet import InputError
-from venom_fleet.fleet.readers import arrays, channels, limits, read_records
+from venom_fleet.fleet.readers import arrays, channels, limits
 from venom_fleet.fleet.readers.channels import open_channels, read_together
 from venom_fleet.fleet.readers.recording import Request, Stream
 
@@ -44,7 +44,7 @@ def test_a_plain_stream_is_read_raw_or_triggered(tmp_path, write, saved, signals
     np.testing.assert_array_equal(samples, SAMPLES[:, :signals])
     expected = SAMPLES[ONSETS[:, np.newaxis] + np.arange(-128, 384), :signals]
     np.testing.assert_array_equal(lab.read(file)[1], expected)
-    np.testing.assert_array_equal(read_records(file, cut=(10, 90)).time_s, ONSETS / 1e6)
+    np.testing.assert_array_equal(lab.read(file)[0].time_s, ONSETS / 1e6)
 
 
 def test_a_stream_needs_its_rate_and_a_start_in_seconds(tmp_path):

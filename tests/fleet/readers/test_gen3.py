@@ -1,8 +1,10 @@
 import lab_files as lab
 import numpy as np
 import pytest
+import stock_board
 from venom_fleet import InputError
-from venom_fleet.fleet.readers import read_records
+from venom_fleet.fleet.readers import limits
+from venom_fleet.fleet.readers.channels import for_model, open_channels, read_together
 from venom_fleet.fleet.readers.formats import read_file
 from venom_fleet.fleet.readers.recording import Request
 
@@ -88,12 +90,66 @@ def test_joined_files_have_their_swap_undone_and_the_dark_is_noise(tmp_path):
         lab.read(file)
 
 
-def test_prediction_cuts_a_stream_as_the_model_needs(tmp_path):
-    samples = lab.stream(ONSETS)
-    recording = read_records(lab.write_capture(tmp_path / "c.npy", samples, 3), 3, cut=(10, 90))
-    np.testing.assert_array_equal(
-        lab.records_of(recording), samples[ONSETS[:, np.newaxis] + np.arange(-10, 90)]
+@pytest.mark.parametrize("rows", [3000, 20_000])
+@pytest.mark.parametrize("others", ["quiet", "alike", "rising", "dead"])
+def test_channel_0_of_a_capture_as_wide_as_a_stamp_is_a_stream(tmp_path, rows, others):
+    samples = lab.stream(ONSETS)[:rows]
+    capture = np.random.default_rng(0).integers(-20, 20, (rows, 128, 2), np.int16)
+    if others == "alike":
+        capture += samples[0]
+    elif others == "rising":
+        capture[:, 8:] += 4000
+    capture[:, int(others == "dead")] = samples
+    if others == "dead":
+        capture[:, 0] = 0
+    [stream] = open_channels(lab.write_npy(tmp_path / "c.npy", capture), [Request(channel=0)])
+    assert (stream.format, stream.samples, stream.sample_rate_hz) == ("Gen3 capture", rows, 2e6)
+    np.testing.assert_array_equal(np.concatenate(list(stream.blocks())), capture[:, 0])
+
+
+def test_the_columns_of_a_capture_ascend_by_channel(tmp_path):
+    def column(columns, **request):
+        file = lab.write_capture(tmp_path / "c.npy", lab.stream(ONSETS), 0, columns)
+        [stream] = open_channels(file, [Request(**request)])
+        return stream if isinstance(stream, InputError) else stream.column[1]
+
+    assert column(3, channel=0, monitor_channels=(900, 31, 0)) == 0
+    assert column(3, channel=900, monitor_channels=(900, 31, 0)) == 2
+    assert column(16, channel=900, monitor_channels=(900, 31)) == 12
+    assert "has 5 columns, but" in str(column(5, channel=31, monitor_channels=(900, 31)))
+    assert "capture of 3 channels" in str(column(3))
+
+
+def test_the_servers_stamps_have_no_junk_and_sorted_slots(tmp_path):
+    file = lab.write_npy(
+        tmp_path / "s.npy", np.load(lab.write_stamps(tmp_path / "b.npy", STAMPS, SLOTS, 0))[1:]
     )
+    recording, records = lab.read(file, channel=0, monitor_channels=(900, 31, 0))
+    np.testing.assert_array_equal(records, STAMPS[SLOTS == 0])
+    assert "ascending order" in recording.notes[0]
+    np.testing.assert_array_equal(lab.read(tmp_path / "b.npy", channel=0)[1], STAMPS[SLOTS == 0])
+
+
+def test_filtered_phase_is_noted_as_such(tmp_path):
+    file = lab.write_capture(tmp_path / "c.npy", lab.stream(ONSETS)[:, 0], 3)
+    assert "after the matched filter" in lab.read(file, channel=3)[0].notes[-1]
+
+
+@pytest.mark.parametrize("form", ["capture", "scaled"])
+def test_a_model_of_the_board_reads_a_capture_through_the_low_pass(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(limits, "BLOCK_BYTES", 4004)
+    samples = lab.stream(ONSETS)
+    if form == "capture":
+        file, request, readout = lab.write_capture(tmp_path / "c.npy", samples, 3), Request(channel=3), None
+    else:
+        np.savez(file := tmp_path / "c.npz", stream=samples / 32767, sample_rate_hz=2e6)
+        request, readout = Request(), "gen3"
+    [saved] = open_channels(file, [request])
+    assert for_model(saved, 2e6) is saved
+    stream = for_model(saved, 1e6, readout)
+    read = np.concatenate([block for _, block in read_together(file, [stream])])
+    assert (stream.sample_rate_hz, stream.samples) == (1e6, len(read))
+    np.testing.assert_array_equal(read[2:], stock_board.low_pass(samples))
 
 
 NEW_STAMPS = lab.pulses(30, 128, trigger=6)
