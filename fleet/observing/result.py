@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 PROVENANCE_KEY = "venom_fleet"
 _FORMAT_VERSION = 1
@@ -36,6 +37,11 @@ class ObservedResonator:
     model_name: str | None = None
     model_version: int | None = None
     model_uid: str | None = None  # of the calibration in the catalog; None for an image's
+    estimator: str | None = None  # that gave its energies
+    scale_error: float | None = None  # the standard error of its energy scale, as a share of the energy
+    # Each that was used, with its uid, version, start_unix_s, end_unix_s and gain.
+    calibrations: list[dict[str, Any]] = field(default_factory=list)
+    hours_from_calibration: float | None = None  # the farthest that its data are from the nearest of those
     stale: bool = False
     mismatched: bool = False  # some of its data were not taken as its calibration's were
     # Each is a cause in the same words for every resonator, then perhaps a colon and its own details.
