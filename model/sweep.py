@@ -45,6 +45,7 @@ class Loop:
     linewidth_hz: float
     delay_s: float
     nonlinearity: float  # a
+    detuning: complex  # how far 1 / (z∞ − z) moves for half a linewidth of detuning
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,7 @@ class Sweep:
             linewidth_hz=float(unit_hz * abs(width)),
             delay_s=float(turn / (2 * np.pi * unit_hz)),
             nonlinearity=float(nonlinearity * np.sign(width)),
+            detuning=complex(1j * np.sign(width) / (scale * dip)),
         )
 
 
