@@ -7,6 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from .sweep import Loop
+
 HC_EV_NM = 1239.842
 RATE_TOLERANCE = 1e-3  # Two sample rates that differ by less than this share are the same.
 
@@ -33,7 +35,7 @@ class Pulses:
     mask: np.ndarray | None = None  # (records,), true = keep
     noise: np.ndarray | None = None  # (noise records, samples, signals)
     sources: tuple[str, ...] = ()  # the file of each run, by its number
-    far_point: complex | None = None  # of the loop, off resonance, where a sweep gave it
+    loop: Loop | None = None  # where a sweep gave it
     taken_unix_s: np.ndarray | None = None  # (records,), NaN where undated
 
     def __len__(self) -> int:
