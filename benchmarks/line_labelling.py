@@ -1,7 +1,8 @@
 """How often the pulses of simulated mixed runs are labelled, and how often wrongly.
 
 Heights are drawn from Gaussian lines on a saturating response. A run is misled if over 5% of its labels are
-wrong. Where lines overlap or one is dark, the right answer is to give no labels.
+wrong, not counting other pulses within two line widths of the right line.
+Where lines overlap or one is dark, the right answer is to give no labels.
 
     python -m benchmarks.line_labelling
 """
@@ -25,6 +26,8 @@ class Case:
     unlisted: float = 0.0  # pulses in a peak that is not on the list, over those of a typical line
     dark: bool = False  # one listed line gives no pulses
     satellites: float = 0.0  # pulses 2% above each line but the lowest, over those of the line
+    crowd: int = 0  # unlisted lines at random energies, mostly weaker than the listed ones
+    continuum: float = 0.0  # pulses in a broad hump, over those of all the listed lines
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The listed lines, the heights, and each pulse's line or NaN."""
@@ -37,8 +40,16 @@ class Case:
             if self.satellites
             else np.empty(0)
         )
-        truth_ev = np.append(np.where(energy_ev == other, np.nan, energy_ev), np.full(len(strays), np.nan))
-        energy_ev = np.append(energy_ev, 1.02 * strays)
+        strengths = self.pulses * rng.lognormal(-1.5, 1, self.crowd).clip(max=2)
+        crowd = np.repeat(np.exp(rng.uniform(-0.5, 1.3, self.crowd)), strengths.astype(int))
+        hump = rng.lognormal(0.4, 0.4, int(self.continuum * self.lines * self.pulses))
+        unlisted_ev = np.concatenate([1.02 * strays, crowd, hump])
+        # No height can tell a line's own pulses from others that have its energy.
+        nearest = np.array(listed)[np.abs(unlisted_ev[:, np.newaxis] - listed).argmin(axis=1)]
+        under = np.abs(unlisted_ev / nearest - 1) < 2 / self.resolving_power
+        truth_ev = np.where(energy_ev == other, np.nan, energy_ev)
+        truth_ev = np.append(truth_ev, np.where(under, nearest, np.nan))
+        energy_ev = np.append(energy_ev, unlisted_ev)
         absorbed_ev = energy_ev * (1 + rng.normal(0, 1 / 2.355 / self.resolving_power, len(energy_ev)))
         heights = absorbed_ev / (1 + rng.uniform(0, 0.15) * absorbed_ev)
         return np.array(listed), heights[:, np.newaxis], truth_ev
@@ -54,6 +65,8 @@ CASES = {
     "satellites, R 250, 3,000 pulses each": Case(resolving_power=250, pulses=3000, satellites=0.4),
     "a listed line is dark": Case(dark=True),
     "4 lines, R 8": Case(resolving_power=8),
+    "R 500, 15 unlisted lines, a continuum": Case(resolving_power=500, pulses=300, crowd=15, continuum=1),
+    "the same, and a listed line is dark": Case(4, 500, 300, dark=True, crowd=15, continuum=1),
 }
 
 

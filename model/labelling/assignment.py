@@ -1,6 +1,6 @@
 """Which line each pulse of a mixed run belongs to, given only the list of lines.
 
-The pulse heights are fitted as peaks on a flat background. Then every way of giving the lines to the peaks
+The pulse heights are fitted as peaks on a continuum. Then every way of giving the lines to the peaks
 is weighed: by how smooth a response it implies, by how strong the peaks are that it leaves out, and against
 the chance that a line is missing or shares a peak. Labels are given only if one way wins outright.
 
@@ -9,7 +9,7 @@ x, x²) and c has a Gaussian prior. The powers of x are a saturation that sets i
 the lines in order, a Kalman filter (R. E. Kalman, "A new approach to linear filtering and prediction
 problems") carries the mean and covariance P of c. Giving the next line a peak adds
 
-    ln N(ln h - u - φ·c; 0, φᵀPφ + noise) + ln(odds · strength²)
+    ln N(ln h - u - φ·c; 0, φᵀPφ + noise) + ln(odds · strength^power)
 
 to the assignment's score, and calling the line absent adds the logarithm of that chance. The probability of
 an assignment is its exp(score) over the sum of all. A line is taken to be stronger than its satellites, such
@@ -40,9 +40,13 @@ _GAUSSIANS = 24
 # The means and σ of the response's coefficients c. The slope's let it range from linear to √E.
 _RESPONSE_MEAN = np.array([0.0, -0.15, 0.0, 0.0, 0.0, 0.0])
 _RESPONSE_SIGMA = np.array([3.0, 0.18, 0.05, 0.015, 0.15, 0.15])
+# Both are scaled by these. A response whose slope is nearly that of a straight line cannot bend much either.
+_NONLINEARITIES = np.array([0.2, 1.0])
 # A line's scatter about that curve: where the energies are exact, and where they are a laser's nominal ones.
 _ROUGHNESSES = np.array([0.0007, 0.004])
 _LISTED_ODDS = 40.0  # that a strong peak is on the list, times the span of ln(height) where others may lie
+# A weak peak is less likely to be listed, and the more so where the run has 0, 1, or more peaks to spare.
+_STRENGTH_POWERS = (1.5, 2.0, 2.5)
 _ABSENT_CHANCE = 0.02
 _BEAM = 1000
 _ABSENT = -1
@@ -208,17 +212,18 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
     width = np.array([peak.sigma / peak.centre for peak in peaks])
     counts = np.array([peak.count for peak in peaks])
     strength, (hosts, _) = _strengths(peaks, len(lines)), _families(peaks)
+    power = _STRENGTH_POWERS[min(max(len(peaks) - len(lines), 0), 2)]
     u = np.log(lines) - np.log(lines).mean()
     # Over a wide span of energies the higher terms must not run away.
     basis = np.vander(u / max(1.0, u[-1]), 4, increasing=True) * max(1.0, u[-1])
     basis = np.column_stack([basis, lines / lines[-1], (lines / lines[-1]) ** 2])
 
-    roughness, count = _ROUGHNESSES, len(_ROUGHNESSES)
+    # Nobody calibrates on energies that are known less well than the detector measures them.
+    roughnesses = np.minimum(_ROUGHNESSES, max(2 * np.median(width), _ROUGHNESSES[0]))
+    roughness, nonlinearity = (each.ravel() for each in np.meshgrid(roughnesses, _NONLINEARITIES))
+    count, scale = len(roughness), np.where(np.arange(len(_RESPONSE_MEAN)), nonlinearity[:, np.newaxis], 1)
     choices, score, misfit = np.empty((count, 0), int), np.zeros(count), np.zeros(count)
-    mean, covariance = (
-        np.tile(_RESPONSE_MEAN, (count, 1)),
-        np.tile(np.diag(_RESPONSE_SIGMA**2), (count, 1, 1)),
-    )
+    mean, covariance = scale * _RESPONSE_MEAN, np.diag(_RESPONSE_SIGMA**2) * scale[:, np.newaxis] ** 2
     for u_line, terms in zip(u, basis, strict=True):
         previous = choices.max(axis=1, initial=_ABSENT)
         parent, peak = np.nonzero(np.arange(len(peaks)) >= previous[:, np.newaxis])
@@ -228,7 +233,7 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
         variance = spread @ terms + noise
         residual = position[peak] - u_line - mean[parent] @ terms
         gain = -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance))
-        gain += np.log(np.where(shared, 4 * width[peak], _LISTED_ODDS * strength[peak] ** 2))
+        gain += np.log(np.where(shared, 4 * width[peak], _LISTED_ODDS * strength[peak] ** power))
         kalman = spread / variance[:, np.newaxis]
 
         absent = np.column_stack([choices, np.full(len(choices), _ABSENT)])

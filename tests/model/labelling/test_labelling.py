@@ -65,6 +65,20 @@ def test_satellites_neither_confuse_nor_pull_their_lines(counts, width):
         assert np.median(labelled) == pytest.approx(np.median(true), abs=0.15 * true.std())
 
 
+def test_four_listed_lines_are_found_among_many_on_a_continuum():
+    rng, listed_ev = np.random.default_rng(0), [1.563, 1.765, 2.112, 2.878]
+    others_ev = [0.79, 1.07, 1.63, 1.728, 1.83, 2.015, 2.18, 2.384, 2.553, 2.816, 3.19]
+    energy_ev = np.repeat(
+        listed_ev + others_ev, [400, 280, 330, 120, 30, 40, 130, 250, 60, 100, 650, 120, 30, 130, 60]
+    )
+    energy_ev = np.append(energy_ev, rng.lognormal(0.5, 0.4, 3000))
+    heights = energy_ev / (1 + 0.02 * energy_ev) + rng.normal(0, 0.0016, len(energy_ev))
+    result = label_heights(heights[:, np.newaxis], listed_ev)
+    assert result.other_peaks == len(others_ev)
+    assert np.mean(result.energy_ev[:1130] == energy_ev[:1130]) > 0.99
+    assert np.nanmax(np.abs(result.energy_ev - energy_ev)) < 0.015
+
+
 def test_a_tail_below_a_line_belongs_to_it():
     energy_ev, heights = spectrum(LINES_EV, 1000)
     heights *= 1 - np.random.default_rng(1).exponential(0.012, heights.shape)
