@@ -22,10 +22,10 @@ from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.recalibration.gate import judge
 from venom_fleet.fleet.settings import Settings
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
-from venom_fleet.model.calibration.run_checks import check_runs
-from venom_fleet.model.calibration.run_mending import mend_runs
+from venom_fleet.model.calibration.run_review import review_runs
 from venom_fleet.model.flags import FLAG, PhotonFlag
 from venom_fleet.model.measuring.meter import measure_records
+from venom_fleet.model.measuring.verdicts import Limits
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import INHF, PTSI, Preset, SimulatedArray, SimulatedResonator
@@ -124,13 +124,12 @@ def healthy_trials(count: int, trained: int, seed: int) -> tuple[float, float]:
         pulses = resonator.laser_runs(PULSES_A_LINE)
         train, _ = pulses.split(FAST.validation_fraction)
         began = time.process_time()
-        mending = mend_runs(train)
-        verdict, notes = check_runs(mending)
-        notes += mending.notes
+        review = review_runs(train, Limits())
+        verdict, notes = review.verdict, review.notes
         checks_s += time.process_time() - began
         flagged, noted = flagged + bool(verdict), noted + bool(notes)
         if verdict or notes:
-            print(f"healthy {index}: {verdict.detail if verdict else notes}", flush=True)
+            print(f"healthy {index}: {verdict or notes}", flush=True)
         elif index < trained and (model := deployed(pulses, resonator.preset)):
             lost.append(tried(model, resonator)[1])
     print(

@@ -4,7 +4,7 @@ Every decision rests on the training pulses, and is then applied to the held-out
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Self
@@ -12,12 +12,14 @@ from typing import Self
 import numpy as np
 
 from ..front_end.onset import Onset, measure_onset, moved_earlier
-from ..optimal_filter.loop import Loop
+from ..measuring.verdicts import Verdict
 from ..outcome import Flagged, Reason
 from ..pulses import Pulses, line_name
 from ..robust import median_and_sigma
+from .run_levels import Gauge, Levels
 
 TURNED = "is turned in the I/Q plane, as by another cable, tone or wiring"
+PILED_UP = "its laser runs have pile-up, which a dimmer source would avoid"
 
 _FEWEST_IN_RUN = 15  # a shorter run is judged with the other short ones of its line
 _FEWEST_REAL = 5
@@ -29,74 +31,10 @@ _DARK = 0.25  # of the height per eV that the other lines have
 _APART_SIGMAS = 4.0  # between two populations; the two halves of one Gaussian lie 2.3 of their own σ apart
 _WORTH_A_NOTE = 0.08  # share of a run. The usual cuts take care of fewer strays.
 _LARGEST_MINORITY = 1 / 3
-_WIDEST_ARC_RAD = 2.5
+_NOISE_RECORDS = 128
 
 
-@dataclass(frozen=True)
-class Levels:
-    """Plain means of each record, as I + iQ, from which its run is judged. No label has a say in them."""
-
-    baseline: np.ndarray
-    early: np.ndarray  # over half a decay time after the rise, from the baseline
-    tail: np.ndarray  # from one to two decay times after that
-    height: np.ndarray  # `early`, with the loop's saturation undone where there is a loop
-
-
-@dataclass(frozen=True)
-class _Gauge:
-    quiet: slice
-    early: slice
-    tail: slice
-    direction: complex  # of the mean pulse
-    loop: Loop | None
-
-    @classmethod
-    def fit(cls, pulses: Pulses, onset: Onset) -> Self:
-        samples, at = pulses.traces.shape[1], math.ceil(onset.sample)
-        start = min(at + math.ceil(2 * onset.rise_samples), samples - 4)
-        decay = max(min(round(onset.decay_samples), (samples - start) // 2), 2)
-        stop = max(at - 2 - math.ceil(2 * onset.rise_samples), 1)
-        quiet = slice(max(stop - max(2 * decay, 64), 0), stop)
-        highest = pulses.traces[np.flatnonzero(pulses.energy_ev == pulses.lines_ev[-1])[:128]]
-        rest = _mean(highest, quiet).mean()
-        arc = _complex(highest[:, start : start + 3 * decay].mean(axis=0, dtype=np.float64)) - rest
-        direction = complex(arc[: decay // 2 + 1].mean()) or 1
-        loop = Loop.fit(arc, 0.0) if pulses.traces.shape[2] == 2 else None
-        if loop and abs(_phase(loop, np.array([direction]))[0]) > _WIDEST_ARC_RAD:
-            loop = None
-        return cls(
-            quiet,
-            slice(start, start + decay // 2 + 1),
-            slice(start + decay, start + 2 * decay),
-            direction,
-            loop,
-        )
-
-    def levels(self, traces: np.ndarray) -> Levels:
-        baseline = _mean(traces, self.quiet)
-        early, tail = _mean(traces, self.early) - baseline, _mean(traces, self.tail) - baseline
-        if self.loop is None:
-            return Levels(baseline, early, tail, np.real(early / self.direction))
-        # The detuning of a resonator is tan(phase / 2), and nearly proportional to the energy.
-        detuning = np.tan(_phase(self.loop, np.r_[self.direction, early]).clip(-3, 3) / 2)
-        return Levels(baseline, early, tail, detuning[1:] / detuning[0])
-
-
-def _complex(values: np.ndarray) -> np.ndarray:
-    return values @ np.array([1, 1j])[: values.shape[-1]]
-
-
-def _mean(traces: np.ndarray, samples: slice) -> np.ndarray:
-    part = np.asarray(traces[:, samples], np.float32)
-    return _complex(np.ones(part.shape[1], np.float32) @ part) / part.shape[1]
-
-
-def _phase(loop: Loop, z: np.ndarray) -> np.ndarray:
-    iq = np.stack([np.real(z), np.imag(z)])[np.newaxis].astype(np.float32)
-    return loop.coordinates(iq)[0, 0].astype(np.float64) / abs(loop.centre)
-
-
-@dataclass
+@dataclass(eq=False)
 class LineRun:
     """The pulses of one line in one run."""
 
@@ -115,11 +53,89 @@ class LineRun:
         return self.members(pulses) & (heights >= self.low) & (heights <= self.high)
 
     def says(self, what: str, figures: str) -> str:
-        """What comes before the colon is the same for every resonator with this finding."""
-        return f"the {self.name} run {what}: {figures}" + (f" ({self.source})" if self.source else "")
+        return str(self.verdict(Reason.RUNS_DIFFER, what, figures))
 
-    def flagged(self, reason: Reason, what: str, figures: str) -> Flagged:
-        return Flagged(reason, self.says(what, figures), self.name)
+    def verdict(self, reason: Reason, what: str, figures: str) -> "RunVerdict":
+        return RunVerdict("", lines=(self,)).told(reason, what, figures)
+
+
+def listed(lines: Sequence[LineRun]) -> str:
+    *most, last = dict.fromkeys(line.name for line in sorted(lines, key=lambda line: line.energy_ev))
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+@dataclass(frozen=True)
+class RunVerdict(Verdict):
+    reason: Reason = Reason.RUNS_DIFFER
+    lines: tuple[LineRun, ...] = ()  # that may be at fault, the likeliest first
+    certain: bool = True  # the evidence picks out the first of them
+
+    def told(self, reason: Reason, what: str, figures: str) -> Self:
+        """What comes before the colon is the same for every resonator with this finding."""
+        first = self.lines[0]
+        if self.certain:
+            cause = f"the {first.name} run {what}"
+            figures += f" ({first.source})" if first.source else ""
+        else:
+            cause = f"one of the {listed(self.lines)} runs {what}"
+            figures = f"if it is that of {first.name}, {figures}"
+        return replace(self, reason=reason, cause=cause, figures=figures)
+
+    def shares(self, other: Self) -> bool:
+        return not set(self.lines).isdisjoint(other.lines)
+
+    @property
+    def culprit(self) -> LineRun | None:
+        return self.lines[0] if self.certain and self.lines else None
+
+    def flagged(self) -> Flagged:
+        return Flagged(self.reason, str(self), self.culprit.name if self.culprit else None)
+
+
+@dataclass(frozen=True)
+class MeasuredLine:
+    """Means over the lone pulses in the main peak of one line of one run."""
+
+    line: LineRun
+    early: np.ndarray  # `Levels.early` of all its lone pulses
+    core: np.ndarray  # which of those lie in the main peak
+    pulse: np.ndarray  # (samples,) the mean record as I + iQ, from its baseline
+    tail: complex
+    tail_error: float  # over its size
+    quiescent: complex
+    noise: float  # from sample to sample
+    noise_error: float  # over its size
+
+    @classmethod
+    def of(cls, line: LineRun, train: Pulses, levels: Levels, gauge: Gauge) -> Self | None:
+        """None for a line with too few pulses."""
+        lone = np.flatnonzero(line.kept(train, levels.height) & levels.lone)
+        if len(lone) < _FEWEST_REAL:
+            return None
+        core = lone[in_core := _core(levels.height[lone])]
+        if len(core) < _FEWEST_REAL or levels.height[core].mean() <= 0:
+            return None
+        tail, baseline = levels.tail[core], levels.baseline[core]
+        tail = tail[_core(np.real(tail)) & _core(np.imag(tail))]
+        some = train.traces[core[:: len(core) // _NOISE_RECORDS + 1]]
+        steps = np.diff(some[:, gauge.quiet].astype(np.float32), axis=1)
+        noise, scatter = median_and_sigma(np.sqrt(np.einsum("nts,nts->n", steps, steps)))
+        return cls(
+            line,
+            levels.early[lone],
+            in_core,
+            gauge.mean_pulse(some),
+            complex(tail.mean()),
+            float(tail.std() / len(tail) ** 0.5 / (abs(tail.mean()) or 1)),
+            complex(np.median(np.real(baseline)), np.median(np.imag(baseline))),
+            noise or 1.0,
+            1.25 * scatter / (noise or 1.0) / len(steps) ** 0.5,
+        )
+
+
+def _core(values: np.ndarray) -> np.ndarray:
+    centre, sigma = median_and_sigma(values)
+    return np.abs(values - centre) <= 3.5 * sigma * (1 + 10 / len(values))
 
 
 @dataclass
@@ -128,24 +144,24 @@ class Mending:
 
     train: Pulses
     lines: list[LineRun]
-    levels: Levels | None = None  # of `train`; None where no run shows a pulse
-    quiet: slice | None = None  # the samples of its records that hold no pulse
+    measured: list[MeasuredLine] = field(default_factory=list)  # the lines that show enough pulses
     onsets: tuple[float, float] | None = None  # the earliest and the latest run's
     notes: list[str] = field(default_factory=list)
-    verdict: Flagged | None = None
+    verdict: RunVerdict | None = None
+    gauge: Gauge | None = None  # None where no run shows a pulse
     _shifts: dict[int, int] = field(default_factory=dict)  # by run
-    _gauge: _Gauge | None = None
 
     @property
-    def has_loop(self) -> bool:
-        return bool(self._gauge and self._gauge.loop)
+    def pole(self) -> complex | None:
+        """The point of the pulses' circle that lies opposite the quiescent one, and measured from it."""
+        return 2 * self.gauge.loop.centre if self.gauge and self.gauge.loop else None
 
     def apply(self, pulses: Pulses) -> Pulses:
         pulses = self._aligned(pulses)
         return (
             pulses
-            if self._gauge is None
-            else pulses.select(self._kept(pulses, self._gauge.levels(pulses.traces)))
+            if self.gauge is None or all(np.isinf([line.low, line.high]).all() for line in self.lines)
+            else pulses.select(self._kept(pulses, self.gauge.levels(pulses)))
         )
 
     def _aligned(self, pulses: Pulses) -> Pulses:
@@ -167,11 +183,11 @@ class Mending:
 def mend_runs(train: Pulses) -> Mending:
     mending = Mending(train, list(_line_runs(train)))
     onset = _align(mending)
-    if onset is None or mending.verdict:
+    if onset is None:
         return mending
     train = mending._aligned(train)
-    gauge = mending._gauge = _Gauge.fit(train, onset)
-    levels = gauge.levels(train.traces)
+    gauge = mending.gauge = Gauge.fit(train, onset)
+    levels = gauge.levels(train)
     members = [line.members(train) for line in mending.lines]
     lines_ev = np.array([line.energy_ev for line in mending.lines])
     typical, sizes = (
@@ -185,17 +201,21 @@ def mend_runs(train: Pulses) -> Mending:
             continue
         faint = heights.mean() < 3 * heights.std() / math.sqrt(len(heights))
         if along[index] < _DARK or faint or np.sum(heights > _EMPTY * typical[index]) < _FEWEST_STRAYS:
-            turned = line.flagged(Reason.RUNS_DIFFER, TURNED, "its pulses point another way")
+            turned = line.verdict(Reason.RUNS_DIFFER, TURNED, "its pulses point another way")
             share = max(heights.mean(), 0) / (typical[index] or 1) * along[index]
             what = "holds little but noise, as if its laser was off"
-            dark = line.flagged(Reason.DARK_RUN, what, f"its mean is {share:.0%} of what the others imply")
+            dark = line.verdict(Reason.DARK_RUN, what, f"its mean is {share:.0%} of what the others imply")
             mending.verdict = turned if anyhow[index] > 2 * max(_DARK, along[index]) else dark
-            return mending
+            continue
         _drop_noise_triggers(mending, line, heights, typical[index])
-        _drop_strays(mending, line, heights[heights >= line.low])
-    kept = mending._kept(train, levels)
-    mending.train, mending.quiet = (train if kept.all() else train.select(kept)), gauge.quiet
-    mending.levels = Levels(*(values[kept] for values in vars(levels).values()))
+        real = members[index] & (levels.height >= line.low)
+        _drop_strays(mending, line, levels.height[real & levels.lone], 1 - levels.lone[real].mean())
+    if (piled := 1 - levels.lone.mean()) > _WORTH_A_NOTE:
+        mending.notes.append(f"{PILED_UP}: {piled:.0%} of the records hold a second pulse")
+    mending.train = train.select(mending._kept(train, levels))
+    mending.measured = list(
+        filter(None, (MeasuredLine.of(line, train, levels, gauge) for line in mending.lines))
+    )
     return mending
 
 
@@ -256,7 +276,7 @@ def _shift(mending: Mending, line: LineRun, late: int, usual: Onset) -> None:
     way, figures = "late" if late > 0 else "early", f"by {abs(late)} sample{'s' * (abs(late) > 1)}"
     room = mending.train.traces.shape[1] - usual.sample if late > 0 else usual.sample
     if abs(late) > room / 3:
-        mending.verdict = line.flagged(Reason.RUNS_DIFFER, f"is triggered too {way} to realign", figures)
+        mending.verdict = line.verdict(Reason.RUNS_DIFFER, f"is triggered too {way} to realign", figures)
     mending._shifts |= dict.fromkeys(line.runs.tolist(), late)
     mending.notes.append(line.says(f"has its pulses {way}, and was realigned", figures))
 
@@ -280,8 +300,11 @@ def _drop_noise_triggers(mending: Mending, line: LineRun, heights: np.ndarray, t
         )
 
 
-def _drop_strays(mending: Mending, line: LineRun, heights: np.ndarray) -> None:
-    """A second population that stands apart is dropped if it is plainly the lesser one."""
+def _drop_strays(mending: Mending, line: LineRun, heights: np.ndarray, piled: float) -> None:
+    """A second population that stands apart is dropped if it is plainly the lesser one.
+
+    `heights` are of lone pulses, and `piled` is the share of the run's records that were seen to hold two.
+    """
     heights = np.sort(heights)
     if len(heights) < 2 * _FEWEST_IN_RUN:
         return
@@ -302,10 +325,12 @@ def _drop_strays(mending: Mending, line: LineRun, heights: np.ndarray) -> None:
         return
     figures = f"{share:.0%} of its pulses, at {other / centre:.2f} of the others' height"
     if share > _LARGEST_MINORITY:
-        mending.verdict = line.flagged(Reason.MIXED_LINE, "holds two populations of pulses", figures)
-    elif other < centre:
+        mending.verdict = line.verdict(Reason.MIXED_LINE, "holds two populations of pulses", figures)
+        return
+    if other < centre:
         line.low = max((centre + other) / 2, centre - 4 * sigma)
     else:
         line.high = min((centre + other) / 2, centre + 4 * sigma)
-    if share <= _LARGEST_MINORITY:
+    # Where many pairs are seen, some more are too close to be seen, and look like one higher pulse.
+    if other < centre or share > piled / 2:
         mending.notes.append(line.says("has a second population, which was dropped", figures))

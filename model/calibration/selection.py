@@ -20,8 +20,7 @@ from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged, Reason
 from ..pulses import RATE_TOLERANCE, Pulses, line_name
 from ..recipe import Recipe
-from .run_checks import check_runs
-from .run_mending import Mending, mend_runs
+from .run_review import Review, review_runs
 from .scoring import Probes, ScoredPulses
 
 FEWEST_PULSES = 50
@@ -34,6 +33,7 @@ _PAPER_SIGMAS = 2.0
 _LEAST_SEPARATION = 1.5  # of the lowest line from the highest, in σ of one pulse
 _REVERSAL_ERRORS = 4.0
 _TWO_LINES = "there are only two lines: any two fit a smooth response, so a wrong wavelength would not show"
+_OF_THE_DETECTOR = Reason.SATURATED, Reason.PILE_UP, Reason.LINES_NOT_SEPARATED, Reason.UNUSABLE_RECORDS
 _LOPSIDED = 2.2  # ratio of the upper to the lower tail; noise alone gives 1
 
 
@@ -51,6 +51,7 @@ class Selection:
     onsets: tuple[float, float]  # where the earliest and the latest line's pulses begin
     notes: tuple[str, ...]  # what was mended
     scale_error: float | None = None  # the relative standard error of the energy scale
+    left_out: tuple[str, ...] = ()  # the lines of the runs that were plainly wrong, by name
 
     @property
     def windows(self) -> np.ndarray:
@@ -104,25 +105,32 @@ def select(
     if flagged := _too_little(pulses, train, len(train) + len(held_out)):
         return flagged
     train = train.select(_on_usable_lines(train.energy_ev))
-    mending = mend_runs(train)
-    if mending.verdict and mending.levels is None and not accept:
-        return _hot(train) or mending.verdict
-    selection = _select_mended(mending, mending.apply(held_out), recipe, geometry)
+    review = review_runs(train, limits, wander)
+    if review.verdict is None:
+        return _select_reviewed(review, held_out, recipe, geometry)
+
     # A verdict on the whole detector comes first, but for one that a single run's slip explains.
-    if isinstance(selection, Flagged) and selection.reason != Reason.NON_MONOTONIC:
+    accepted = _select_reviewed(review.accepted(), held_out, recipe, geometry)
+    whole = accepted if isinstance(accepted, Flagged) else None
+    if accept and not whole:
+        return accepted
+    if first := _hot(train) or (whole if whole and whole.reason in _OF_THE_DETECTOR else None):
+        return first
+    if (rest := review.without_wrong_runs()) and isinstance(
+        selection := _select_reviewed(rest, held_out, recipe, geometry), Selection
+    ):
         return selection
-    verdict, notes = check_runs(mending)
-    if isinstance(selection, Flagged):
-        return verdict if verdict and verdict.reason != Reason.WRONG_LINE else selection
-    if verdict and accept:
-        verdict, notes = None, [f"it was accepted although {verdict.detail}"]
-    return (_hot(train) or verdict) if verdict else replace(selection, notes=(*selection.notes, *notes))
+    return (
+        whole
+        if whole and (accept or review.verdict.reason == Reason.WRONG_LINE)
+        else review.verdict.flagged()
+    )
 
 
-def _select_mended(
-    mending: Mending, held_out: Pulses, recipe: Recipe, geometry: Geometry | None
+def _select_reviewed(
+    review: Review, held_out: Pulses, recipe: Recipe, geometry: Geometry | None
 ) -> Selection | Flagged:
-    train = mending.train
+    train, held_out = review.mending.train, review.mended(held_out)
     fitted = _fit_front_end(train, recipe, geometry)
     if isinstance(fitted, Flagged):
         return _hot(train) or fitted
@@ -130,6 +138,9 @@ def _select_mended(
     front_end, windows = fitted
     if flagged := _clipped(windows, train):
         return flagged
+    # A clipped pulse is no longer flat once it has been moved, so the flat tops are those of the records.
+    train = review.moved(train)
+    windows = replace(front_end.apply(train.traces), flat_top=windows.flat_top)
     screen = Screen.fit(windows, train.energy_ev, front_end)
     single = screen.flags(windows, front_end) & CONTAMINATED == 0
     single[single] = _on_usable_lines(train.energy_ev[single])
@@ -151,8 +162,9 @@ def _select_mended(
         return Flagged(Reason.TOO_FEW_PULSES, f"only {len(clean)} training pulses pass the cuts")
 
     held_out = held_out.select(np.isin(held_out.energy_ev, clean.lines_ev))
-    distance = cut.distance(optimal_filter.heights(held_out.traces), held_out.energy_ev)
     scored = screen.flags(front_end.apply(held_out.traces), front_end) & CONTAMINATED == 0
+    held_out = review.moved(held_out)
+    distance = cut.distance(optimal_filter.heights(held_out.traces), held_out.energy_ev)
     scored &= distance <= _CONTAMINATION_SIGMAS
     if scored.sum() < 2:
         return Flagged(Reason.TOO_FEW_PULSES, f"only {scored.sum()} held-out pulses pass the cuts")
@@ -171,8 +183,10 @@ def _select_mended(
         ).alone(front_end),
         train.select(~single),
         held_out,
-        mending.onsets or (front_end.trigger_index - 1, front_end.trigger_index),
-        (*mending.notes, *[_TWO_LINES] * (len(clean.lines_ev) == 2)),
+        review.mending.onsets or (front_end.trigger_index - 1, front_end.trigger_index),
+        (*review.notes, *[_TWO_LINES] * (len(clean.lines_ev) == 2)),
+        review.gains.scale_error if review.gains else None,
+        tuple(line.name for line in review.left_out),
     )
 
 

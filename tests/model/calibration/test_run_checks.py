@@ -1,15 +1,19 @@
-"""A slip in one run is mended and told, or flagged by the run's name. Healthy runs are left alone."""
+"""A slip in one run is mended and told, left out, or flagged by name. Healthy runs are left alone."""
 
 from dataclasses import replace
+from functools import partial
 
 import mishaps
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from venom_fleet.model.calibration.run_checks import run_heights
+from venom_fleet.model.calibration.run_review import review_runs
 from venom_fleet.model.calibration.selection import select
+from venom_fleet.model.measuring.verdicts import Limits
 from venom_fleet.model.outcome import Flagged, Reason
-from venom_fleet.model.pulses import HC_EV_NM
+from venom_fleet.model.pulses import HC_EV_NM, Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import INHF, PTSI, SimulatedArray
 
@@ -36,26 +40,69 @@ def fresh_errors(selection):
     [
         (mishaps.wrong_label, 0, np.log(1310 / 1130), Reason.WRONG_LINE, "1130 nm", "near 13"),
         (mishaps.wrong_label, 0, np.log(1310 / 1550), Reason.WRONG_LINE, "1550 nm", "near 13"),
-        (mishaps.wrong_label, 2, np.log(980 / 1020), Reason.WRONG_LINE, "1020 nm", "near 98"),
+        (mishaps.wrong_label, 2, np.log(980 / 1064), Reason.WRONG_LINE, "1064 nm", "near 9"),
         (mishaps.other_laser, 0, 1, Reason.WRONG_LINE, "1310 nm", "holds 1120 nm photons"),
-        (mishaps.response, 4, 0.06, Reason.WRONG_LINE, "808 nm", "does not fit its wavelength"),
+        (mishaps.response, 4, 0.1, Reason.WRONG_LINE, "808 nm", "does not fit its wavelength"),
         (mishaps.gain, 0, np.log(0.89), Reason.RUNS_DIFFER, "1310 nm", "-1.0 dB"),
-        (mishaps.rotation, 4, 0.1, Reason.RUNS_DIFFER, "808 nm", "by +0.10 rad"),
+        (mishaps.rotation, 4, 0.3, Reason.RUNS_DIFFER, "808 nm", "is turned"),
+        (mishaps.swapped, 4, 1, Reason.RUNS_DIFFER, "808 nm", "is turned"),
         (mishaps.sample_rate, 1, 0.25, Reason.RUNS_DIFFER, "1120 nm", "decays differently"),
         (mishaps.noise_triggers, 0, 1, Reason.DARK_RUN, "1310 nm", "laser was off"),
         (mishaps.second_population, 2, 0.2, Reason.MIXED_LINE, "980 nm", "too wide"),
+        (partial(mishaps.second_population, share=0.45), 3, 0.5, Reason.MIXED_LINE, "920 nm", "two popul"),
     ],
 )
-def test_a_slip_is_flagged_with_its_run_and_its_cause(clean, slip, run, size, reason, name, words):
-    flagged = select(replace(slip(clean, RESONATOR, run, size), sources=tuple("abcde")), FAST)
+def test_a_wrong_run_is_left_out_and_named_with_its_cause(clean, slip, run, size, reason, name, words):
+    pulses = replace(slip(clean, RESONATOR, run, size), sources=tuple("abcde"))
+    flagged = review_runs(pulses.split(FAST.validation_fraction)[0], Limits()).verdict.flagged()
     assert (flagged.reason, flagged.run) == (reason, name)
-    assert words in flagged.detail
-    assert flagged.detail.endswith(f"({'abcde'[run]})")
+    assert words in flagged.detail and flagged.detail.endswith(f"({'abcde'[run]})")
+
+    selection = select(pulses, FAST)
+    assert selection.left_out == (name,) and run not in {*selection.train.run, *selection.uncut_held_out.run}
+    [note] = selection.notes
+    assert words in note and "left out" in note and ("reach only" in note) == (run in (0, 4))
+    assert np.abs(np.delete(fresh_errors(selection)[0], run)).max() < 0.015
 
 
-def test_two_equal_populations_cannot_be_mended(clean):
-    flagged = select(mishaps.second_population(clean, RESONATOR, 3, 0.5, share=0.45), FAST)
-    assert (flagged.reason, flagged.run) == (Reason.MIXED_LINE, "920 nm")
+def test_among_three_lines_a_wrong_one_is_flagged_without_a_name_and_may_be_accepted(clean):
+    pulses = mishaps.wrong_label(clean.select(clean.run % 2 == 0), RESONATOR, 2, -0.1)
+    flagged = select(pulses, FAST)
+    assert (flagged.reason, flagged.run) == (Reason.WRONG_LINE, None) and flagged.detail.startswith("one of")
+    accepted = select(pulses, FAST, accept=True)
+    assert accepted.notes == (f"it was accepted although {flagged.detail}",) and accepted.scale_error > 0.03
+    assert not isinstance(select(pulses, FAST, limits=Limits(error_widths=4)), Flagged)
+
+
+def test_two_wrong_runs_of_five_are_flagged(clean):
+    pulses = mishaps.noise_triggers(mishaps.gain(clean, RESONATOR, 3, 0.3), RESONATOR, 0, 1)
+    assert select(pulses, FAST).reason == Reason.DARK_RUN
+
+
+def test_the_heights_of_a_wrong_run_show_its_miss(clean):
+    runs = run_heights(mishaps.response(clean, RESONATOR, 2, 0.08), FAST)
+    assert max(runs, key=lambda run: abs(run.sigmas)).name == "980 nm"
+    assert runs[2].miss == pytest.approx(np.expm1(0.08), abs=0.012) and runs[2].height > runs[2].expected
+    assert np.median(runs[2].heights) == pytest.approx(runs[2].height, rel=0.01)
+
+
+def test_a_baseline_jump_that_two_runs_share_is_laid_at_both(clean):
+    for run in (0, 1):
+        clean = mishaps.changed(clean, run, lambda z: z + 3000)
+    [note] = select(clean, FAST).notes
+    assert note.startswith("the baseline of 1310 nm and 1120 nm differs")
+
+
+def test_bright_lasers_are_pile_up_and_no_second_population():
+    resonator, runs = SimulatedArray(INHF).resonator(1), []
+    for run, line_ev in enumerate(lines_ev := INHF.lines_ev[::3]):
+        stream = resonator.in_run(run).light(0.25, 900, [line_ev])
+        starts = np.rint(stream.arrival_s * INHF.sample_rate_hz).astype(int) - 511
+        starts = starts[(starts > 0) & (starts < len(stream.samples) - 2048)]
+        runs.append(stream.samples[starts[:, None] + np.arange(2048)])
+    run = np.repeat(np.arange(len(runs)), list(map(len, runs)))
+    [note] = select(Pulses(np.concatenate(runs), lines_ev[run], run, INHF.sample_rate_hz, 512), FAST).notes
+    assert "pile-up" in note
 
 
 def test_with_two_lines_a_gain_still_shows_and_the_rest_is_owned_up_to(clean):
