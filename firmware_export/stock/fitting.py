@@ -1,0 +1,152 @@
+"""One channel's taps, threshold, hold-off and curve, from its laser pulses."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from ...model.calibration.scoring import Score
+from ...model.calibration.selection import Selection
+from ...model.readout.low_pass import BOARD_RATE_HZ, is_board_rate
+from ...model.robust import median_and_sigma
+from .boards import LONGEST_HOLDOFF, PI, SHORTEST_HOLDOFF, StockBoard, UnfitError, convolved
+from .curve import Curve
+from .phases import Phases
+from .taps import best_taps
+
+GAPS = np.unique(np.geomspace(8, 8192, 64).round())  # samples, at which a tail's effect is tabulated
+
+_TAIL_NOISE = 1.2  # A tail's noise is less than that at rest, by up to this factor.
+_LARGEST_PULSE = 2.0  # that must not trigger twice, in heights of the highest line
+_RETRIGGER_SIGMAS = 4.0
+_STRAY_SIGMAS = 4.0
+
+
+@dataclass(frozen=True)
+class StockFilter:
+    """Heights are in units of π / 32,768, and times in samples of 1 µs."""
+
+    taps: np.ndarray  # int16
+    threshold: int  # a positive height
+    holdoff: int
+    curve: Curve
+    noise: float  # the standard deviation of the output between pulses
+    delay: float  # from a pulse's onset to the lowest output
+    jitter: float  # of that delay
+    tail_ev: np.ndarray  # (2,), the lowest and the highest line
+    tail: np.ndarray  # (2, GAPS): what an earlier photon adds to those lines' energies, per eV of its own
+    rest: float  # the phase between the laser pulses
+
+
+def fit_filter(
+    selection: Selection, board: StockBoard, baseline_removed: bool, false_rate_hz: float
+) -> tuple[StockFilter, Score]:
+    """With its score on the pulses that the network is scored on. Raises UnfitError with the cause."""
+    phases = _phases(selection, board)
+    fitted = _fit(phases, board, not baseline_removed, false_rate_hz)
+    if baseline_removed and fitted.holdoff > LONGEST_HOLDOFF:
+        # The tail would trigger again and again. Taps that sum to zero turn it away from the threshold.
+        fitted = _fit(phases, board, True, false_rate_hz)
+    if fitted.threshold >= np.interp(phases.lines_ev[-1], fitted.curve.energy_ev, fitted.curve.height):
+        raise UnfitError("its pulses do not reach a threshold that the noise allows")
+
+    def energies(traces: np.ndarray) -> np.ndarray:
+        outputs = _outputs(phases.cutter.cut(traces), fitted.rest, board, fitted.taps)
+        return fitted.curve.energy(-outputs.min(axis=1))
+
+    limited = StockFilter(**vars(fitted) | {"holdoff": min(fitted.holdoff, LONGEST_HOLDOFF)})
+    return limited, selection.held_out.score(energies)
+
+
+def curve_for(selection: Selection, board: StockBoard, taps: np.ndarray) -> tuple[Curve, float]:
+    """The curve of other laser pulses than the taps were made for, and the phase between those pulses."""
+    phases = _phases(selection, board)
+    return _curve(phases, _outputs(phases.pulses, phases.rest[phases.line], board, taps)), phases.rest.mean()
+
+
+def _phases(selection: Selection, board: StockBoard) -> Phases:
+    if not is_board_rate(rate_hz := selection.train.sample_rate_hz):
+        raise UnfitError(f"its runs have {rate_hz / 1e6:g} MS/s, but the board's filter reads 1 MS/s")
+    return Phases.of(selection.train, selection.front_end.trigger_index, board.taps)
+
+
+def _fit(phases: Phases, board: StockBoard, zero_sum: bool, false_rate_hz: float) -> StockFilter:
+    real, mean = best_taps(phases, board.taps, zero_sum), phases.means.mean(axis=0)
+    taps = board.rounded(real, -convolved(mean, real).min() / np.abs(mean).max(), zero_sum)
+    outputs = _outputs(phases.pulses, phases.rest[phases.line], board, taps)
+    curve, lowest = _curve(phases, outputs), outputs.argmin(axis=1)
+    threshold, noise = _threshold(phases, board, taps, false_rate_hz)
+    place, gain = int(np.median(lowest)), taps / 2**board.shift
+    pulse = _continued(phases.means[-1], phases.cutter.before)
+
+    # The hold-off spans all of the time in which noise could take the largest pulse below the threshold.
+    near = max(threshold - _RETRIGGER_SIGMAS * noise, noise)
+    below = np.flatnonzero(_LARGEST_PULSE * convolved(pulse, gain)[: 2 * LONGEST_HOLDOFF] < -near)
+    holdoff = max(int(np.ptp(below)) + 2 if below.size else 0, SHORTEST_HOLDOFF)
+
+    # A tail adds to the detuning x, of which the phase is 2 atan x, so a tall pulse passes less of it on.
+    ends_ev, tail = phases.lines_ev[[0, -1]], []
+    detuning = np.tan(pulse.clip(-0.9 * PI, 0.9 * PI) * np.pi / PI / 2) * 2 * PI / np.pi / ends_ev[1]
+    for later, slope in zip(phases.means[[0, -1]], curve.slope(ends_ev), strict=True):
+        passed = np.cos(later[place : place + board.taps][::-1] * np.pi / PI / 2) ** 2
+        tail.append(-convolved(detuning, gain * passed)[place + GAPS.astype(int)] / slope)
+    return StockFilter(
+        taps,
+        threshold,
+        holdoff,
+        curve,
+        noise,
+        delay=float(lowest.mean() + board.taps - 1 - phases.cutter.before + 1),
+        jitter=max(float(lowest.std()), 12**-0.5),
+        tail_ev=ends_ev,
+        tail=np.array(tail),
+        rest=float(phases.rest.mean()),
+    )
+
+
+def _outputs(phases: np.ndarray, rest: np.ndarray | float, board: StockBoard, taps: np.ndarray) -> np.ndarray:
+    """Less the output at rest, which is zero for a board that removes no baseline."""
+    baseline = np.asarray(rest) * int(taps.sum(dtype=np.int64)) / 2**board.shift
+    return board.filtered(phases, taps) - baseline[..., None]
+
+
+def _curve(phases: Phases, outputs: np.ndarray) -> Curve:
+    heights = -outputs.min(axis=1)
+    for members in (phases.line == line for line in range(len(phases.lines_ev))):
+        centre, sigma = median_and_sigma(heights[members])
+        reach = _STRAY_SIGMAS * max(sigma, 1)
+        heights[members] = heights[members].clip(centre - reach, centre + reach)
+    return Curve.fit(phases.lines_ev, *phases.by_line(heights), phases.counts)
+
+
+def _threshold(phases: Phases, board: StockBoard, taps: np.ndarray, rate_hz: float) -> tuple[int, float]:
+    """The lowest of the board's thresholds that Gaussian noise crosses less often than that, and its σ.
+
+    Samples with correlation r cross u σ with probability 2 T(u, √((1 - r) / (1 + r))), where T is Owen's.
+    """
+    outputs = convolved(phases.noise, taps / 2**board.shift)
+    variance = np.mean(outputs**2) + 1 / 12
+    correlation = np.clip(1 - np.mean(np.diff(outputs, axis=1) ** 2) / variance / 2, -0.999, 0.999)
+    sigma = math.sqrt(variance) * (1 if phases.quiet_noise else _TAIL_NOISE)
+
+    def excess_hz(sigmas: float) -> float:
+        crossing = 2 * scipy.special.owens_t(sigmas, math.sqrt((1 - correlation) / (1 + correlation)))
+        return float(crossing * BOARD_RATE_HZ - rate_hz)
+
+    sigmas = scipy.optimize.brentq(excess_hz, 0, 40) if excess_hz(0) > 0 else 0.0
+    return max(math.ceil(sigmas * sigma / board.threshold_step), 1) * board.threshold_step, sigma
+
+
+def _continued(mean: np.ndarray, onset: int) -> np.ndarray:
+    """A mean pulse, whose tail goes on as an exponential from where the records end or it meets the noise."""
+    peak = onset + int(np.abs(mean[onset:]).argmax())
+    share = mean[peak:] / mean[peak]
+    faint = np.flatnonzero(share < 0.04)
+    known = max(int(faint[0]) if faint.size else len(share), 6)
+    early, late = (max(float(part.mean()), 1e-3) for part in np.array_split(share[known // 3 : known], 2))
+    decay = (known / 3) / max(math.log(early / late), 1e-3)
+    level = np.mean(share[known - max(known // 8, 1) : known]) * math.exp(-known / 16 / decay)
+    beyond = np.arange(int(GAPS[-1]) + 4 * onset)
+    return np.r_[mean[: peak + known], mean[peak] * level * np.exp(-beyond / decay)]
