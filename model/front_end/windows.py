@@ -25,7 +25,11 @@ class Windows:
 
 @dataclass(frozen=True)
 class FrontEnd:
-    """window = gain · decimate(z - baseline) + offset, where z = I + iQ and Q = 0 for one signal."""
+    """window = gain · decimate(z - level) + offset, where z = I + iQ and Q = 0 for one signal.
+
+    level = quiescent + trust · (baseline - quiescent). A long baseline is trusted fully. A short one is mostly
+    noise, and subtracting all of it would put that noise into every sample.
+    """
 
     geometry: Geometry
     trigger_index: int
@@ -116,6 +120,8 @@ class FrontEnd:
     def _scaled(self, windows: Windows) -> Windows:
         """The samples are changed in place."""
         z = windows.samples.view(np.complex64)
+        if self.trust != 1:
+            z += ((1 - self.trust) * (windows.baseline - self.quiescent)).astype(np.complex64)[:, None, None]
         z *= np.complex64(self.gain)
         z += np.complex64(self.offset)
         return replace(windows, baseline_rms=abs(self.gain) * windows.baseline_rms)

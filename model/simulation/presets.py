@@ -1,4 +1,4 @@
-"""The parameters of a simulated detector, and two sets that resemble the paper's.
+"""The parameters of a simulated detector, and sets of them that resemble the paper's detectors.
 
 Sample rates and laser lines are the paper's. The rest is chosen so that the decay time and the optimal
 filter's resolving power come out near the published ones; none of it was measured on those devices.
@@ -49,6 +49,8 @@ class Physics:
     heat_share: float = 0.0  # the warmed substrate's response, as a share of the quasiparticles'
     heat_lifetimes: float = 12.0
     mixer_imbalance: complex = 0  # the share of the signal's mirror image that the mixer adds to it
+
+    recombination_noise_ev: float = 0.0  # the energy that one random step of recombination takes away
 
     nonlinearity: float = 0.0  # the drive lowers the resonance by up to this many linewidths; 0.77 bifurcates
     # The change from the start to the end of any one set of records, or stream.
@@ -139,4 +141,21 @@ INHF = Preset(
     ),
 )
 
-PRESETS = {preset.name: preset for preset in (PTSI, INHF)}
+# The paper names two things that the optimal filter leaves out and that the presets above barely have. Here a
+# pulse's shape tells where its photon landed, and its noise grows with its height.
+UNEVEN = replace(
+    PTSI,
+    name="uneven",
+    sample_rate_hz=1.0e6,
+    physics=replace(
+        PTSI.physics,
+        phonon_scatter_ev=0.012,
+        position_scatter=0.12,
+        diffusion_s=10e-6,
+        inhomogeneity=0.3,
+        recombination_noise_ev=0.003,
+        amplifier_noise=2e-5,
+    ),
+)
+
+PRESETS = {preset.name: preset for preset in (PTSI, INHF, UNEVEN)}

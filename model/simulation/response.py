@@ -9,6 +9,7 @@ With p the energy still in phonons, n the added quasiparticles (both in eV) and 
 
 Detuning and loss follow n, weighted by the current density where the photon landed. Two-level systems
 add to the detuning, so their noise turns and shrinks with the pulse; the amplifier's does not.
+Quasiparticles may recombine in random steps, which is a noise that grows with the pulse.
 The kinetic inductance grows with the stored energy, which adds 2 nonlinearity |a|² to the detuning.
 
 With the rich physics, a share of the inflow goes to trapped quasiparticles, which recombine with all of n but
@@ -18,6 +19,7 @@ does. The mixer adds a little of the conjugate of S21.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -48,6 +50,14 @@ class Photons:
         )
 
 
+class Noise(NamedTuple):
+    """Each is (records, samples). The amplifier's has a last axis for I and Q."""
+
+    tls: NDArray[np.float32]  # in half linewidths
+    amplifier: NDArray[np.float32]  # unit normal
+    recombination: NDArray[np.float32]  # unit normal; it may have no samples where the physics has none
+
+
 def digitise(
     physics: Physics,
     sample_rate_hz: float,
@@ -69,55 +79,78 @@ def digitise(
     first_event = np.searchsorted(photons.record[order], np.arange(shape[0] + 1))
 
     records, samples = shape
-    step_s = 1 / sample_rate_hz
-    ring_s = physics.quality_factor / (math.pi * physics.frequency_hz)
     block = max(1, _BLOCK_SAMPLES // samples)
-    tls_spectrum = _tls_spectrum(physics, sample_rate_hz, max(samples, _BLOCK_SAMPLES))
-    traces = np.empty((records, samples, 2), np.int16)
-    # Records are far apart in time, so a slide moves between them. In a stream it moves sample by sample.
-    slid, slid_per_sample = np.linspace(0, 1, records), (records == 1) / samples
-    biases = physics.bias_detuning + physics.detuning_slide * slid
-    resting = driven_detunings(biases, physics.nonlinearity)[1] if physics.nonlinearity else biases
-    states = np.column_stack([biases, resting, physics.detuning_per_ev * (1 + physics.gain_slide * slid)])
+    spectrum = tls_spectrum(physics, sample_rate_hz, samples)
+    traces, slid = np.empty((records, samples, 2), np.int16), np.linspace(0, 1, records)
     for start in range(0, records, block):
-        out = traces[start : start + block]
-        white = noise_rng.standard_normal(2 * len(tls_spectrum), np.float32).view(np.complex64)
-        tls = np.asarray(scipy.fft.irfft(white * tls_spectrum, overwrite_x=True))
-        _integrate(
-            events,
-            first_event[start : start + block + 1],
-            tls[: len(out) * samples].reshape(len(out), samples),
-            noise_rng.standard_normal(out.shape, np.float32),
-            (
-                step_s / physics.rise_s,
-                step_s / physics.lifetime_s,
-                step_s / physics.diffusion_s,
-                step_s / ring_s,
-            ),
-            (physics.recombination_per_ev, physics.inhomogeneity),
-            (
-                physics.trapped_share,
-                step_s / (physics.lifetime_s * physics.trapped_lifetimes),
-                physics.heat_share,
-                step_s / (physics.lifetime_s * physics.heat_lifetimes),
-            ),
-            (
-                complex(physics.mixer_imbalance),
-                complex(physics.offset_counts),
-                complex(drift_counts / samples),
-            ),
-            states[start : start + block],
-            (
-                physics.detuning_slide * slid_per_sample,
-                physics.detuning_per_ev * physics.gain_slide * slid_per_sample,
-            ),
-            (float(physics.dissipation_ratio), 2.0 * physics.nonlinearity),
-            complex(physics.gain_counts + physics.offset_counts),
-            complex(-physics.gain_counts * physics.dip_depth * np.exp(1j * physics.asymmetry_rad)),
-            abs(physics.gain_counts) * physics.amplifier_noise * math.sqrt(sample_rate_hz / 2),
-            out,
+        count = min(block, records - start)
+        white = noise_rng.standard_normal(2 * len(spectrum), np.float32).view(np.complex64)
+        tls = np.asarray(scipy.fft.irfft(white * spectrum, overwrite_x=True))
+        noise = Noise(
+            tls[: count * samples].reshape(count, samples),
+            noise_rng.standard_normal((count, samples, 2), np.float32),
+            noise_rng.standard_normal((count, samples if physics.recombination_noise_ev else 0), np.float32),
+        )
+        # Records are far apart in time, so a slide moves between them. In a stream it moves sample by sample.
+        slide = slid[start : start + block], (records == 1) / samples
+        firsts = first_event[start : start + block + 1]
+        traces[start : start + block] = respond(
+            physics, sample_rate_hz, events, firsts, noise, slide, drift_counts
         )
     return traces
+
+
+def respond(
+    physics: Physics,
+    sample_rate_hz: float,
+    events: NDArray[np.float64],
+    first_event: NDArray[np.intp],
+    noise: Noise,
+    slide: tuple[NDArray[np.float64], float] | None = None,
+    drift_counts: complex = 0,
+) -> NDArray[np.int16]:
+    """The records that follow from given absorptions and given noise, with nothing left to chance.
+
+    Each row of `events` is an arrival in samples, the energy kept, and the weight of the place. Record k has
+    the rows from `first_event[k]` to `first_event[k + 1]`. `slide` is the share of the physics' slide at the
+    start of each record, and the share that each sample adds.
+    """
+    (records, samples), step_s = noise.tls.shape, 1 / sample_rate_hz
+    slid, slid_per_sample = slide or (np.zeros(records), 0.0)
+    ring_s = physics.quality_factor / (math.pi * physics.frequency_hz)
+    biases = physics.bias_detuning + physics.detuning_slide * slid
+    resting = driven_detunings(biases, physics.nonlinearity)[1] if physics.nonlinearity else biases
+    out = np.empty((records, samples, 2), np.int16)
+    _integrate(
+        events,
+        first_event,
+        *noise,
+        (step_s / physics.rise_s, step_s / physics.lifetime_s, step_s / physics.diffusion_s, step_s / ring_s),
+        (physics.recombination_per_ev, physics.inhomogeneity, physics.recombination_noise_ev),
+        (
+            physics.trapped_share,
+            step_s / (physics.lifetime_s * physics.trapped_lifetimes),
+            physics.heat_share,
+            step_s / (physics.lifetime_s * physics.heat_lifetimes),
+        ),
+        (complex(physics.mixer_imbalance), complex(physics.offset_counts), complex(drift_counts / samples)),
+        np.column_stack([biases, resting, physics.detuning_per_ev * (1 + physics.gain_slide * slid)]),
+        (
+            physics.detuning_slide * slid_per_sample,
+            physics.detuning_per_ev * physics.gain_slide * slid_per_sample,
+        ),
+        (float(physics.dissipation_ratio), 2.0 * physics.nonlinearity),
+        complex(physics.gain_counts + physics.offset_counts),
+        complex(-physics.gain_counts * physics.dip_depth * np.exp(1j * physics.asymmetry_rad)),
+        amplifier_counts(physics, sample_rate_hz),
+        out,
+    )
+    return out
+
+
+def amplifier_counts(physics: Physics, sample_rate_hz: float) -> float:
+    """The standard deviation that the amplifier adds to each sample of I and of Q."""
+    return abs(physics.gain_counts) * physics.amplifier_noise * math.sqrt(sample_rate_hz / 2)
 
 
 def transmission(
@@ -137,9 +170,9 @@ def mixed(physics: Physics, s21: NDArray[np.complex128]) -> NDArray[np.complex12
     return physics.offset_counts + signal + physics.mixer_imbalance * signal.conj()
 
 
-def _tls_spectrum(physics: Physics, sample_rate_hz: float, samples: int) -> NDArray[np.float32]:
+def tls_spectrum(physics: Physics, sample_rate_hz: float, samples: int) -> NDArray[np.float32]:
     """Amplitudes that turn unit normal real and imaginary parts into the two-level systems' spectrum."""
-    length = 1 << (samples - 1).bit_length()
+    length = 1 << (max(samples, _BLOCK_SAMPLES) - 1).bit_length()
     frequency_hz = scipy.fft.rfftfreq(length, 1 / sample_rate_hz)
     frequency_hz[0] = np.inf
     density = physics.tls_noise / np.sqrt(np.sqrt(frequency_hz / 1e3))
@@ -152,8 +185,9 @@ def _integrate(
     first_event: NDArray[np.intp],  # (records + 1,)
     tls: NDArray[np.float32],  # (records, samples)
     amplifier: NDArray[np.float32],  # (records, samples, 2), unit normal
+    pairing: NDArray[np.float32],  # (records, samples), unit normal
     rates: tuple[float, float, float, float],  # per sample: rise, decay, diffusion, ring-down
-    film: tuple[float, float],
+    film: tuple[float, float, float],
     slow: tuple[float, float, float, float],  # share and rate of the trapped quasiparticles, and of the heat
     mixer: tuple[complex, complex, complex],  # imbalance, offset, and the offset's drift per sample
     states: NDArray[np.float64],  # (records, 3): bias, the detuning at rest under the drive, detuning per eV
@@ -161,11 +195,11 @@ def _integrate(
     inductor: tuple[float, float],  # loss per unit of detuning, and detuning per unit of stored energy
     off_resonance: complex,
     dip: complex,
-    amplifier_counts: float,
+    amplifier_sigma: float,
     out: NDArray[np.int16],
 ) -> None:
     rise, decay, diffusion, ring = rates
-    recombination, inhomogeneity = film
+    recombination, inhomogeneity, pair_ev = film
     dissipation_ratio, kerr = inductor
     phonons_left, survive, stay = math.exp(-rise), math.exp(-decay), math.exp(-diffusion)
     trapped_share, heat_share = slow[0], slow[2]
@@ -192,7 +226,11 @@ def _integrate(
                 weight, spread = events[event, 2], 1.0
                 event += 1
             unpaired = 1 / (1 + recombination * (particles + trapped) * (1 - survive))
+            recombined = particles * (1 - survive * unpaired)
             particles = particles * survive * unpaired + (1 - trapped_share) * inflow
+            if pair_ev:
+                scatter = math.sqrt(pair_ev * max(recombined, 0.0)) * pairing[record, max(k, 0)]
+                particles = max(particles + scatter, 0.0)
             trapped = max(trapped * stay_trapped * unpaired, 1e-30) + trapped_share * inflow
             heat = max(heat * stay_warm, 1e-30) + heat_share * inflow
 
@@ -206,8 +244,8 @@ def _integrate(
             if k >= 0:
                 z = off_resonance + dip * field
                 z += imbalance * (z - offset).conjugate() + drift * k
-                out[record, k, 0] = _to_counts(z.real + amplifier_counts * amplifier[record, k, 0])
-                out[record, k, 1] = _to_counts(z.imag + amplifier_counts * amplifier[record, k, 1])
+                out[record, k, 0] = _to_counts(z.real + amplifier_sigma * amplifier[record, k, 0])
+                out[record, k, 1] = _to_counts(z.imag + amplifier_sigma * amplifier[record, k, 1])
 
 
 @numba.njit(inline="always")
