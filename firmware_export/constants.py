@@ -86,16 +86,22 @@ _TAIL_CONSTANTS = [
     *_constants("edge", "float", "gain threshold tail_threshold trained_gap baseline_variance_limit", 2),
     *(Constant(group, "halves", "half", 2, len(keys)) for group, keys in TAIL_HALVES.items()),
 ]
+# Only on a board whose records have a short baseline, after all the others.
+_LEVEL_CONSTANTS = _constants("front_end", "float", "quiescent_re quiescent_im trust", 3)
 
 
-def constant_offsets(version: int, tails: bool = False) -> dict[Constant, int]:
+def _held(tails: bool, short_baseline: bool) -> list[Constant]:
+    return _CONSTANTS + _TAIL_CONSTANTS * tails + _LEVEL_CONSTANTS * short_baseline
+
+
+def constant_offsets(version: int, tails: bool = False, short_baseline: bool = False) -> dict[Constant, int]:
     """In words, and in order."""
-    held = [constant for constant in _CONSTANTS + _TAIL_CONSTANTS * tails if constant.since <= version]
+    held = [constant for constant in _held(tails, short_baseline) if constant.since <= version]
     return dict(zip(held, np.cumsum([0, *(constant.words for constant in held)]).tolist(), strict=False))
 
 
-def constants_words(version: int, tails: bool = False) -> int:
-    return sum(constant.words for constant in constant_offsets(version, tails))
+def constants_words(version: int, tails: bool = False, short_baseline: bool = False) -> int:
+    return sum(constant.words for constant in constant_offsets(version, tails, short_baseline))
 
 
 def pack_constants(estimator: Estimator, trigger: Trigger) -> Words:
@@ -109,7 +115,7 @@ def pack_constants(estimator: Estimator, trigger: Trigger) -> Words:
         }
         parts |= {"timing": tails.timing, "correction": tails.correction, "baseline": tails.baseline}
     record = []
-    for constant in _CONSTANTS + _TAIL_CONSTANTS * bool(tails):
+    for constant in _held(bool(tails), estimator.front_end.geometry.short_baseline):
         words = np.zeros(constant.words, WORD)
         if part := parts[constant.group]:
             words.view(_TYPES[constant.kind])[: constant.values] = np.ravel(_value(part, constant))
@@ -132,7 +138,7 @@ def unpack_constants(
     record: Words, version: int, geometry: Geometry, weights: QuantisedWeights
 ) -> tuple[Estimator, Trigger]:
     groups: dict[str, dict[str, Any]] = {}
-    for constant, offset in constant_offsets(version, bool(geometry.tails)).items():
+    for constant, offset in constant_offsets(version, bool(geometry.tails), geometry.short_baseline).items():
         values = record[offset : offset + constant.words].view(_TYPES[constant.kind])[: constant.values]
         groups.setdefault(constant.group, {})[constant.key] = (
             values.copy() if constant.values > 1 else values.item()
@@ -154,7 +160,9 @@ def unpack_constants(
         checks = RecordChecks(
             **values | {"shape": values["shape"].reshape(FEATURES, TERMS), "whitening": whitening}
         )
-    front_end = FrontEnd(geometry, **joined("front_end", "gain", "offset"))
+    front_end = FrontEnd(
+        geometry, **joined("front_end", "gain", "offset", *["quiescent"] * geometry.short_baseline)
+    )
     if table := list(groups["scale"].pop("table_ev", [])):
         groups["scale"]["table_ev"] = tuple(map(float, table))
     scale = EnergyScale(**groups["scale"])

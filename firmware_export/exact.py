@@ -34,7 +34,8 @@ def predict_exactly(estimator: Estimator, traces: np.ndarray) -> Prediction:
 
 def _windows(front_end: FrontEnd, traces: np.ndarray, baseline: np.ndarray) -> np.ndarray:
     geometry = front_end.geometry
-    z = front_end.span(traces) @ np.array([1, 1j])[: front_end.signals] - baseline[:, None]
+    level = baseline - (1 - front_end.trust) * (baseline - front_end.quiescent)
+    z = front_end.span(traces) @ np.array([1, 1j])[: front_end.signals] - level[:, None]
     covered = sliding_window_view(z[:, geometry.before - geometry.window_start :], len(geometry.taps), axis=1)
     z = front_end.gain * (covered[:, :: geometry.decimation] @ geometry.taps) + front_end.offset
     return np.stack([z.real, z.imag], axis=-1)

@@ -137,7 +137,9 @@ def _sections(format_: RecordFormat, memory_map: MemoryMap) -> _Sections:
         "Memories: the base is in image.bin; those named URAM can only be loaded at run time": memories,
         "A constants record": {
             f"{constant.name}_offset": offset
-            for constant, offset in constant_offsets(format_.version, bool(geometry.tails)).items()
+            for constant, offset in constant_offsets(
+                format_.version, bool(geometry.tails), geometry.short_baseline
+            ).items()
         },
         "Tensors: the offset is in the region's record; size and index count values": tensors,
     }

@@ -16,7 +16,7 @@ from .memory_files import WORD, Words
 from .memory_map import Layout, Region
 
 MAGIC = int.from_bytes(b"VNOM", "little")
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 BOARD_PREAMBLE = ("magic", "format_version", "map_id")  # the front end's tables follow
 
 
@@ -68,7 +68,8 @@ class RecordFormat:
     @cached_property
     def words(self) -> dict[Region, int]:
         tables = sum(map(len, self.tables.values()))
-        return record_words(self.architecture, self.layout, tables, self.version, bool(self.geometry.tails))
+        kind = bool(self.geometry.tails), self.geometry.short_baseline
+        return record_words(self.architecture, self.layout, tables, self.version, *kind)
 
     @cached_property
     def tables(self) -> dict[str, np.ndarray]:
@@ -130,12 +131,13 @@ def record_words(
     tables: int,
     version: int = FORMAT_VERSION,
     tails: bool = False,
+    short_baseline: bool = False,
 ) -> dict[Region, int]:
     """The length of a record in each region."""
     fixed = {
         Region.BOARD: len(BOARD_PREAMBLE) + tables,
         Region.DIRECTORY: 1,
-        Region.CONSTANTS: constants_words(version, tails),
+        Region.CONSTANTS: constants_words(version, tails, short_baseline),
     }
     tensors = {place.region: place.end for place in place_tensors(architecture, layout)}
     return dict.fromkeys(Region, 0) | fixed | tensors

@@ -108,7 +108,7 @@ static void select_channel(long channel) {
 /* ---- The front end: baseline, decimating filter and gain ---- */
 
 typedef struct {
-    double pulse[VENOM_WINDOW][2]; /* gain * decimated (z - baseline), without the offset */
+    double pulse[VENOM_WINDOW][2]; /* gain * decimated (z - level), without the offset */
     double baseline[2], baseline_rms;
     int flat_top;
 } Window;
@@ -148,12 +148,17 @@ static void front_end(float raw[2][SAMPLES], Window *window) {
         if (stay > window->flat_top) window->flat_top = stay;
     }
     window->baseline_rms = hypot(re, im) * sqrt(variance[0] + variance[1]);
+    double rest[2] = {baseline[0], baseline[1]}; /* the level that is subtracted */
+#ifdef VENOM_FRONT_END_TRUST_OFFSET
+    rest[0] -= (1 - REAL(FRONT_END_TRUST)) * (baseline[0] - REAL(FRONT_END_QUIESCENT_RE));
+    rest[1] -= (1 - REAL(FRONT_END_TRUST)) * (baseline[1] - REAL(FRONT_END_QUIESCENT_IM));
+#endif
     for (int k = 0; k < VENOM_WINDOW; k++) {
         double z[2] = {0, 0};
         for (int s = 0; s < 2; s++)
             for (int j = 0; j < VENOM_TAPS; j++)
                 z[s] += as_float(image[VENOM_TAPS_OFFSET + j]) *
-                        (raw[s][FIRST_TAP + k * VENOM_DECIMATION + j] - baseline[s]);
+                        (raw[s][FIRST_TAP + k * VENOM_DECIMATION + j] - rest[s]);
         window->pulse[k][0] = re * z[0] - im * z[1];
         window->pulse[k][1] = re * z[1] + im * z[0];
     }

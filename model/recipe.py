@@ -19,6 +19,8 @@ from .network.weights import VENOM, Architecture
 # Part of every result's key. Raise it when the same pulses and recipe would give another model.
 METHOD_VERSION = 1
 
+MEASURED_MARGIN = 0.2  # Lines this far beyond the outer lasers are measured whole, without a flag.
+
 
 class _Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
@@ -84,6 +86,7 @@ class Recipe(_Section):
     architecture: Architecture = VENOM
     training: TrainingRecipe = TrainingRecipe()
     count_rate_hz: float | None = Field(default=None, gt=0)  # train for light up to this; None is lone pulses
+    readout: Literal["gen3"] | None = None  # model the stream as this board's low-pass leaves it
 
     @model_serializer(mode="wrap")
     def _without_unused_count_rate(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

@@ -145,6 +145,15 @@ _SCREEN = Record(
         _of_checks("noise_limit", unsigned(2, 16), lambda checks: checks.noise_limit),
     ),
 )
+_SCREEN_AND_LEVEL = Record(
+    "screen",
+    "channel",
+    (
+        *_SCREEN.fields,
+        Field("rest", _COUNTS, lambda m: complex(m.estimator.front_end.quiescent * m.counts_per_unit), 2),
+        Field("trust", unsigned(2, 15), lambda model: model.estimator.front_end.trust),
+    ),
+)
 
 
 def _cutter(
@@ -153,12 +162,16 @@ def _cutter(
     """Three sweeps give the baseline's mean, its variance and its clipped mean, and the fourth the window."""
     k = Kernel("cutter")
     photon, (*of_baseline, filtering), index, z = cutter_inputs(k, lane, sweeps)
-    c, begins = fetch(_SCREEN, photon.channel), index.equals(0)
+    c = fetch(_SCREEN_AND_LEVEL if geometry.short_baseline else _SCREEN, photon.channel)
+    begins = index.equals(0)
     first, count = of_baseline[0] & begins, geometry.baseline_samples
     baseline, variance = zip(
         *(_baseline(k, n, z[n], of_baseline, first, count) for n in range(2)), strict=True
     )
-    pulse = [z[part] - baseline[part] for part in range(2)]
+    level = baseline
+    if geometry.short_baseline:
+        level = [(c.rest[n] + (c.trust * (baseline[n] - c.rest[n])).round(3)).clip(_COUNTS) for n in range(2)]
+    pulse = [z[part] - level[part] for part in range(2)]
     filtered, ready = _decimated(k, geometry, pulse, index, begins)
     ready &= filtering
     d = [where(ready, part, 0).to(WINDOW) for part in complex_product(c.gain, filtered)]

@@ -13,6 +13,7 @@ from ..network.weights import QuantisedWeights, Weights
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged, Reason
 from ..pulses import Pulses
+from ..readout.setup import Readout
 from ..recipe import Recipe
 from ..training.fitting import Training, fit_adapter, fit_network, round_weights
 from ..training.trainer import TrainingSet
@@ -40,6 +41,7 @@ class Calibrated:
     scale_error: float | None = None  # the relative standard error of its energies, where it is known
     # What observations use unless told otherwise: "venom", or the simpler estimator that is clearly better.
     best_estimator: str = "venom"
+    readout: Readout | None = None
 
     @property
     def best_score(self) -> Score:
@@ -128,6 +130,7 @@ def calibrate(
         PulseSummary.of(selection, answers, estimated_ev),
         (*selection.notes, *_caveats(estimated_ev, selection)),
         count_rate,
+        selection.scale_error,
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import robust
 from ..measuring.estimator import KNOTS, EnergyScale
-from ..recipe import Recipe
+from ..recipe import MEASURED_MARGIN, Recipe
 from ..training.trainer import EnergyUnit
 
 # How far the constant, linear and quadratic terms may stray from the network's own scale where the lines
@@ -52,9 +52,12 @@ def fit_energy_scale(
         sigma_ev = optimism * np.sqrt(np.mean(((curve(clipped) - energy_ev) / predicted) ** 2))
 
     edges_ev = lines_ev[[0, -1]]
-    reach_ev = np.maximum(
-        recipe.generator.energy_margin * edges_ev, _RANGE_SIGMAS * sigmas[[0, -1]] * unit.scale_ev
-    )
+    margin_ev, widths_ev = recipe.generator.energy_margin * edges_ev, sigmas[[0, -1]] * unit.scale_ev
+    reach_ev = np.maximum(margin_ev, _RANGE_SIGMAS * widths_ev)
+    if recipe.generator.denoise:
+        # The range ends past a line at the margin, since a cut through a line would bias what it keeps.
+        outer_ev = MEASURED_MARGIN * edges_ev + _RANGE_SIGMAS * widths_ev * [1, 1 + MEASURED_MARGIN]
+        reach_ev = np.maximum(reach_ev, outer_ev)
     values = [
         *np.pad(curve.coef, (0, 3 - len(curve.coef))),
         sigma_ev,

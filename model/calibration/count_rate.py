@@ -85,7 +85,8 @@ def measure_edge(pulses: Pulses) -> PulseEdge | None:
 def with_tails(geometry: Geometry, edges: Sequence[PulseEdge]) -> Geometry:
     """With the lengths for crowded data that suit the median resonator."""
     rise, decay, signal_to_noise = np.median(edges or [PulseEdge(1, geometry.after / 5, 10)], axis=0).tolist()
-    return replace(geometry, tails=TailGeometry.of(rise, decay, signal_to_noise, geometry.after))
+    tails = TailGeometry.of(rise, decay, signal_to_noise, geometry.after)
+    return replace(geometry, tails=tails, short_baseline=False)
 
 
 def scene_set(selection: Selection, recipe: Recipe, stream: int = 0) -> SceneSet:

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from ..doubles import WIDTH
 from ..front_end.tail_geometry import LENGTHS, TICK, TailGeometry
 from ..front_end.windows import FrontEnd
+from ..vectors import WIDTH
 from .response import Response
 from .stream_kernel import EDGE, STATE, TAPS_AT_ONCE, Channel, reset, run, run_records
 

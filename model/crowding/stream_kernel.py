@@ -24,7 +24,10 @@ import numpy as np
 from numba import njit
 from numba.cpython.unsafe import numbers
 
-from ..doubles import (
+from ..front_end.screen import FLAT_TOP_SAMPLES
+from ..front_end.tail_geometry import TICK
+from ..jit import cached_jit
+from ..vectors import (
     WIDTH,
     Doubles,
     at_least,
@@ -39,9 +42,6 @@ from ..doubles import (
     total,
     zeros,
 )
-from ..front_end.screen import FLAT_TOP_SAMPLES
-from ..front_end.tail_geometry import TICK
-from ..jit import cached_jit
 from .response import LEAST_DIVISOR
 
 ABSENT = (0.0, -0.5)

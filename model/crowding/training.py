@@ -26,7 +26,7 @@ from .timing import EdgeTiming
 
 _THRESHOLD_SIGMAS = 5.5
 _LOWEST_THRESHOLD, _HIGHEST_THRESHOLD = 0.25, 0.7  # of the lowest line
-_ENERGY_RANGE = (0.7, 1.2)  # times the lowest line and the highest
+_ENERGY_RANGE = (0.7, 1.3)  # times the lowest line and the highest
 _SURVEYED_RECORDS = 512
 _FIXED_PHOTONS = 3000
 _PHOTONS_AT_ONCE = 2048

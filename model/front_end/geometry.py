@@ -15,6 +15,8 @@ _FILTER_REACH = 4  # decimated samples either side of the anti-aliasing filter's
 _MIN_BEFORE, _MIN_AFTER = 3, 12  # native samples that a record must hold round the onset
 _TRIGGER_SEARCH = 64  # how far a pulse may begin from a trigger index that the user gave
 _TIMING_RECORDS = 256
+_SHORT_BASELINE = 64  # native samples; the noise of a longer one's mean costs next to nothing
+_SHORT_LEAD = 12  # native samples before the trigger that the window of a record with a short baseline holds
 
 
 @dataclass(frozen=True)
@@ -73,11 +75,16 @@ class Geometry:
         before = int(np.median([timing.trigger_index for timing in timings]))
         after = int(np.median([timing.record_samples - timing.trigger_index for timing in timings]))
         decay = float(np.median([timing.decay_samples for timing in timings]))
-        # Onsets differ a little between resonators.
-        before, after = before - min(before // 8, 4), after - min(after // 16, 4)
+        # Onsets differ a little between resonators. The shortest records have no sample to spare for that.
+        if before + after > _SHORT_BASELINE:
+            before, after = before - min(before // 8, 4), after - min(after // 16, 4)
 
-        tail = min(max(recipe.decay_times * decay, _MIN_AFTER), after)
-        lead = recipe.lead_decay_times * decay
+        gap = min(recipe.baseline_gap, max(1, before * 2 // 7 + 1))
+        baseline = min(recipe.baseline_samples, before - gap)
+        short = baseline < _SHORT_BASELINE and recipe.coordinates == "canonical"
+        # The samples after a pulse tell its level too, which a short baseline leaves in doubt.
+        tail = min(max(recipe.decay_times * decay, _SHORT_BASELINE if short else _MIN_AFTER), after)
+        lead = max(recipe.lead_decay_times * decay, _SHORT_LEAD * short)
         decimation = max(recipe.decimation, math.ceil((tail + lead) / recipe.max_window))
         # Short records keep their samples: decimating needs room for the filter and a window worth having.
         decimation = max(1, min(decimation, before // (3 * _FILTER_REACH), int(tail) // 32))
@@ -85,9 +92,7 @@ class Geometry:
 
         lead = min(max(round(lead / decimation), _FILTER_REACH), (before - reach) // decimation)
         tail = min(round(tail / decimation), (after - reach) // decimation)
-        gap = min(recipe.baseline_gap, max(1, before * 2 // 7 + 1))
-        baseline = min(recipe.baseline_samples, before - gap)
-        return cls(timings[0].sample_rate_hz, decimation, lead + tail, lead, baseline, gap)
+        return cls(timings[0].sample_rate_hz, decimation, lead + tail, lead, baseline, gap, None, short)
 
     @property
     def taps(self) -> np.ndarray:

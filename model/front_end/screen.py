@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import robust
 from ..flags import FLAG, PhotonFlag
+from ..recipe import MEASURED_MARGIN
 from .windows import FrontEnd, Windows
 
 FLAT_TOP_SAMPLES = 6  # a signal that stays this long at its extreme was clipped
@@ -74,8 +75,8 @@ class Screen:
                 limit(shape.lead_level),
                 limit(windows.baseline_rms),
                 0.3 * heights.min(),
-                np.min(0.9 * heights - 4 * height_sigmas),
-                np.max(1.1 * heights + 4 * height_sigmas),
+                np.min((1 - MEASURED_MARGIN) * heights - 4 * height_sigmas),
+                np.max((1 + MEASURED_MARGIN) * heights + 4 * height_sigmas),
             ],
             np.float32,
         )

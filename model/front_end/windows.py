@@ -27,8 +27,8 @@ class Windows:
 class FrontEnd:
     """window = gain · decimate(z - level) + offset, where z = I + iQ and Q = 0 for one signal.
 
-    level = quiescent + trust · (baseline - quiescent). A long baseline is trusted fully. A short one is mostly
-    noise, and subtracting all of it would put that noise into every sample.
+    level = quiescent + trust · (baseline - quiescent). A long baseline is trusted fully. A short one is
+    mostly noise, and subtracting all of it would put that noise into every sample.
     """
 
     geometry: Geometry

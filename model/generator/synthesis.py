@@ -17,6 +17,13 @@ from . import pulse_statistics
 
 _GRID = 256
 _REFERENCE_STEPS = 3
+_DOUBT_FACTOR = 2.0  # a Gaussian process takes its own smoothness as known, and so errs by more than it says
+_THIN_MARGIN = 0.27  # beyond the outer lines, so that `MEASURED_MARGIN` has pulses on both sides
+_THIN_SHARE = 0.07  # of the pulses, on each side
+
+
+def with_margin(lines_ev: np.ndarray, margin: float) -> tuple[float, float]:
+    return float(lines_ev[0] * (1 - margin)), float(lines_ev[-1] * (1 + margin))
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,7 @@ class PulseGenerator:
     lines_ev: np.ndarray
     pulses: int  # that it was fitted to
     grid_ev: np.ndarray  # the centres of equal cells
+    even_ev: tuple[float, float]  # the range in which most energies are drawn
     signals: int
     origin: np.ndarray
     analysis: np.ndarray
@@ -43,7 +51,7 @@ class PulseGenerator:
     slope: np.ndarray  # (grid, components), per eV
     cholesky: np.ndarray  # (grid, components, components)
     gain: np.ndarray  # (grid, components): Σ⁻¹μ′ / μ′ᵀΣ⁻¹μ′, in eV
-    variance: np.ndarray  # (grid,): 1 / μ′ᵀΣ⁻¹μ′, in eV²
+    variance: np.ndarray  # (grid,): 1 / μ′ᵀΣ⁻¹μ′ and the doubt beyond the lines, in eV²
 
     @classmethod
     def fit(
@@ -54,21 +62,26 @@ class PulseGenerator:
         signals: int = 2,
         rest: complex = 0,
         noise: np.ndarray | None = None,
+        drift: float = 0.0,
     ) -> Self:
-        """From (pulses, window, 2) windows that lie at `rest` without a photon, and any of noise alone."""
+        """From (pulses, window, 2) windows that lie at `rest` without a photon, and any of noise alone.
+
+        `drift` is how far the level of later windows may stray from `rest`, as a standard deviation.
+        """
 
         def flattened(some: np.ndarray) -> np.ndarray:
             return some[..., :signals].reshape(len(some), -1)
 
         lines_ev = np.unique(energy_ev)
-        low, high = lines_ev[0] * (1 - recipe.energy_margin), lines_ev[-1] * (1 + recipe.energy_margin)
+        reach = max(recipe.energy_margin, _THIN_MARGIN * recipe.denoise)
+        low, high = with_margin(lines_ev, reach)
         grid_ev = low + (high - low) * (np.arange(_GRID) + 0.5) / _GRID
         lines = [flattened(windows[energy_ev == line]) for line in lines_ev]
         if recipe.denoise:
             origin = np.tile([rest.real, rest.imag][:signals], windows.shape[1])
             quiet = None if noise is None else flattened(noise)
             found = pulse_statistics.denoised(
-                lines, lines_ev, grid_ev, recipe.components, signals, origin, quiet
+                lines, lines_ev, grid_ev, recipe.components, signals, origin, quiet, drift
             )
         else:
             found = pulse_statistics.interpolated(lines, lines_ev, grid_ev, recipe.components, signals)
@@ -76,10 +89,15 @@ class PulseGenerator:
         matched = np.linalg.solve(found.covariance, found.slope[..., None])[..., 0]
         # Where the response goes flat, the reference knows no more than the range does.
         variance = 1 / np.maximum((matched * found.slope).sum(axis=1), 1 / high**2)
+        gain = matched * variance[:, None]
+        # Beyond the outer lines the response is a guess, and σ grows by as much as that is less certain.
+        doubt = np.sqrt((gain**2 * found.uncertainty).sum(axis=1))
+        doubt = np.maximum(doubt - np.interp(grid_ev.clip(*lines_ev[[0, -1]]), grid_ev, doubt), 0)
         return cls(
             lines_ev=lines_ev,
             pulses=len(windows),
             grid_ev=grid_ev,
+            even_ev=with_margin(lines_ev, recipe.energy_margin),
             signals=signals,
             origin=found.origin.astype(np.float32),
             analysis=found.analysis,
@@ -88,8 +106,8 @@ class PulseGenerator:
             mean=found.mean,
             slope=found.slope,
             cholesky=np.linalg.cholesky(found.covariance).astype(np.float32),
-            gain=matched * variance[:, None],
-            variance=variance,
+            gain=gain,
+            variance=variance + (_DOUBT_FACTOR * doubt) ** 2,
         )
 
     @property
@@ -101,9 +119,11 @@ class PulseGenerator:
         return self.mean.shape[1]
 
     def sample(self, count: int, rng: np.random.Generator) -> Synthetic:
-        """Pulses spread evenly over the energy range, in random order."""
+        """Pulses spread evenly over `even_ev`, and thinly over the rest of the grid, in random order."""
         half_cell = (self.grid_ev[1] - self.grid_ev[0]) / 2
-        return self.at(rng.uniform(self.grid_ev[0] - half_cell, self.grid_ev[-1] + half_cell, count), rng)
+        edges_ev = self.grid_ev[0] - half_cell, *self.even_ev, self.grid_ev[-1] + half_cell
+        thin = _THIN_SHARE * (self.grid_ev[0] < self.even_ev[0])
+        return self.at(np.interp(rng.random(count), [0, thin, 1 - thin, 1], edges_ev), rng)
 
     def at(self, energy_ev: np.ndarray, rng: np.random.Generator) -> Synthetic:
         cell, components = self._cell(energy_ev), self.components

@@ -69,7 +69,9 @@ class TrainingSet:
         mu = self.fixed_windows.outputs(weights)[:, 0].astype(np.float64)
         if not np.isfinite(mu).all():
             return math.inf
-        target, variance = self._targets(self.fixed_pulses, towards_reference=True).T
+        energy_ev = self.fixed_pulses.energy_ev
+        judged = energy_ev == energy_ev.clip(*self.generator.even_ev)
+        mu, (target, variance) = mu[judged], self._targets(self.fixed_pulses, True)[judged].T
         design = np.vander(mu, 3) / np.sqrt(variance)[:, None]
         scaled = target / np.sqrt(variance)
         return float(np.mean((scaled - design @ np.linalg.lstsq(design, scaled)[0]) ** 2))
