@@ -44,7 +44,7 @@ def test_golden_vectors_reach_every_channel_and_flag_of_a_small_board(sample):
     assert len({vectors.expected.energy_ev[0] for vectors in channels.values()}) == len(channels)
     flags = np.concatenate([vectors.expected.flag for vectors in channels.values()])
     assert 0 in flags
-    assert np.bitwise_or.reduce(flags) == sum(PhotonFlag) - PhotonFlag.TOO_BRIGHT - PhotonFlag.OVERFLOW
+    assert np.bitwise_or.reduce(flags) == sum(flag for flag in PhotonFlag if flag <= PhotonFlag.SHAPE)
     assert all(np.array_equal(vectors.spans, vectors.spans.round()) for vectors in channels.values())
 
 

@@ -49,7 +49,7 @@ def test_a_reader_written_from_the_document_finds_every_tensor(sample):
     [board] = json.loads((sample.folder / "manifest.json").read_text())["boards"]
     starts = {memory["name"]: 4 * memory["base"] for memory in board["memories"]}
     lengths = {row[0].split("_")[0]: row[3 if shared else 2] for row in table("Memories")[2:6]}
-    assert content[:12] == b"VNOM" + struct.pack("<II", 2, board["map_id"])
+    assert content[:12] == b"VNOM" + struct.pack("<II", 3, board["map_id"])
 
     for channel in (2, 7):
         entry_bytes = content[starts[f"directory_lane{channel % 4}"] + 4 * (channel // 4) :][:4]

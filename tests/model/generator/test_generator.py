@@ -72,10 +72,45 @@ def test_a_handful_of_pulses_on_each_line_still_gives_the_right_scatter(recipe):
     assert windows.var(axis=0).sum() == pytest.approx(np.trace(noise_covariance()), rel=0.3)
 
 
-@RECIPES
-def test_energies_reach_the_margin_beyond_the_lines(recipe):
-    energy_ev = fitted(recipe, 100).sample(4000, np.random.default_rng(1)).energy_ev
+def test_the_papers_energies_reach_the_margin_beyond_the_lines():
+    energy_ev = fitted(PAPER.generator, 100).sample(4000, np.random.default_rng(1)).energy_ev
     assert (energy_ev.min(), energy_ev.max()) == pytest.approx((0.9, 2.2), abs=0.005)
+
+
+def test_a_few_energies_lie_further_out_than_the_margin():
+    energy_ev = fitted(FAST.generator, 100).sample(8000, np.random.default_rng(1)).energy_ev
+    assert (energy_ev.min(), energy_ev.max()) == pytest.approx((0.73, 2.54), abs=0.005)
+    assert np.quantile(energy_ev, [0.07, 0.5, 0.93]) == pytest.approx((0.9, 1.55, 2.2), abs=0.03)
+
+
+def test_a_saturating_response_is_carried_beyond_the_lines_with_a_doubt_that_covers_its_error():
+    lines_ev, counts = np.array([0.95, 1.11, 1.27, 1.35, 1.53]), np.full(5, 250)
+    beyond_ev, rng, errors, doubts = np.array([1.84]), np.random.default_rng(0), [], []
+
+    def response(energy_ev):
+        return (energy_ev / (1 + 0.5 * energy_ev))[:, None]
+
+    for _ in range(20):
+        means = response(lines_ev) + rng.normal(0, 1e-3, (5, 1))
+        curve = ResponseCurve.fit(lines_ev, means, np.full((5, 1), 1e-6), counts)
+        errors.append(curve.at(beyond_ev)[0] - response(beyond_ev))
+        doubts.append(curve.variance(beyond_ev) ** 0.5)
+        assert curve.variance(lines_ev).max() < 1e-6
+    error = np.sqrt(np.mean(np.square(errors)))
+    assert error < 0.005
+    assert 0.4 * error < np.mean(doubts) < 3 * error
+
+
+def test_a_ringing_pulse_that_no_spline_follows_loses_nothing():
+    shape = (np.cos(1.3 * np.arange(WINDOW)) * np.exp(-np.arange(WINDOW) / 40))[:, None] * [1, 0.5]
+
+    def ringing(energy_ev, seed):
+        return linear_pulses(0 * energy_ev, seed) + np.float32(energy_ev[:, None, None] * shape)
+
+    lines_ev = np.repeat([1.0, 1.4, 2.0], 300)
+    generator = PulseGenerator.fit(ringing(lines_ev, 0), lines_ev, FAST.generator)
+    least = (shape.ravel() @ np.linalg.solve(noise_covariance(), shape.ravel())) ** -0.5
+    assert generator.reference(ringing(np.full(4000, 1.7), 1))[0].std() == pytest.approx(least, rel=0.05)
 
 
 def test_the_response_ignores_scatter_within_a_lines_width_and_follows_a_bend_beyond_it():
