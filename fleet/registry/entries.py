@@ -121,7 +121,7 @@ def _calibration_entry(
     }
     metadata = {"recipe": job.recipe, "run_checksums": calibration.run_checksums, **provenance}
     runs = {"runs": " ".join(checksum[:12] for checksum in calibration.run_checksums[-400:])}
-    metrics = {key: getattr(calibration, key) for key in _LINE_METRICS}
+    metrics = {key: getattr(calibration, key) for key in (*_LINE_METRICS, "scale_error", "stock_r")}
     if calibration.r and calibration.filter_r:
         metrics["gain_over_filter"] = calibration.r / calibration.filter_r
     for line in calibration.lines:
@@ -144,7 +144,7 @@ def _calibration_entry(
         model=name,
         model_description=presentation.describe_model(cooldown.array.name, resonator.name),
         model_tags=identity_tags(resonator) | {"cooldown": str(cooldown.number), "outcome": "calibrated"},
-        description=presentation.describe_version(calibration, cooldown.number),
+        description=presentation.describe_version(calibration, cooldown.number, estimator),
         tags=tags | {"gate_reason": calibration.decision_reason, "start": calibration.start.value},
         files=lambda run_id: model_files(estimator, run_id, metadata),
     )

@@ -4,6 +4,7 @@ import json
 import re
 from dataclasses import dataclass
 
+from ...model.measuring.estimator import Estimator
 from ..catalog.calibrations import Calibration
 from ..catalog.summary import JobTally
 from ..errors import some
@@ -14,7 +15,7 @@ _MARKUP = re.compile(r"[\\`*\[\]<>&|~\r\n]|(?<![^\W_])_|_(?![^\W_])|(?<=:)/")
 
 @dataclass(frozen=True)
 class View:
-    """An entry of an experiment's Views menu. Without one, MLflow shows no metric until it is asked."""
+    """A saved table of an experiment's runs. Without one, MLflow shows no metric until it is asked."""
 
     name: str
     metrics: tuple[str, ...]
@@ -54,11 +55,11 @@ JOB_VIEWS = (
 )
 
 CALIBRATIONS = (
-    "One run per model version; **Views** has ready tables. `r` is the slope-corrected "
+    "One run per model version. The menu at the top right has ready tables. `r` is the slope-corrected "
     "resolving power on held-out pulses, `filter_r` the optimal filter's on the same pulses, "
     "`gain_over_filter` their ratio, and `r_kde` the paper's figure."
 )
-JOBS = "One run per recalibration or rollback: choose from **Views** to see their counts and median R."
+JOBS = "One run per recalibration or rollback. The menu at the top right has a table of their counts."
 
 
 def latest_cooldown_view(cooldown: int) -> View:
@@ -81,12 +82,20 @@ def describe_backbone(array: str) -> str:
     )
 
 
-def describe_version(calibration: Calibration, cooldown: int) -> str:
+def describe_version(calibration: Calibration, cooldown: int, estimator: Estimator) -> str:
     """R comes first, as the list of versions has room for a few words only."""
-    return (
+    scores = (
         f"R {_figure(calibration.r)} ± {_figure(calibration.r_error)}, optimal filter "
-        f"{_figure(calibration.filter_r)}.\n\n"
+        f"{_figure(calibration.filter_r)}."
+    )
+    if calibration.scale_error is not None:
+        scores += f" The energy scale's standard error is {calibration.scale_error:.1%}."
+    rate_mhz = estimator.front_end.geometry.sample_rate_hz / 1e6
+    return (
+        f"{scores}\n\n"
         f"Trained in cooldown {cooldown}, and {calibration.decision} then: {calibration.decision_reason}"
+        f"\n\nInput: raw records at {rate_mhz:.6g} MHz, as (n, samples, 2) or (n, samples), in the units of "
+        "its calibration."
     )
 
 

@@ -23,6 +23,17 @@ if TYPE_CHECKING:
 
 _MODEL_FILE = "model.safetensors"
 _RELEASE = version("venom-fleet")
+# It has no inputs, because MLflow would enforce them: records come as integers, reals or complex numbers, in
+# arrays or lists, and an input's schema admits only one of these. A version's description gives their shape.
+_SIGNATURE = {
+    "inputs": None,
+    "outputs": json.dumps(
+        [
+            {"name": name, "type": kind, "required": True}
+            for name, kind in (("energy_ev", "double"), ("sigma_ev", "double"), ("flag", "integer"))
+        ]
+    ),
+}
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +43,7 @@ def model_files(estimator: Estimator, run_id: str, metadata: Mapping[str, Any]) 
     description = {
         "flavors": {"python_function": flavor},
         "run_id": run_id,
+        "signature": _SIGNATURE,
         "metadata": {"venom_fleet_version": _RELEASE, **metadata},
     }
     # JSON is valid YAML, and far quicker to write.

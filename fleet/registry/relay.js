@@ -16,17 +16,21 @@
   const panel = Object.assign(document.createElement("details"), { id: "spectrum", open: true, hidden: true });
   const title = Object.assign(document.createElement("summary"), { textContent: "Spectrum" });
   const picture = Object.assign(new Image(), { alt: "The estimated energies of each line" });
-  panel.style.cssText = `position: fixed; right: 72px; bottom: 24px; z-index: 900; padding: 8px 12px;
-    background: #fff; color: #111; border-radius: 6px; box-shadow: 0 1px 8px #0006; font: 13px sans-serif`;
-  title.style.cssText = "cursor: pointer; display: list-item";
-  picture.style.width = "min(560px, 45vw)";
+  // The spectrum has a strip of the window to itself, below MLflow's page, so that it covers nothing.
+  const style = document.createElement("style");
+  style.textContent = `
+    body:has(> #spectrum:not([hidden])) { display: flex; flex-direction: column; height: 100vh; }
+    body:has(> #spectrum:not([hidden])) > #root { flex: 1; min-height: 0; height: auto; overflow: auto; }
+    #spectrum { padding: 4px 12px; background: #fff; color: #111; border-top: 1px solid #d5dae0; }
+    #spectrum summary { cursor: pointer; display: list-item; font: 13px sans-serif; }
+    #spectrum img { display: block; margin: auto; max-width: 100%; max-height: 28vh; }`;
   picture.onload = () => (panel.hidden = !shown);
   panel.append(title, picture);
 
   // MLflow changes the address without an event, so it is watched.
   let shown;
   addEventListener("DOMContentLoaded", () => {
-    document.body.append(panel);
+    document.body.append(style, panel);
     setInterval(() => {
       const subject = location.hash.match(/runs\/[0-9a-f]{32}|models\/[^/?]+\/versions\/\d+/)?.[0];
       if (subject === shown) return;

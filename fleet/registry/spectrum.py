@@ -3,6 +3,7 @@
 import io
 import threading
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sqlalchemy import select
 from sqlalchemy.orm import Session
@@ -51,21 +52,25 @@ def _picture(session: Session, calibration: Calibration) -> bytes:
 
 
 def draw_spectrum(calibrated: Calibrated, title: str) -> Figure:
-    summary, figure = calibrated.pulse_summary, Figure(figsize=(6.4, 3.2), layout="constrained")
-    axes, scores = figure.add_subplot(), {line.energy_ev: line for line in calibrated.score.lines}
+    """Wide and low, for the strip below MLflow's page."""
+    figure = Figure(figsize=(9.6, 2.4), layout="constrained")
+    axes = figure.add_subplot()
+    plot_spectra(axes, calibrated)
+    axes.set_title(title, fontsize="medium", parse_math=False)
+    return figure
+
+
+def plot_spectra(axes: Axes, calibrated: Calibrated) -> None:
+    summary, scores = calibrated.pulse_summary, {line.energy_ev: line for line in calibrated.score.lines}
     for n, (energy_ev, edges) in enumerate(zip(summary.lines_ev, summary.spectrum_edges_ev, strict=True)):
         score, colour = scores.get(energy_ev), f"C{n}"
-        label = line_name(energy_ev) + (f"\nR {score.r:.1f} ± {score.r_error:.1f}" if score else "")
+        label = line_name(energy_ev) + (f": R {score.r:.1f} ± {score.r_error:.1f}" if score else "")
         axes.stairs(summary.spectra[n], edges, fill=True, color=colour, alpha=0.5, label=label)
         if summary.training_spectra is not None:
             axes.stairs(summary.training_spectra[n], edges, color=colour)
         axes.axvline(energy_ev, color=colour, linestyle=":", linewidth=1)
-    marks = "held out" if summary.training_spectra is None else "held out (filled), training (outline)"
-    axes.set(
-        xlabel="Estimated energy (eV); dotted at each line's true energy", ylabel=f"Pulses per bin\n{marks}"
-    )
+    marks = "held out" if summary.training_spectra is None else "filled: held out; outline: training"
+    axes.set(xlabel=f"Estimated energy (eV)\n{marks}; dotted: true energy", ylabel="Pulses per bin")
     axes.yaxis.get_major_locator().set_params(integer=True)  # pyright: ignore[reportCallIssue]
-    axes.set_title(title, fontsize="medium", parse_math=False)
     if len(summary.lines_ev) <= _MOST_LABELS:
-        figure.legend(loc="outside right center", fontsize="small", frameon=False)
-    return figure
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False)

@@ -69,6 +69,10 @@ def test_a_version_loads_as_a_pyfunc_from_a_moved_home_with_no_pickle(home, tiny
         table = mlflow.pyfunc.load_model(uri).predict(traces)
         np.testing.assert_array_equal(table["energy_ev"], expected.energy_ev)
         np.testing.assert_array_equal(table["sigma_ev"], expected.sigma_ev)
+    model = mlflow.pyfunc.load_model(uri)
+    assert model.metadata.get_output_schema().input_names() == list(table)
+    for form in (traces.astype(float), traces[..., 0] + 1j * traces[..., 1], list(traces)):
+        np.testing.assert_allclose(model.predict(form)["energy_ev"], expected.energy_ev, rtol=1e-5)
 
 
 def test_a_version_carries_its_recipe_figures_and_lineage(home):

@@ -1,8 +1,11 @@
 import re
 from pathlib import Path
 
+from browser import PATIENCE_MS
 from eventful_array import add_job
+from playwright.sync_api import expect
 from tiny_array import DEAD, LIVE, statuses
+from venom_fleet import write_report
 from venom_fleet.fleet.registry.connection import open_registry
 from venom_fleet.fleet.registry.presentation import as_text
 from venom_fleet.fleet.registry.publishing import publish
@@ -14,13 +17,17 @@ A, B, C, D = LIVE
 def shown_spectrum(page):
     picture = page.wait_for_selector("#spectrum img")
     assert picture.evaluate("image => image.naturalWidth") > 600
+    ends = page.locator("#root").bounding_box()
+    assert ends["y"] + ends["height"] <= picture.bounding_box()["y"]
+    assert page.evaluate("document.documentElement.scrollHeight") == page.viewport_size["height"]
     return picture.get_attribute("src")
 
 
-def test_the_real_interface_opens_on_the_deployed_models_and_shows_their_spectra(home, tab):
+def test_the_real_interface_opens_on_the_deployed_models_and_shows_their_spectra(home, tab, tmp_path):
     add_job(home, {A: 1.25, B: 0.75}, cooldown=2)
     add_job(home, {B: 3.5}, cooldown=2)
     page = tab.page
+    page.set_viewport_size({"width": 1280, "height": 800})
     with serve_ui(home, port=0) as server:
         page.goto(server.url)
         for row, r in enumerate(("1.25", "3.5")):
@@ -39,8 +46,16 @@ def test_the_real_interface_opens_on_the_deployed_models_and_shows_their_spectra
         assert page.locator("#spectrum").is_hidden()
         rows[0].get_by_role("link").first.click()
         assert shown_spectrum(page).endswith(f"models/array.{A}/versions/1")
+
+        tab.show_report(write_report(home, 2, tmp_path / "report"), f"#resonator={A}")
+        page.wait_for_selector("#mlflow[href]")
+        page.goto(page.get_attribute("#mlflow", "href").replace("http://127.0.0.1:5000", server.url))
+        assert shown_spectrum(page).endswith(f"models/array.{A}/versions/2")
+        expect(page.get_by_text("R 1.25 ± 0.10")).to_be_in_viewport(timeout=PATIENCE_MS)
+        page.get_by_text("Outputs (3)").wait_for()
         page.close()
-    assert [url for url in tab.requests if not url.startswith((server.url, "data:", "blob:"))] == []
+    ours = server.url, tmp_path.as_uri(), "data:", "blob:"
+    assert [url for url in tab.requests if not url.startswith(ours)] == []
 
 
 def test_the_searches_of_the_manual_find_what_they_promise(home):
