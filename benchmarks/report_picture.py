@@ -2,7 +2,7 @@
 
 report.png is the report's first screen, after a simulated array's second night. The array has dead and hot
 pixels, and three resonators drift, so that each panel has something to show. stars.png is the demo's quick
-look, with the brightest pixel of each star chosen.
+look, with the nine pixels round each star chosen.
 """
 
 import argparse
@@ -65,14 +65,16 @@ def photograph_stars(demo: Path, picture: Path) -> None:
     brightest = counts.groupby(counts.pixel_x < counts.pixel_x.max() / 2).first()
     with chromium() as browser:
         tab = Tab.open(browser)
-        tab.page.set_viewport_size({"width": WIDTH_PX, "height": 1100})
+        tab.page.set_viewport_size({"width": WIDTH_PX, "height": 1200})
         tab.show_report(demo / "stars.html")
-        tab.page.keyboard.down("Shift")
-        for number, pixel in enumerate(brightest[::-1].itertuples(), start=1):
-            tab.click_chart("left", pixel.pixel_x, pixel.pixel_y)
-            tab.page.wait_for_function(f"chosen.length === {number}")
-            tab.page.mouse.move(0, 0)
-            tab.page.wait_for_timeout(1000)  # Plotly would take a quicker click for a double one.
+        for key, (x, y) in zip(
+            "ab", brightest[["pixel_x", "pixel_y"]].to_numpy()[::-1].tolist(), strict=True
+        ):
+            tab.page.check(f"#{key}-active")
+            tab.drag(tab.place("left", x - 1, y - 1), tab.place("left", x + 1, y + 1))
+            tab.page.wait_for_selector(f"#{key}-summary:has-text('kept')")
+        tab.page.mouse.move(0, 0)
+        tab.page.evaluate("document.activeElement.blur()")
         foot = tab.page.evaluate("byId('curve').closest('.card').getBoundingClientRect().bottom")
         tab.page.screenshot(path=picture, clip={"x": 0, "y": 0, "width": WIDTH_PX, "height": foot + 8})
 

@@ -17,8 +17,9 @@ from ..catalog.jobs import Change, Job
 from ..catalog.summary import Tally
 from ..home import Home
 from ..jobs import RunningJob, running_job
-from ..outcomes import STALE_ADVICE, advice
+from ..outcomes import advice
 from ..queries.status import ResonatorStatus, resonator_statuses
+from .attention import Group, attention_groups
 from .changes import SIGMAS, Changes, Shift, last_changes
 from .layout import layouts
 from .lines import Line, array_lines
@@ -36,6 +37,8 @@ _LOCAL_MLFLOW = "http://127.0.0.1:5000"
 class Page:
     cooldown: Cooldown
     statuses: list[ResonatorStatus]
+    tally: Tally
+    attention: list[Group]
     unplaced: set[str]
     running: RunningJob | None
     changes: Changes | None
@@ -52,12 +55,15 @@ class Page:
         with home.session() as session:
             cooldown = find_cooldown(session, number, array)
             statuses = resonator_statuses(session, cooldown)
+            tally = Tally.of(statuses)
             unplaced = select(Resonator.name).filter_by(array_id=cooldown.array_id)
             exports = select(Export).filter_by(cooldown_id=cooldown.id).order_by(Export.id.desc())
             export = session.scalar(exports.limit(1))
             return cls(
                 cooldown=cooldown,
                 statuses=statuses,
+                tally=tally,
+                attention=attention_groups(tally),
                 unplaced=set(session.scalars(unplaced.where(Resonator.beam_flag != 0))),
                 running=running_job(home, session, cooldown),
                 changes=last_changes(session, cooldown, statuses),
@@ -77,18 +83,16 @@ class Page:
         return {
             "page": self,
             "written_at": now(),
-            "tally": Tally.of(self.statuses),
+            "tally": self.tally,
             "trend_charts": [
                 name for name, points in self._trend_points().items() if points >= _FEWEST_POINTS
             ],
             "shifted": {shift: shifted[shift] for shift in Shift if shift in shifted},
             "sigmas": SIGMAS,
-            "stale": Steadiness.STALE,
-            "stale_advice": STALE_ADVICE,
-            "stale_names": [row.id for row in self.statuses if row.stale],
         }
 
     def numbers(self) -> dict[str, Any]:
+        places = {row.id: index for index, row in enumerate(self.statuses)}
         return {
             "array": self.cooldown.array.name,
             "cooldown": self.cooldown.number,
@@ -96,6 +100,10 @@ class Page:
             "mlflow_url": self.mlflow_url,
             "mlflow_is_local": self.mlflow_url == _LOCAL_MLFLOW,
             "columns": self._columns(),
+            "attention": [
+                {"key": group.key, "title": group.title, "rows": [places[name] for name in group.resonators]}
+                for group in self.attention
+            ],
             "advice": {reason: advice(reason) for reason in {s.reason for s in self.statuses} if reason},
             "layouts": layouts(self.statuses, self.unplaced),
             "lines": [

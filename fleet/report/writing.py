@@ -25,6 +25,7 @@ from markupsafe import Markup, escape
 from ..errors import FleetError
 from ..home import Home
 from .details import details
+from .lines import FIGURES
 from .page import BATCH, Page
 from .plotly_script import plotly_script
 from .rounding import rounded
@@ -79,7 +80,7 @@ def _write_files(home: Home, page: Page, folder: Path, progress: Callable[[int, 
         (folder / file.name).write_bytes(file.read_bytes())
     _write_data(folder, "array", page.numbers())
     for index, line in enumerate(page.lines):
-        _write_data(folder, f"lines/{index}", {"r": rounded(line.r), "filter_r": rounded(line.filter_r)})
+        _write_data(folder, f"lines/{index}", {name: rounded(getattr(line, name)) for name in FIGURES})
     for start in range(0, len(page.statuses), BATCH):
         batch = page.statuses[start : start + BATCH]
         _write_data(folder, f"resonators/{start // BATCH}", details(home, page, batch))

@@ -4,7 +4,7 @@
 const MOST_MARKERS = 2500; // beyond this, markers hide each other and draw slowly
 const NO_MODELS = "No model to show.";
 
-const scored = () => view.matching.filter((row) => view.line.r[row.index] !== null);
+const scored = () => view.matching.filter((row) => row.r !== null);
 
 function describeChoice(id, more = "") {
   const among = `${write.count(scored().length)} deployed models, ${view.line.label}. ${more}`;
@@ -28,7 +28,7 @@ function drawHistogram() {
   const members = scored();
   describeChoice("histogram");
   if (!members.length) return plotNothing("histogram", NO_MODELS);
-  const [r, filterR] = [view.line.r, view.line.filter_r].map((all) => members.map((row) => all[row.index]));
+  const [r, filterR] = ["r", "filter_r"].map((name) => members.map((row) => row[name]));
   const bins = binsFor(r.concat(filterR), Math.min(60, Math.ceil(4 + 1.5 * Math.sqrt(members.length))));
   const counts = (values) => {
     const found = bins.centres.map(() => 0);
@@ -63,7 +63,7 @@ function drawFrequency() {
   describeChoice("frequency", dense ? "Filter to a feedline to see single resonators." : "");
   if (!members.length) return plotNothing("frequency", "No model has a known tone frequency.");
   const x = members.map((row) => row.frequency_hz / 1e9);
-  const y = members.map((row) => view.line.r[row.index]);
+  const y = members.map((row) => row.r);
   const markers = curve(VENOM, x, y, {
     mode: "markers",
     marker: { color: VENOM.colour, size: members.length > 300 ? 4 : 8, opacity: 0.7 },
@@ -74,7 +74,7 @@ function drawFrequency() {
     xaxis: axis("Frequency (GHz)"),
     yaxis: axis(R_TITLE),
   });
-  if (!dense) box.on("plotly_click", ({ points }) => showResonator(members[points[0].pointIndex]));
+  if (!dense) box.on("plotly_click", ({ points }) => openResonator(members[points[0].pointIndex], null));
 }
 
 function density(x, y) {

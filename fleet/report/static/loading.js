@@ -14,16 +14,3 @@ function load(name) {
     document.head.append(script);
   });
 }
-
-const byId = (id) => document.getElementById(id);
-
-// Children that are strings become text nodes, so nothing a user wrote is ever parsed as HTML.
-function element(tag, properties = {}, ...children) {
-  const made = Object.assign(document.createElement(tag), properties);
-  made.append(...children.filter(Boolean));
-  return made;
-}
-
-function fillSelect(select, options) {
-  select.replaceChildren(...options.map(([value, label]) => new Option(label, value)));
-}

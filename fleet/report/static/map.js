@@ -2,16 +2,18 @@
 "use strict";
 
 const DIVERGING = ["#b35806", "#f1a340", "#fee0b6", "#f7f7f7", "#d8daeb", "#998ec3", "#542788"];
-const MOST_NAMED = 10; // with no more columns or rows than this, each cell has room for its ID
-const cellName = (row) => plain(row.id.length > 10 ? `…${row.id.slice(-9)}` : row.id);
+const MOST_NAMED = 16; // columns or rows, beyond which no screen has room for each cell's ID
+const NAME_PX = { least: 9, most: 12 };
+const LETTER_WIDTH = 0.66; // of the font's size
+const cellName = (row) => (row.id.length > 10 ? `…${row.id.slice(-9)}` : row.id);
 const inPercent = (share) => (share === null ? null : 100 * share);
 
 const COLOURINGS = {
-  r: { label: "R", title: R_TITLE, value: (row) => view.line.r[row.index] },
+  r: { label: "R", title: R_TITLE, value: (row) => row.r },
   gain: {
     label: "Gain over the filter",
     title: "Gain in R over the optimal filter (%)",
-    value: (row) => inPercent(gainOf(view.line.r[row.index], view.line.filter_r[row.index])),
+    value: (row) => inPercent(row.gain),
     signed: true,
   },
   drift: {
@@ -32,26 +34,18 @@ const COLOURINGS = {
 };
 
 const flat = (name) => [0, 1].map((end) => [end, colour(name)]);
-const largest = (values) => values.reduce((most, value) => Math.max(most, value), 0);
 const mapLayout = () => report.layouts[byId("layout").value];
-
-function mapGrid(layout, members, value, empty = null) {
-  const width = largest(layout.column) + 1;
-  const cells = Array.from({ length: largest(layout.row) + 1 }, () => new Array(width).fill(empty));
-  for (const row of members) cells[layout.row[row.index]][layout.column[row.index]] = value(row);
-  return cells;
-}
 
 // The ends are set by the whole array, so that a filter does not change what a colour means.
 function mapScale(colouring) {
   if (colouring === COLOURINGS.state) {
     const steps = STATES.flatMap((state, n) => [n, n + 1].map((end) => [end / STATES.length, colour(state)]));
-    const colorbar = { tickvals: STATES.map((_, n) => n), ticktext: STATES, len: 0.35 };
+    const colorbar = colourBar("", { tickvals: STATES.map((_, n) => n), ticktext: STATES, len: 0.35 });
     return { colorscale: steps, zmin: -0.5, zmax: STATES.length - 0.5, colorbar };
   }
   const values = sortedKnown(rows.map(colouring.value));
   if (!values.length) return { showscale: false };
-  const colorbar = { title: barTitle(colouring.title) };
+  const colorbar = colourBar(colouring.title);
   if (!colouring.signed)
     return { colorscale: "Viridis", zmin: quantile(values, 0.01), zmax: quantile(values, 0.99), colorbar };
   // The few that moved are the point of such a map, so they set its scale.
@@ -64,8 +58,10 @@ function drawMap() {
   const layout = mapLayout();
   if (!layout) return plotNothing("map", "This cooldown has no resonators yet.");
   const colouring = COLOURINGS[byId("colour").value];
-  const owners = mapGrid(layout, rows, (row) => row);
-  const gap = owners[0].length > 60 || owners.length > 60 ? 0 : 2;
+  const height = largest(layout.row) + 1;
+  const side = Math.max(largest(layout.column) + 1, height);
+  const gap = side > 60 ? 0 : 2;
+  const names = () => cellGrid(layout, view.matching, (row) => plain(cellName(row)), "");
   const common = {
     type: "heatmap",
     x0: layout.x0,
@@ -77,18 +73,17 @@ function drawMap() {
   };
   const backdrop = (members, name) => ({
     ...common,
-    z: mapGrid(layout, members, () => 0),
+    z: cellGrid(layout, members, () => 0),
     colorscale: flat(name),
     showscale: false,
     hoverinfo: "skip",
   });
   const describe = (row) => {
-    const r = view.line.r[row.index];
     const more = colouring.signed ? [`${colouring.label}: ${write.r(colouring.value(row))}%`] : [];
     return [
       `<b>${plain(row.id)}</b>`,
       outcomeOf(row),
-      ...(r === null ? [] : [`R ${write.r(r)}`]),
+      ...(row.r === null ? [] : [`R ${write.r(row.r)}`]),
       ...more,
     ].join("<br>");
   };
@@ -98,18 +93,15 @@ function drawMap() {
       ...backdrop(rows, "grid"),
       hoverinfo: "text",
       hoverongaps: false,
-      text: mapGrid(layout, rows, describe),
+      text: cellGrid(layout, rows, describe),
     },
     backdrop(view.matching, "absent"),
     {
       ...common,
       ...scale,
-      z: mapGrid(layout, view.matching, colouring.value),
-      ...(Math.max(owners.length, owners[0].length) <= MOST_NAMED
-        ? { text: mapGrid(layout, view.matching, cellName, ""), texttemplate: "%{text}", textfont: { size: 12 } }
-        : {}),
+      z: cellGrid(layout, view.matching, colouring.value),
+      ...(side <= MOST_NAMED ? { text: names(), texttemplate: "%{text}", textfont: { size: 12 } } : {}),
       hoverinfo: "skip",
-      colorbar: { thickness: 12, outlinewidth: 0, ...scale.colorbar },
     },
   ];
   const bare = { showgrid: false, showline: false, constrain: "domain" };
@@ -117,7 +109,7 @@ function drawMap() {
     xaxis: axis(layout.x_title, bare),
     yaxis: axis(layout.y_title, {
       ...bare,
-      ...mapTicks(layout, owners.length),
+      ...mapTicks(layout, height),
       scaleanchor: layout.square && "x",
     }),
     margin: { l: 48, r: 12, t: 24, b: 44 },
@@ -125,14 +117,40 @@ function drawMap() {
     uirevision: layout.name,
   });
   box.on("plotly_click", ({ points: [{ x, y }] }) => {
-    const row = owners[Math.round(y - layout.y0)]?.[Math.round((x - layout.x0) / layout.dx)];
-    if (row) showResonator(row);
+    const row = rows[indexAt(layout, x, y)];
+    if (row) openResonator(row, box);
   });
+  box.removeAllListeners("plotly_afterplot");
+  box.on("plotly_afterplot", fitNames);
+  fitNames();
   byId("map-note").replaceChildren(
-    "Click a pixel to see its resonator; drag to zoom. ",
+    "Choose a pixel to see its resonator. ",
     ...(colouring === COLOURINGS.state ? [] : [swatch("absent"), colouring.absent ?? "no model", " "]),
     ...(isFiltered() ? [filterNote()] : []),
   );
+}
+
+// The IDs shrink with their cells, and are hidden where they would be too small to read.
+function fitNames() {
+  const box = byId("map");
+  const [low, high] = box.layout.xaxis.range;
+  const cellPx = (box.querySelector(".nsewdrag").getBBox().width * mapLayout().dx) / (high - low);
+  const letters = largest(view.matching.map((row) => cellName(row).length));
+  const size = Math.min(NAME_PX.most, Math.floor((cellPx - 3) / (LETTER_WIDTH * letters)));
+  box.style.setProperty("--name-size", `${size}px`);
+  box.classList.toggle("nameless", size < NAME_PX.least);
+}
+
+function connectMap() {
+  if (!mapLayout()) return;
+  const moved = (index) => {
+    if (index === view.cursor) return;
+    const row = rows[(view.cursor = index)];
+    byId("map-cursor").textContent = row ? `${row.id}: ${outcomeOf(row)}, R ${write.r(row.r)}` : "";
+    Plotly.relayout("map", { shapes: selectionMark() });
+  };
+  walkByKeyboard(byId("map"), mapLayout, moved, (index) => openResonator(rows[index], byId("map")));
+  NARROW.addEventListener("change", drawMap);
 }
 
 function filterNote() {
@@ -162,23 +180,6 @@ function mapTicks(layout, height) {
 }
 
 function selectionMark() {
-  const layout = mapLayout();
-  if (!view.selected) return [];
-  const xanchor = layout.x0 + layout.dx * layout.column[view.selected.index];
-  const yanchor = layout.y0 + layout.row[view.selected.index];
-  const ring = {
-    type: "circle",
-    xsizemode: "pixel",
-    ysizemode: "pixel",
-    xanchor,
-    yanchor,
-    x0: -8,
-    x1: 8,
-    y0: -8,
-    y1: 8,
-  };
-  return [
-    { ...ring, line: { color: "white", width: 5 } },
-    { ...ring, line: { color: "black", width: 2 } },
-  ];
+  const index = view.selected?.index ?? view.cursor;
+  return index === null ? [] : ring(mapLayout(), index);
 }

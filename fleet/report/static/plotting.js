@@ -1,6 +1,20 @@
-// What all charts share. Colours are Okabe and Ito's, viridis and ColorBrewer's, which suit colour-blind readers.
+// What both pages share. Colours are Okabe and Ito's, viridis and ColorBrewer's, which suit colour-blind readers.
 "use strict";
 
+const byId = (id) => document.getElementById(id);
+
+// Children that are strings become text nodes, so nothing a user wrote is ever parsed as HTML.
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children.filter(Boolean));
+  return made;
+}
+
+function fillSelect(select, options) {
+  select.replaceChildren(...options.map(([value, label]) => new Option(label, value)));
+}
+
+const NARROW = matchMedia("(max-width: 600px)");
 const pageStyle = getComputedStyle(document.documentElement);
 const colour = (name) => pageStyle.getPropertyValue(`--${name}`).trim();
 
@@ -32,7 +46,14 @@ const plotConfig = {
   modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
 };
 
-function plot(target, traces, layout) {
+// Plotly takes every swipe for a zoom. Kept from it, a swipe scrolls the page and a tap arrives as a click.
+addEventListener(
+  "touchstart",
+  (event) => event.target.closest(".chart:not(.takes-swipes)") && event.stopPropagation(),
+  { capture: true, passive: true },
+);
+
+function plot(target, traces, layout, config = {}) {
   const box = typeof target === "string" ? byId(target) : target;
   box.querySelector(".nothing")?.remove();
   const common = {
@@ -47,7 +68,9 @@ function plot(target, traces, layout) {
       namelength: -1,
     },
   };
-  Plotly.react(box, traces, { ...common, ...layout }, plotConfig);
+  Plotly.react(box, traces, { ...common, ...layout }, { ...plotConfig, ...config });
+  // These tools are for the mouse, and would put four stops in the keyboard's way at every chart.
+  for (const tool of box.querySelectorAll(".modebar-btn")) tool.tabIndex = -1;
   box.removeAllListeners("plotly_click");
   return box;
 }

@@ -18,10 +18,11 @@ async function showResonator(row) {
   const body = byId("resonator-body");
   body.querySelectorAll(".chart").forEach((box) => Plotly.purge(box));
   byId("resonator-title").textContent = `Resonator ${row.id}`;
-  const registered = detail.events.some((event) => event.version && !event.pruned);
+  // A version's page shows its R and its spectrum, which the model's list of versions does not.
+  const version = row.version ?? detail.events.findLast((event) => event.version && !event.pruned)?.version;
   Object.assign(byId("mlflow"), {
-    hidden: !registered,
-    href: mlflowLink(detail),
+    hidden: !(version && detail.model_name),
+    href: mlflowLink(detail, version),
     title: report.mlflow_is_local ? "Start it first: venom-fleet ui" : "",
   });
   const charts = element("div", { className: "grid" });
@@ -33,16 +34,8 @@ async function showResonator(row) {
   drawResonator(charts, detail);
 }
 
-function select(row) {
-  view.selected = row;
-  history.replaceState(null, "", row ? `#resonator=${encodeURIComponent(row.id)}` : "#");
-  if (!row) byId("resonator").hidden = true;
-  turnTo(table.page);
-  Plotly.relayout("map", { shapes: selectionMark() });
-}
-
 function mlflowLink(detail, version) {
-  const path = `${encodeURIComponent(detail.model_name)}${version ? `/versions/${version}` : ""}`;
+  const path = `${encodeURIComponent(detail.model_name)}/versions/${version}`;
   return `${report.mlflow_url}/#/models/${path}?workflowType=machine_learning`;
 }
 
@@ -54,9 +47,8 @@ function summary(row, detail) {
     detail.superseded && `${write.count(detail.superseded)} superseded`,
     row.pinned && "pinned",
   ];
-  const figures =
-    row.r !== null &&
-    ` · R ${write.r(row.r)} ± ${write.r(row.r_error)}, optimal filter ${write.r(row.filter_r)}`;
+  const [r, error, filterR] = ["r", "r_error", "filter_r"].map((name) => report.columns[name][row.index]);
+  const figures = r !== null && ` · R ${write.r(r)} ± ${write.r(error)}, optimal filter ${write.r(filterR)}`;
   const advice = (report.advice[row.reason] ?? "")
     .split("`")
     .map((part, n) => (n % 2 ? element("code", {}, part) : part));
@@ -230,10 +222,9 @@ function smallTable(title, headings, lines) {
   if (!lines.length) return [];
   const row = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
   const head = element("thead", {}, row("th", headings));
-  return [
-    element("h3", {}, title),
-    element("table", {}, head, element("tbody", {}, ...lines.map((cells) => row("td", cells)))),
-  ];
+  const body = element("tbody", {}, ...lines.map((cells) => row("td", cells)));
+  const scrolling = { className: "scroll", tabIndex: 0, role: "group", ariaLabel: title };
+  return [element("h3", {}, title), element("div", scrolling, element("table", {}, head, body))];
 }
 
 function scoreTable({ scores }) {

@@ -8,25 +8,33 @@ const rows = report.columns.id.map((_, index) => {
   for (const [name, column] of Object.entries(report.columns)) {
     row[name] = column.codes ? column.values[column.codes[index]] : column[index];
   }
-  row.gain = gainOf(row.r, row.filter_r);
   row.r_change = row.r_ratio === null ? null : row.r_ratio - 1;
   return row;
 });
 const rowOf = new Map(rows.map((row) => [row.id, row]));
 
-const CHOICES = ["state", "reason", "feedline", "last_job", "steadiness"];
+const CHOICES = ["state", "reason", "feedline", "last_job", "steadiness"]; // the columns that have a filter
+const FILTERS = [...CHOICES, "attention"];
+const OF_A_LINE = ["r", "r_error", "filter_r", "bias"]; // the figures that follow the chosen line
 
-const view = {
-  matching: rows,
-  selected: null,
-  line: { label: "mean of the lines", ...report.columns }, // has r and filter_r by row index
-};
+const view = { matching: rows, selected: null, cursor: null, line: null, drawn: false };
+
+// Puts one line's figures in the rows. The choice "" is the mean of the lines.
+function useLine(choice, figures) {
+  view.line = { choice, label: choice ? `at ${choice}` : "mean of the lines" };
+  for (const row of rows) {
+    for (const name of OF_A_LINE) row[name] = figures[name][row.index];
+    row.gain = gainOf(row.r, row.filter_r);
+  }
+}
+useLine("", report.columns);
 
 function applyFilters() {
   const text = byId("search").value.trim().toLowerCase();
   const limit = byId("r-below").valueAsNumber;
   const chosen = CHOICES.map((name) => [name, byId(`filter-${name}`).value]).filter(([, value]) => value);
-  view.matching = rows.filter(
+  const group = report.attention.find(({ key }) => key === byId("filter-attention").value);
+  view.matching = (group ? group.rows.map((index) => rows[index]) : rows).filter(
     (row) =>
       row.id.toLowerCase().includes(text) &&
       (Number.isNaN(limit) || (row.r !== null && row.r < limit)) &&

@@ -1,40 +1,42 @@
 // The controls, and the first drawing.
 "use strict";
 
-function redraw() {
-  drawMap();
-  drawHistogram();
-  drawFrequency();
-}
-
 function refilter() {
   applyFilters();
   sortTable();
-  redraw();
+  drawMap();
+  if (view.drawn) [drawHistogram, drawFrequency].forEach((draw) => draw());
+}
+
+function filtersChanged() {
+  refilter();
+  writeAddress();
 }
 
 // Replaces all filters by this one, or by none.
 function setFilter(name, value) {
-  for (const control of byId("resonators").querySelectorAll("input, select")) control.value = "";
+  for (const control of filterControls()) control.value = "";
   if (name) byId(`filter-${name}`).value = value;
-  refilter();
+  filtersChanged();
 }
 
-async function chooseLine() {
+async function useChosenLine() {
   const choice = byId("line").value;
   try {
-    const figures = choice ? await load(`lines/${choice}`) : report.columns;
-    if (choice !== byId("line").value) return;
-    view.line = { ...figures, label: choice ? `at ${report.lines[choice].label}` : "mean of the lines" };
-    redraw();
+    const figures = choice ? await load(`lines/${byId("line").selectedIndex - 1}`) : report.columns;
+    if (choice === byId("line").value) useLine(choice, figures);
   } catch (error) {
-    byId("map-note").textContent = error.message;
+    byId("line").value = view.line.choice;
+    tell(error.message);
   }
+  byId("r-below-line").textContent = view.line.choice && view.line.label;
 }
 
-function followAddress() {
-  const row = rowOf.get(new URLSearchParams(location.hash.slice(1)).get("resonator"));
-  if (row) showResonator(row);
+// Scrolls without a change of address, which holds the filters, and takes the keyboard's focus along.
+function goTo(section) {
+  section.tabIndex = -1;
+  section.focus({ preventScroll: true });
+  section.scrollIntoView();
 }
 
 function connectControls() {
@@ -42,8 +44,8 @@ function connectControls() {
     byId("colour"),
     Object.entries(COLOURINGS).map(([name, { label }]) => [name, label]),
   );
-  if (rows.every((row) => row.r === null)) byId("colour").value = "state";
-  fillSelect(byId("line"), [["", "Mean"], ...report.lines.map((line, n) => [n, line.label])]);
+  if (rows.every((row) => row.r === null)) byId("colour").dataset.first = "state";
+  fillSelect(byId("line"), [["", "Mean"], ...report.lines.map((line) => [line.label, line.label])]);
   fillSelect(
     byId("layout"),
     report.layouts.map((layout, n) => [n, layout.name]),
@@ -55,29 +57,39 @@ function connectControls() {
       ["", "All"],
       ...distinct(name).map((value) => [value, label(value)]),
     ]);
-    byId(`filter-${name}`).onchange = refilter;
   }
+  fillSelect(byId("filter-attention"), [["", "All"], ...report.attention.map(({ key, title }) => [key, title])]);
+  for (const name of FILTERS) byId(`filter-${name}`).onchange = filtersChanged;
   let typing;
   byId("search").oninput = byId("r-below").oninput = () => {
     clearTimeout(typing);
-    typing = setTimeout(refilter, 150);
+    typing = setTimeout(filtersChanged, 150);
   };
-  byId("colour").onchange = byId("layout").onchange = drawMap;
-  byId("line").onchange = chooseLine;
-  byId("previous").onclick = () => turnTo(table.page - 1);
-  byId("next").onclick = () => turnTo(table.page + 1);
+  byId("colour").onchange = byId("layout").onchange = () => {
+    drawMap();
+    writeAddress();
+  };
+  byId("line").onchange = () => useChosenLine().then(filtersChanged);
+  for (const [id, step] of Object.entries({ previous: -1, next: 1 })) {
+    byId(id).onclick = () => {
+      turnTo(table.page + step);
+      writeAddress();
+    };
+  }
   byId("clear").onclick = () => setFilter();
   byId("download").onclick = downloadTable;
-  byId("close").onclick = () => select(null);
-  addEventListener("keydown", ({ key }) => key === "Escape" && view.selected && select(null));
-  addEventListener("hashchange", followAddress);
-  for (const button of document.querySelectorAll("[data-resonator]")) {
-    button.onclick = () => showResonator(rowOf.get(button.dataset.resonator));
-  }
+  byId("dismiss").onclick = () => (byId("notice").hidden = true);
+  addEventListener("popstate", followAddress);
   for (const button of document.querySelectorAll("[data-filter]")) {
     button.onclick = () => {
       setFilter(button.dataset.filter, button.dataset.value);
-      byId("resonators").scrollIntoView();
+      goTo(byId("resonators"));
+    };
+  }
+  for (const link of document.querySelectorAll("nav a")) {
+    link.onclick = (event) => {
+      event.preventDefault();
+      goTo(byId(link.hash.slice(1)));
     };
   }
 }
@@ -95,12 +107,11 @@ function drawInTurn([draw, ...rest]) {
 
 byId("unstarted").remove();
 connectControls();
+connectPanel();
+connectMap();
 tableHeadings();
-applyFilters();
-sortTable();
-drawMap();
-followAddress();
-document.body.dataset.ready = "yes";
+followAddress().then(() => (document.body.dataset.ready = "yes"));
+view.drawn = true;
 drawInTurn([
   drawHistogram,
   drawFrequency,

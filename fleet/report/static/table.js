@@ -36,36 +36,48 @@ function sortTable() {
   turnTo(0);
 }
 
-function turnTo(page) {
+function turnTo(wanted) {
+  const page = Math.max(0, Math.min(wanted, Math.ceil(table.rows.length / PAGE_ROWS) - 1));
   table.page = page;
   const first = page * PAGE_ROWS;
   const shown = table.rows.slice(first, first + PAGE_ROWS);
   byId("table").tBodies[0].replaceChildren(...shown.map(tableRow));
+  markSelectedRow();
   byId("table")
     .querySelectorAll("th")
     .forEach((heading, n) => {
       heading.ariaSort =
         COLUMNS[n] !== table.column ? null : table.direction > 0 ? "ascending" : "descending";
+      const { key, title } = COLUMNS[n];
+      const ofLine = view.line.choice && [...OF_A_LINE, "gain"].includes(key);
+      heading.firstChild.replaceChildren(title, ofLine ? element("small", {}, view.line.label) : "");
     });
   byId("shown").textContent = shown.length
     ? `${write.count(first + 1)}–${write.count(first + shown.length)} of ${write.count(table.rows.length)}`
     : "No resonator matches.";
+  const focused = document.activeElement;
   byId("previous").disabled = page === 0;
   byId("next").disabled = first + PAGE_ROWS >= table.rows.length;
-  byId("clear").disabled = !isFiltered();
+  byId("clear").disabled = !filterControls().some((control) => control.value);
+  if (focused.disabled) byId("shown").focus({ preventScroll: true });
+}
+
+const filterControls = () => [...byId("resonators").querySelectorAll("input, select")];
+
+function markSelectedRow() {
+  [...byId("table").tBodies[0].rows].forEach((line, n) =>
+    line.classList.toggle("selected", table.rows[table.page * PAGE_ROWS + n] === view.selected),
+  );
 }
 
 function tableRow(row) {
   const cells = COLUMNS.map((column) =>
     element("td", { className: column.text ? "" : "number" }, column.write(row[column.key])),
   );
-  cells[0].replaceChildren(element("button", { className: "link" }, row.id));
+  const name = element("button", { className: "link" }, row.id);
+  cells[0].replaceChildren(name);
   cells[1].prepend(swatch(row.state));
-  return element(
-    "tr",
-    { className: row === view.selected ? "selected" : "", onclick: () => showResonator(row) },
-    ...cells,
-  );
+  return element("tr", { onclick: () => openResonator(row, name) }, ...cells);
 }
 
 function tableHeadings() {
@@ -74,6 +86,7 @@ function tableHeadings() {
       table.direction = table.column === column ? -table.direction : 1;
       table.column = column;
       sortTable();
+      writeAddress();
     };
     return element(
       "th",
@@ -94,9 +107,10 @@ function csvCell(value) {
 function downloadTable() {
   const keys = ALL_COLUMNS.map((column) => column.key);
   const lines = [keys, ...table.rows.map((row) => keys.map((key) => csvCell(row[key])))];
+  const line = view.line.choice && `-${view.line.choice.replace(" ", "")}`;
   const file = new Blob([lines.map((cells) => `${cells.join(",")}\r\n`).join("")], { type: "text/csv" });
   element("a", {
     href: URL.createObjectURL(file),
-    download: `${report.array}-cooldown-${report.cooldown}.csv`,
+    download: `${report.array}-cooldown-${report.cooldown}${line}.csv`,
   }).click();
 }

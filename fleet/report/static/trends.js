@@ -75,7 +75,7 @@ function drawMemory() {
   const taken = (board, kind) => Object.keys(parts).reduce((sum, part) => sum + board.budget[part][kind], 0);
   const kinds = ["bram36", "uram"].filter((kind) => boards.some((board) => taken(board, kind)));
   const boxes = kinds.map(() =>
-    element("div", { className: "chart", style: `height: ${110 + 28 * boards.length}px` }),
+    element("div", { className: "chart", style: `height: ${(NARROW.matches ? 140 : 110) + 28 * boards.length}px` }),
   );
   byId("memory").append(...boxes);
   kinds.forEach((kind, n) => {
@@ -101,11 +101,11 @@ function drawMemory() {
       ),
     ];
     const ticktext = boards.map((board) =>
-      plain(`${board.name}: ${write.count(board.enabled)} channels, ${board.layout} `),
+      plain(NARROW.matches ? board.name : `${board.name}: ${write.count(board.enabled)} channels, ${board.layout} `),
     );
     plot(boxes[n], traces, {
       barmode: "stack",
-      margin: { l: 56, r: 80, t: 30, b: 44 },
+      margin: { l: 56, r: NARROW.matches ? 12 : 80, t: 30, b: 44 },
       xaxis: axis(`${kind.toUpperCase()} (blocks)`, { showgrid: false }),
       yaxis: axis("", { tickvals: [...boards.keys()], ticktext, autorange: "reversed", showgrid: false }),
     });

@@ -19,10 +19,12 @@ def test_the_page_shows_the_tables_counts_and_a_chosen_pixel(home, sky, out):
     change_resonator(home, B, name=MARKUP)
     write_stream(sky.with_name(f"{B}.npz"), samples(B)[: len(samples(B)) // 2])
     manifest = write_manifest(sky.parent, (A, f"{A}.npz"), (MARKUP, f"{B}.npz"), (DEAD, f"{DEAD}.npz"))
-    page = observe(home, manifest, 1, out, look=out.with_suffix(".html")).quick_look
+    result = observe(home, manifest, 1, out, look=out.with_suffix(".html"))
+    page, exposures_s = result.quick_look, pd.Series({each.id: each.exposure_s for each in result.resonators})
     table = pd.read_parquet(out)
     kept = table[table.flag == 0]
     own = kept[kept.resonator == MARKUP]
+    mean_ev = np.average(own.energy_ev, weights=own.weight)
     with chromium() as browser:
         tab = Tab.open(browser)
         tab.show_report(page)
@@ -31,16 +33,17 @@ def test_the_page_shows_the_tables_counts_and_a_chosen_pixel(home, sky, out):
             return tab.page.evaluate(f"(({{x, y, z}}) => ({{x, y, z}}))(byId('{chart}').data[{trace}])")
 
         def total(curve):
-            return np.diff(curve["x"]) @ curve["y"][:-1]
+            return np.nansum(np.diff(curve["x"])[::2] * np.array(curve["y"][::2], float))
 
+        tab.page.select_option("#left-choice", "kept")
         assert drawn("left", 1)["z"] == [[len(kept) - len(own), None], [None, len(own)]]
-        assert drawn("right", 1)["z"][1][1] == pytest.approx(own.energy_ev.mean(), rel=1e-4)
+        assert drawn("right", 1)["z"][1][1] == pytest.approx(mean_ev, rel=1e-4)
         assert f"{len(kept) / len(table):.1%}" in tab.page.inner_text("#share")
-        assert (total(drawn("spectrum")), total(drawn("curve", 1))) == pytest.approx((len(kept), len(table)))
+        rates_hz = kept.groupby("resonator", observed=True).weight.sum() / exposures_s
+        assert total(drawn("spectrum")) == pytest.approx(rates_hz.sum(), rel=1e-3)
         tab.click_chart("left", 1, 1)
-        tab.page.wait_for_selector("#whole:enabled")
-        assert tab.page.inner_text("#chosen").startswith(f"{MARKUP} {len(own)} of ")
+        tab.page.wait_for_selector(f"#a-summary:has-text('1 pixel: {len(own)} of ')")
         curve = drawn("curve")
-        assert total(curve) == pytest.approx(len(own))
-        assert not any(y for x, y in zip(curve["x"], curve["y"], strict=True) if x > DURATION_S / 2)
+        assert total(curve) == pytest.approx(own.weight.sum(), rel=0.07)  # its last bin is live only in part
+        assert not any(y for x, y in zip(curve["x"][::2], curve["y"][::2], strict=True) if x > DURATION_S / 2)
     assert (tab.errors, tab.requests) == ([], [page.as_uri()])
