@@ -9,7 +9,8 @@ error. For a line whose n answers Ê / E have mean m and variance v, with ν = n
 
 Lines are averaged with weights 1 / error². The 1 / ν removes the bias of a sample variance's logarithm (M. S.
 Bartlett and D. G. Kendall, "The statistical analysis of variance-heterogeneity and the logarithmic
-transformation"). R₀ is that of the held-out pulses, since a model is sharper on its training ones.
+transformation"). R₀ is that of the held-out pulses, since a model is sharper on its training ones. The error
+of a shift also holds the wander of both runs, which is measured from the scatter of the lines.
 """
 
 import math
@@ -21,13 +22,16 @@ import numpy as np
 from ..flags import CONTAMINATED, PhotonFlag
 from ..front_end.screen import Screen
 from ..front_end.windows import FrontEnd
+from ..measuring import verdicts
 from ..measuring.estimator import Estimator, Prediction
+from ..measuring.verdicts import Verdict
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged
 from ..pulses import Pulses
 from ..recipe import Recipe
 from ..robust import FWHM_PER_SIGMA, median_and_sigma
 from .calibrate import Calibrated
+from .run_scatter import Scatter
 from .selection import select
 
 FEWEST_PULSES = 20
@@ -41,10 +45,11 @@ _LINE_ALLOWANCE = 2.0
 _MOST_DISTRUSTED = 0.25
 # FWHM / E. Limits on shifts shrink in proportion for lines narrower than this.
 _BROAD_LINE = 1 / 10
+_MODEL_ERROR = 0.002  # at a line, which is the same for old runs and new
 
 
 @dataclass(frozen=True)
-class Limits:
+class DriftLimits:
     """A drift is a change beyond its limit, and beyond `sigmas` of its own error."""
 
     gain_shift: float
@@ -52,12 +57,8 @@ class Limits:
     operating_point_shift: float
     sigmas: float
 
-    def for_width(self, width: float) -> Self:
-        """The limits for a line of this FWHM / E."""
-        share = min(width / _BROAD_LINE, 1)
-        return replace(
-            self, gain_shift=share * self.gain_shift, operating_point_shift=share * self.operating_point_shift
-        )
+
+Limits = DriftLimits
 
 
 @dataclass(frozen=True)
@@ -86,48 +87,44 @@ class Change:
     operating_point_error: float
     new_lines_ev: tuple[float, ...]
 
-    def severities(self, limits: Limits) -> list[tuple[float, str]]:
-        """Each figure as a multiple of what it is allowed, and in words; the largest first."""
+    def verdicts(self, limits: DriftLimits) -> list[Verdict]:
+        """One on each figure that could be measured, the most severe first."""
 
-        def severity(change: float, limit: float, error: float) -> float:
-            return change / max(limit, limits.sigmas * error)
-
-        overall = limits.for_width(self.width)
-        found = [
-            (
-                severity(abs(self.gain_shift), overall.gain_shift, self.gain_error),
-                f"energies moved by {self.gain_shift:+.2%} ± {self.gain_error:.2%}",
-            ),
-            (
-                # In logarithms, where the error of a ratio of widths is even.
-                severity(-math.log(self.r_ratio), -math.log(1 - limits.r_loss), self.r_ratio_error),
-                f"R changed by {self.r_ratio - 1:+.0%} ± {self.r_ratio_error:.0%}",
-            ),
-            (
-                severity(
-                    self.operating_point_shift, overall.operating_point_shift, self.operating_point_error
-                ),
-                f"the baseline moved by {self.operating_point_shift:.2g} pulse heights",
-            ),
-            (
-                (1 - self.recognised) / (1 - _LEAST_RECOGNISED),
-                f"{self.recognised:.0%} as many records as before hold one whole pulse",
-            ),
-            (
-                self.distrusted / _MOST_DISTRUSTED,
-                f"the model flags {self.distrusted:.0%} more of the pulses for operating point or shape",
-            ),
-        ]
-        found += [
-            (
-                severity(
-                    abs(line.shift) / _LINE_ALLOWANCE, limits.for_width(line.width).gain_shift, line.error
-                ),
-                f"the {line.energy_ev:.4g} eV line moved by {line.shift:+.2%} ± {line.error:.2%}",
+        def moved(what: str, shift: float, error: float, width: float, allowance: float = 1.0) -> Verdict:
+            least, words = limits.gain_shift * min(width / _BROAD_LINE, 1), f"{shift:+.2%} ± {error:.2%}"
+            return Verdict(
+                f"{what} moved by {words}", effect=abs(shift) / allowance, error=error, least=least
             )
-            for line in self.lines
+
+        def found(cause: str, effect: float, least: float, error: float = 0.0) -> Verdict:
+            return Verdict(cause, effect=effect, error=error, least=least)
+
+        away, farthest = (
+            self.operating_point_shift,
+            limits.operating_point_shift * min(self.width / _BROAD_LINE, 1),
+        )
+        sharpness = f"R changed by {self.r_ratio - 1:+.0%} ± {self.r_ratio_error:.0%}"
+        whole = f"{self.recognised:.0%} as many records as before hold one whole pulse"
+        flags = f"the model flags {self.distrusted:.0%} more of the pulses for operating point or shape"
+        figures = [
+            moved("energies", self.gain_shift, self.gain_error, self.width),
+            # In logarithms, where the error of a ratio of widths is even.
+            found(sharpness, -math.log(self.r_ratio), -math.log(1 - limits.r_loss), self.r_ratio_error),
+            found(
+                f"the baseline moved by {away:.2g} pulse heights", away, farthest, self.operating_point_error
+            ),
+            found(whole, 1 - self.recognised, 1 - _LEAST_RECOGNISED),
+            found(flags, self.distrusted, _MOST_DISTRUSTED),
+            *(
+                moved(f"the {x.energy_ev:.4g} eV line", x.shift, x.error, x.width, _LINE_ALLOWANCE)
+                for x in self.lines
+            ),
         ]
-        return sorted((pair for pair in found if math.isfinite(pair[0])), reverse=True)
+        measured = [verdict for verdict in figures if math.isfinite(verdict.effect)]
+        return sorted(measured, key=lambda verdict: -verdict.severity(limits.sigmas))
+
+    def severities(self, limits: DriftLimits) -> list[tuple[float, str]]:
+        return [(verdict.severity(limits.sigmas), str(verdict)) for verdict in self.verdicts(limits)]
 
 
 @dataclass(frozen=True)
@@ -137,15 +134,16 @@ class _Line:
     count: int
     mean: float
     variance: float
+    alone: bool  # in its runs
 
     @classmethod
-    def of(cls, values: np.ndarray) -> Self:
+    def of(cls, values: np.ndarray, alone: bool) -> Self:
         centre, sigma = median_and_sigma(values)
         # With a handful of pulses the median deviation can be far too small to cut on.
         kept = (
             values if len(values) < FEWEST_PULSES else values[np.abs(values - centre) <= _CLIP_SIGMAS * sigma]
         )
-        return cls(len(kept), float(kept.mean()), max(float(kept.var(ddof=1)), 1e-18))
+        return cls(len(kept), float(kept.mean()), max(float(kept.var(ddof=1)), 1e-18), alone)
 
     @property
     def width(self) -> float:
@@ -194,7 +192,8 @@ class _Reading:
         for line_ev in pulses.lines_ev.tolist():
             energies = prediction.energy_ev[clean & (pulses.energy_ev == line_ev)]
             if len(energies) >= _FEWEST_ON_A_LINE:
-                lines[line_ev] = _Line.of(energies / line_ev)
+                runs = np.isin(pulses.run, pulses.run[pulses.energy_ev == line_ev])
+                lines[line_ev] = _Line.of(energies / line_ev, np.nanstd(pulses.energy_ev[runs]) < 1e-6)
         if len(pulses) < FEWEST_PULSES:
             return cls(lines, math.nan, math.nan, complex(math.nan), math.nan)
         trusted = np.isin(prediction.flag[clean], [0, PhotonFlag.OUT_OF_RANGE])
@@ -251,11 +250,12 @@ class Reference:
         if pulses < FEWEST_PULSES:
             shared = {}
 
-        lines = []
+        lines, wander = [], _wander(old.lines, new.lines)
         for line_ev, known in shared.items():
             now, then = new.lines[line_ev], old.lines[known]
             # A few new pulses must not vouch for their own narrowness.
             error = math.sqrt(max(now.variance, then.variance) / now.count + then.variance / then.count)
+            error = math.hypot(error, wander * now.alone, wander * then.alone)
             lines.append(LineChange(line_ev, now.mean / then.mean - 1, error, then.width))
         weights = np.array([line.error**-2 for line in lines])
         gain_shift = float(np.average([line.shift for line in lines], weights=weights)) if lines else math.nan
@@ -282,6 +282,22 @@ def same_line(line_ev: float, known_ev: list[float]) -> float | None:
     """The known line that this one is, give or take a wavelength that was written down differently."""
     nearest = min(known_ev, key=lambda known: abs(known - line_ev), default=None)
     return nearest if nearest is not None and abs(nearest / line_ev - 1) <= _SAME_LINE else None
+
+
+def _wander(old: dict[float, _Line], new: dict[float, _Line]) -> float:
+    """The RMS gain of a run, from how the runs of each time scatter about a straight line of their own."""
+    runs = [
+        (x, line, later) for later, lines in enumerate((old, new)) for x, line in lines.items() if line.alone
+    ]
+    if not runs:
+        return 0.0
+    x, later, means, variances, counts = np.array(
+        [(math.log(x), later, line.mean - 1, line.variance, line.count) for x, line, later in runs]
+    ).T
+    basis = [0.1 * time * (x - x.mean()) ** power for time in (later, 1 - later) for power in (0, 1)]
+    basis += [_MODEL_ERROR * (x == line) for line in np.unique(x)]
+    scatter = Scatter.about(basis, means, np.sqrt(variances / counts), np.arange(len(x)))
+    return scatter.offsets(min(verdicts.Limits.gain_wander, math.sqrt(np.median(variances))), 0.06).wander
 
 
 def _sharpness_ratio(pairs: list[tuple[_Line, _Line]]) -> tuple[float, float]:
