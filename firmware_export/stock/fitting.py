@@ -1,7 +1,7 @@
 """One channel's taps, threshold, hold-off and curve, from its laser pulses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
@@ -11,7 +11,7 @@ from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection
 from ...model.readout.low_pass import BOARD_RATE_HZ, is_board_rate
 from ...model.robust import median_and_sigma
-from .boards import LONGEST_HOLDOFF, PI, SHORTEST_HOLDOFF, StockBoard, UnfitError, convolved
+from .boards import GEN3, LONGEST_HOLDOFF, PI, SHORTEST_HOLDOFF, StockBoard, UnfitError, convolved
 from .curve import Curve
 from .phases import Phases
 from .taps import best_taps
@@ -38,6 +38,8 @@ class StockFilter:
     tail_ev: np.ndarray  # (2,), the lowest and the highest line
     tail: np.ndarray  # (2, GAPS): what an earlier photon adds to those lines' energies, per eV of its own
     rest: float  # the phase between the laser pulses
+    pulse: np.ndarray  # the highest line's mean phase less `rest`, as a test of the exported taps
+    pulse_height: float
 
 
 def fit_filter(
@@ -49,15 +51,23 @@ def fit_filter(
     if baseline_removed and fitted.holdoff > LONGEST_HOLDOFF:
         # The tail would trigger again and again. Taps that sum to zero turn it away from the threshold.
         fitted = _fit(phases, board, True, false_rate_hz)
-    if fitted.threshold >= np.interp(phases.lines_ev[-1], fitted.curve.energy_ev, fitted.curve.height):
+    if fitted.threshold >= min(fitted.pulse_height, PI):
         raise UnfitError("its pulses do not reach a threshold that the noise allows")
 
     def energies(traces: np.ndarray) -> np.ndarray:
         outputs = _outputs(phases.cutter.cut(traces), fitted.rest, board, fitted.taps)
         return fitted.curve.energy(-outputs.min(axis=1))
 
-    limited = StockFilter(**vars(fitted) | {"holdoff": min(fitted.holdoff, LONGEST_HOLDOFF)})
+    limited = replace(fitted, holdoff=min(fitted.holdoff, LONGEST_HOLDOFF))
     return limited, selection.held_out.score(energies)
+
+
+def stock_r(selection: Selection) -> float | None:
+    """The R of the best taps for a Gen3 board that removes no baseline, or None if it can have none."""
+    try:
+        return fit_filter(selection, GEN3, baseline_removed=False, false_rate_hz=1)[1].r
+    except UnfitError:
+        return None
 
 
 def curve_for(selection: Selection, board: StockBoard, taps: np.ndarray) -> tuple[Curve, float]:
@@ -103,6 +113,8 @@ def _fit(phases: Phases, board: StockBoard, zero_sum: bool, false_rate_hz: float
         tail_ev=ends_ev,
         tail=np.array(tail),
         rest=float(phases.rest.mean()),
+        pulse=(test := np.rint(pulse[: 3 * board.taps])),
+        pulse_height=float(-board.filtered(test, taps).min()),
     )
 
 

@@ -39,7 +39,12 @@ READERS = {reader.NAME: reader for reader in _IN_ORDER}
 
 def read_file(path: Path, request: Request) -> list[Recording]:
     """What a file holds for one resonator: one recording, or a stream's pulses and then its noise."""
-    contents = read_source(open_source(path, request.dataset), request)
+    return recordings_in(open_source(path, request.dataset), request)
+
+
+def recordings_in(source: Source, request: Request) -> list[Recording]:
+    """`read_file` for a source that is open already, or that holds arrays in memory."""
+    contents = read_source(source, request)
     if isinstance(contents, Stream):
         contents = [_overridden(recording, request) for recording in cut_stream(contents, request)]
     return [replace(each, notes=(*each.notes, *gen3.caveats(each))) for each in contents[:1]] + contents[1:]

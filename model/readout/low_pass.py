@@ -5,10 +5,12 @@ Captures are taken before that filter, at 2 MS/s. Stamps, the matched filter and
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ..pulses import RATE_TOLERANCE
+from ..sweep import Loop
 from .setup import Readout
 
 CAPTURE_RATE_HZ, BOARD_RATE_HZ = 2e6, 1e6
@@ -108,6 +110,14 @@ def reframed(records: np.ndarray, taken: Readout, wanted: Readout) -> np.ndarray
     turn = np.exp(1j * ((taken.rotation_rad or 0) - (wanted.rotation_rad or 0)))
     z = (records[..., 0] + 1j * records[..., 1] + old) * turn - new
     return np.stack([z.real, z.imag], axis=-1).round().astype(np.float32)
+
+
+def board_loop(loop: Loop, capture: bool) -> Loop:
+    """A sweep's loop, which is in the units of the records on one side of the low-pass, as it is after it."""
+    unit = counts_per_unit(np.array([[abs(loop.far_point), loop.diameter / 2]]), capture)
+    gain = unit * (_GAIN if capture else 1)
+    scaled = {name: getattr(loop, name) * gain for name in ("far_point", "far_point_error", "diameter")}
+    return replace(loop, detuning=loop.detuning / gain, **scaled)
 
 
 def _in_counts(samples: np.ndarray, unit: int) -> np.ndarray:
