@@ -9,13 +9,13 @@ from sqlalchemy.orm import Session
 
 from ...model.calibration.pulse_summary import PulseSummary
 from ...model.front_end.geometry import Geometry
-from ...model.outcome import Flagged
+from ...model.outcome import Flagged, Reason
 from ...model.pulses import line_name
 from ..catalog.artifact import decode_parts
 from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown, Resonator
 from ..catalog.jobs import Outcome
-from ..catalog.pictures import from_records, from_summary
+from ..catalog.pictures import from_records, from_summary, suspects
 from ..catalog.runs import Run
 from ..errors import FleetError
 from ..home import Home
@@ -52,6 +52,11 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
     for status in statuses:
         key, past = ids[status.id], pasts[status.id]
         lines, count_rate, content = models.get(key, ([], None, None))
+        shown = {"picture": drawn[key]} if key in drawn else _picture(home, content, runs.get(key))
+        if measured := (shown["picture"] or {}).get("runs"):
+            misses = [(run["label"], run["sigmas"]) for run in measured]
+            for run, suspect in zip(measured, suspects(misses, status.reason, status.run), strict=True):
+                run["suspect"] = suspect
         found.append(
             {
                 "detail": status.detail,
@@ -65,7 +70,7 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
                 **_rates(count_rate),
                 "events": [_event(event) for event in past.events[-_MOST_EVENTS:]],
                 "earlier_events": max(len(past.events) - _MOST_EVENTS, 0),
-                **({"picture": drawn[key]} if key in drawn else _picture(home, content, runs.get(key))),
+                **shown,
             }
         )
     return found
@@ -92,11 +97,16 @@ def _models(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, t
 
 def _stored_pictures(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, dict[str, Any]]:
     query = (
-        select(Deployment.resonator_id, Outcome.picture)
+        select(Deployment.resonator_id, Outcome.picture, Outcome.reason)
         .join(Outcome, Outcome.id == Deployment.outcome_id)
         .where(Deployment.cooldown_id == cooldown.id, Deployment.resonator_id.in_(ids))
     )
-    return {key: picture for key, picture in session.execute(query) if picture}
+    # An earlier release's picture lacks the runs' heights, and is drawn again if there are any.
+    return {
+        key: picture
+        for key, picture, reason in session.execute(query)
+        if picture and ("runs" in picture or reason == Reason.NO_PULSES)
+    }
 
 
 def _pulse_runs(session: Session, cooldown: Cooldown, ids: list[int]) -> dict[int, list[RunRef]]:

@@ -26,7 +26,7 @@ async function showResonator(row) {
     title: report.mlflow_is_local ? "Start it first: venom-fleet ui" : "",
   });
   const charts = element("div", { className: "grid" });
-  const tables = [scoreTable, rateTable, eventTable].flatMap((make) => make(detail));
+  const tables = [runTable, scoreTable, rateTable, eventTable].flatMap((make) => make(detail));
   body.replaceChildren(...summary(row, detail), charts, ...tables);
   byId("resonator").hidden = false;
   byId("resonator").scrollTop = 0;
@@ -101,6 +101,7 @@ function drawResonator(parent, { picture, scores, rates }) {
       };
     };
     parent.before(lineLegend(picture.lines));
+    if (picture.runs?.length) charts.push(...runCharts(picture.runs, picture.lines));
     charts.push([
       picture.spectra ? "Mean pulses" : "Mean of its raw records",
       alongPulse(means).map((y, n) => trace(n, time, y)),
@@ -180,13 +181,15 @@ function alongPulse(means) {
   );
 }
 
+function histogramSteps(counts, [low, high]) {
+  const x = [0, ...counts.keys(), counts.length].map((bin) => low + (bin * (high - low)) / counts.length);
+  return { x, y: [0, ...counts, 0] };
+}
+
 function spectraChart({ spectra, lines }, trace) {
   const histogram = (counts, n, style) => {
-    const [low, high] = spectra.range_ev[n];
-    const edges = [0, ...counts.keys(), counts.length].map(
-      (bin) => low + (bin * (high - low)) / counts.length,
-    );
-    return trace(n, edges, [0, ...counts, 0], { shape: "hv", ...style });
+    const { x, y } = histogramSteps(counts, spectra.range_ev[n]);
+    return trace(n, x, y, { shape: "hv", ...style });
   };
   const key = (name, more) => ({ x: [null], y: [null], name, mode: "lines", showlegend: true, ...more });
   const traces = [

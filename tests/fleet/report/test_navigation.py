@@ -3,16 +3,20 @@
 import itertools
 import re
 
+import numpy as np
 import pytest
 import tiny_array
 from browser import SCREENS, Tab
 from eventful_array import add_job, add_night, change_resonator
 from sqlalchemy import select
 from tiny_array import DEAD, LIVE
-from venom_fleet import status, write_report
+from venom_fleet import status, stored_pulses, write_report
 from venom_fleet.fleet.catalog.calibrations import Calibration, Deployment
 from venom_fleet.fleet.catalog.detectors import Resonator
 from venom_fleet.fleet.catalog.jobs import Outcome
+from venom_fleet.fleet.catalog.pictures import from_records
+from venom_fleet.model.pulses import Pulses
+from venom_fleet.model.simulation import PTSI
 
 A, B, C, D = LIVE
 MORE = [str(20_000 + n) for n in range(43)]
@@ -32,10 +36,15 @@ def written(calibrated_home, tmp_path_factory):
         add_job(home, dict.fromkeys(MORE[:8], "error") | {MORE[8]: "saturated", MORE[9]: 4.0})
         for shift in (0.001, 0.002, 0.04):
             add_night(home, {A: 0.001, B: shift, MORE[10]: -shift})
+        stored = stored_pulses(home, A)
+        runs = np.unique(stored.energy_ev, return_inverse=True)[1]
+        # The 980 nm laser's photons are said to have 1/1.1 of their energy, which reads as 1078 nm.
+        labels_ev = stored.energy_ev / np.where(runs == 2, 1.1, 1)
+        mislabelled = from_records(Pulses(stored.traces, labels_ev, runs, PTSI.sample_rate_hz))
         with home.session() as session:
             suspects = session.scalars(select(Outcome).filter_by(reason="wrong_line"))
-            for outcome, run in zip(suspects, ("808 nm", "980 nm", None), strict=True):
-                outcome.run = run
+            for outcome, run in zip(suspects, ("808 nm", "1078 nm", None), strict=True):
+                outcome.run, outcome.picture = run, mislabelled
             at_line = {}
             deployed = select(Resonator.name, Calibration).select_from(Deployment).join(Resonator)
             for name, model in session.execute(
@@ -160,6 +169,19 @@ def test_an_unknown_resonator_or_filter_is_named(page, written):
     page.locator("#table").get_by_role("button", name=B).click()
     wait_for_panel(page, B)
     assert page.is_hidden("#notice")
+
+
+@on_the_laptop
+@pytest.mark.parametrize("name", MORE[-2:], ids=["named by the flag", "named by no flag"])
+def test_a_flagged_resonators_runs_are_shown_with_the_miss(page, written, name):
+    page.goto(f"{written[0].as_uri()}#resonator={name}")
+    wait_for_panel(page, name)
+    heights, response = page.locator("#resonator .chart").all()[:2]
+    areas = heights.evaluate("({ data }) => data.map(({ y }) => y.reduce((a, b) => a + b))")
+    assert len(areas) == 5 and all(40 <= area <= 60 for area in areas)
+    [marked] = response.locator(".annotation-text").all_text_contents()
+    label, miss = marked.rstrip("%").split(": ")
+    assert (label, float(miss)) == ("1078 nm", pytest.approx(10, abs=2.5))
 
 
 def test_nothing_overprints_or_is_wider_than_the_screen(page, screen):
