@@ -79,9 +79,17 @@ def runs(home: Home, as_json: bool, **options: Any) -> None:
 
     shown = {
         "lines_ev": lambda row: " ".join(f"{line:.5g}" for line in row.lines_ev) or None,
-        "use": lambda row: "superseded" if row.superseded else "current",
+        "use": lambda row: (
+            "left out"
+            if row.left_out
+            else "earlier"
+            if row.earlier
+            else "superseded"
+            if row.superseded
+            else "current"
+        ),
     }
-    columns = "id resonator kind lines_ev records samples use ingested_at source"
+    columns = "id resonator kind lines_ev records samples use taken_at ingested_at source"
     _show(list_runs(home, **options), as_json, columns, shown)
 
 

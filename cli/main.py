@@ -26,7 +26,9 @@ COMMANDS = {
     "Calibrate": {"recalibrate": "calibrate", "study": "study"},
     "Get photons": {"observe": "observe", "predict": "predict"},
     "Look": {"status": "status", "history": "status", "list": "listings", "report": "report", "ui": "ui"},
-    "Overrule": dict.fromkeys(("rollback", "pin", "unpin", "mask", "unmask"), "overrides"),
+    "Overrule": dict.fromkeys(
+        ("accept", "leave-out", "bring-back", "rollback", "pin", "unpin", "mask", "unmask"), "overrides"
+    ),
     "Firmware": {"export": "firmware", "verify": "firmware", "emulate": "predict", "gateware": "firmware"},
     "Leave it alone": {"nightly": "nightly", "schedule": "nightly", "node": "node"},
     "Maintain": dict.fromkeys(("doctor", "backup", "restore", "prune", "upgrade-mlflow"), "maintenance"),

@@ -1,19 +1,94 @@
-"""`rollback`, `pin`, `unpin`, `mask` and `unmask`."""
+"""`accept`, `leave-out`, `bring-back`, `rollback`, `pin`, `unpin`, `mask` and `unmask`."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ..fleet.errors import some
-from .options import COUNT, array_option, json_option, latest_cooldown_option, pass_home
+from .options import COUNT, array_option, json_option, latest_cooldown_option, pass_home, resonators_option
 from .printing import print_json, print_table
 
 if TYPE_CHECKING:
     from ..fleet.home import Home
 
 _resonators = click.argument("resonators", metavar="ID...", nargs=-1, required=True)
+_reason = functools.partial(click.option, "--reason", metavar="TEXT", help="Why. `history` shows it.")
+
+
+@click.command()
+@_resonators
+@_reason(required=True)
+@latest_cooldown_option
+@array_option
+@json_option
+@pass_home
+def accept(home: Home, as_json: bool, **options: Any) -> None:
+    """Deploy flagged resonators' models all the same.
+
+    It overrules the gate, and any verdict on single runs, so a run that was left out unasked counts again.
+
+    \b
+    Example:
+      venom-fleet accept 10042 --cooldown 12 --reason "the wavemeter confirms 980 nm"
+    """
+    from ..fleet.deployment.decisions import accept
+
+    result = accept(home, **options)
+    if as_json:
+        return print_json(result)
+    print_table(("resonator", "R", "overruled"), [(row.id, row.r, row.flag) for row in result.resonators])
+    click.echo(
+        f"Deployed in cooldown {result.cooldown}. `venom-fleet rollback --job {result.job_id}` undoes it."
+    )
+
+
+def _run_options(command: Callable[..., None]) -> Callable[..., None]:
+    shared = resonators_option, _reason(default=""), latest_cooldown_option, array_option, json_option
+    for option in (pass_home, *reversed(shared), click.argument("run")):
+        command = option(command)
+    return command
+
+
+@click.command("leave-out")
+@_run_options
+def leave_out(home: Home, **options: Any) -> None:
+    """Stop calibrating on one run.
+
+    RUN is its number in `list runs`, its file, or its line. Without --resonator, every resonator that has
+    such a run loses it. The next `recalibrate` or `nightly` trains without it.
+
+    \b
+    Examples:
+      venom-fleet leave-out 980nm --resonator 10042 --cooldown 12 --reason "the shutter stuck"
+      venom-fleet leave-out runs/1310.h5 --cooldown 12
+    """
+    _choose_runs(home, on=True, **options)
+
+
+@click.command("bring-back")
+@_run_options
+def bring_back(home: Home, **options: Any) -> None:
+    """Calibrate again on a run that was left out by hand.
+
+    \b
+    Example:
+      venom-fleet bring-back 980nm --resonator 10042 --cooldown 12
+    """
+    _choose_runs(home, on=False, **options)
+
+
+def _choose_runs(home: Home, on: bool, resonators: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    from ..fleet.deployment.decisions import leave_out
+
+    runs = leave_out(home, resonators=resonators or None, on=on, **options)
+    if as_json:
+        return print_json(runs)
+    listed = some([f"{run.file} ({run.resonator})" for run in runs])
+    click.echo(f"{'Left out' if on else 'Brought back'} {listed}. `venom-fleet recalibrate` trains again.")
 
 
 @click.command()

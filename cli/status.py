@@ -73,6 +73,7 @@ def status(
             "±",
             "filter R",
             "bias %",
+            "scale ± %",
             "version",
             "notes",
         )
@@ -127,12 +128,14 @@ def _status_row(row: ResonatorStatus) -> tuple[object, ...]:
         "STALE": row.stale,
         "pinned": row.pinned,
         "adapter": row.backbone_id,
+        f"uses {row.estimator}": row.estimator not in (None, "venom"),
         "noted": row.notes,
         "new data": row.new_data and row.state != "pending",
     }
     notes = ", ".join(filter(None, [row.reason, row.run, *(mark for mark, shown in marks.items() if shown)]))
     megahertz = row.frequency_hz and row.frequency_hz / 1e6
     figures = row.r, row.r_error, row.filter_r, row.bias and 100 * row.bias
+    figures += (row.scale_error and 100 * row.scale_error,)
     return row.id, row.state, row.pulses_in_use, megahertz, *figures, row.model_version, notes
 
 
@@ -143,7 +146,7 @@ def _status_row(row: ResonatorStatus) -> tuple[object, ...]:
 @json_option
 @pass_home
 def history(home: Home, resonator: str, cooldown: int | None, array: str | None, as_json: bool) -> None:
-    """Show one resonator's models, gate decisions, flags and rollbacks.
+    """Show one resonator's models, gate decisions, flags, and what people overruled.
 
     \b
     Example:

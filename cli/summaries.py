@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import click
 
 from ..fleet.errors import cooldown_name, some
-from ..fleet.outcomes import STALE_ADVICE
+from ..fleet.outcomes import ACCEPT_ADVICE, STALE_ADVICE, Withheld
+from ..model.outcome import Reason
 
 if TYPE_CHECKING:
     from ..fleet.catalog.summary import Tally
@@ -24,15 +25,26 @@ def print_tally(tally: Tally) -> None:
             f"Median R (slope-corrected, held out): {tally.median_r:,.2f}. "
             f"Gain over the optimal filter: {tally.gain_in_words or 'unknown'}."
         )
+    if tally.median_scale_error is not None:
+        click.echo(f"Median error of the energy scale: {tally.median_scale_error:.2%}.")
     print_stale(tally.stale)
     for group in tally.attention:
         words = ", ".join(filter(None, [group.state, group.reason, group.run]))
         title = click.style(words, fg="red" if group.state == "error" else "yellow")
-        _print_group(title, group.resonators, group.first_detail, group.slip, group.advice)
+        _print_group(
+            title, group.resonators, group.first_detail, group.slip, group.advice, _overruling(group.reason)
+        )
     for noted in tally.notes[:_MOST_NOTES]:
         _print_group("noted", noted.resonators, noted.first_note, noted.slip)
     if more := tally.notes[_MOST_NOTES:]:
         click.echo(f"\n`venom-fleet status --json` has {len(more):,} rarer kinds of note.")
+
+
+def _overruling(reason: str) -> str | None:
+    if reason == Withheld.FAILED_GATE:
+        return ACCEPT_ADVICE
+    on_runs = reason in set(Reason) and Reason(reason).can_be_accepted
+    return f"`venom-fleet leave-out` drops a run. {ACCEPT_ADVICE}" if on_runs else None
 
 
 def print_stale(stale: dict[str, str]) -> None:
@@ -60,7 +72,9 @@ def print_recalibration(result: Recalibration) -> None:
         "Up to date": result.up_to_date,
         "Masked or pinned, so left alone": result.held,
         "Drifted, so left alone until every line is recorded again": result.lacking_runs,
-        "Runs superseded, as they disagree with later ones or were taken again": result.superseded_runs,
+        "Runs superseded, as there are later lasers or they were taken again": result.superseded_runs,
+        "Sets of earlier lasers calibrated, for the data of their time": result.earlier_calibrated,
+        "Sets of earlier lasers that gave no model (see `history`)": result.earlier_failed,
         "Left for the next job by the time budget": result.deferred,
         "Kept their deployed model, as the new one was worse (see `history`; --replace overrules)": kept,
         "Would gain from full weights, for which the board has no space": result.waiting_for_space,

@@ -21,6 +21,10 @@ class Decision(StrEnum):
     REFUSED = "refused"
     RESERVE = "reserve"
     """Full weights that wait for space beside a shared backbone."""
+    EARLIER = "earlier"
+    """Trained on lasers from before the deployed model's, for the data of that time."""
+    WITHHELD = "withheld"
+    """Trained in spite of a flag, for a person to accept."""
 
 
 class Start(StrEnum):
@@ -62,6 +66,7 @@ _ADVICE: dict[str, str] = {
     **{reason: reason.advice for reason in Reason},
 }
 REASONS = sorted(_ADVICE)
+ACCEPT_ADVICE = "If its runs are right, `venom-fleet accept` deploys its model all the same."
 STALE_ADVICE = (
     "A stale model may give wrong energies. Record every line again and recalibrate, or take its resonator "
     "out of use with `venom-fleet mask`."

@@ -12,6 +12,10 @@ def now() -> datetime:
     return datetime.now(UTC)
 
 
+def moment(unix_s: float | None) -> datetime | None:
+    return None if unix_s is None else datetime.fromtimestamp(unix_s, UTC)
+
+
 class UtcDateTime(TypeDecorator[datetime]):
     """A moment in time that comes back in UTC from every database; SQLite itself keeps no time zone."""
 

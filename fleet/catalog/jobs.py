@@ -14,6 +14,7 @@ from .base import Base, now
 class JobKind(StrEnum):
     RECALIBRATE = "recalibrate"
     ROLLBACK = "rollback"
+    ACCEPT = "accept"
 
 
 class JobState(StrEnum):

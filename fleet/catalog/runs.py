@@ -20,6 +20,7 @@ from sqlalchemy import (
 )
 from sqlalchemy.orm import Mapped, mapped_column, relationship
 
+from ...model.sweep import Loop
 from ..store import Kind, Labels, RunRef
 from .base import Base, Dated, now
 from .detectors import NAME_LENGTH, Cooldown, Resonator, Tone
@@ -63,7 +64,7 @@ class Run(Dated, Base):
     # Or a person has left it out.
     left_out: Mapped[bool] = mapped_column(server_default=false())
 
-    # Of a sweep, which has no records: the fields of its `Loop`, with the far point as [I, Q].
+    # Of a sweep, which has no records: the fields of its `Loop`, with [I, Q] for a complex one.
     loop: Mapped[dict[str, Any] | None] = mapped_column(JSON(none_as_null=True))
     # The settings of a Gen3 board's down-converter, where the manifest gives them.
     rotation_rad: Mapped[float | None]
@@ -88,7 +89,19 @@ class Run(Dated, Base):
             labels=self.labels,
             labels_detail=self.labels_detail,
             source=self.source,
+            start_unix_s=self.start_unix_s,
+            end_unix_s=self.end_unix_s,
+            loop=_loop_from(self.loop) if self.loop else None,
         )
+
+
+def loop_column(loop: Loop) -> dict[str, Any]:
+    return {key: [v.real, v.imag] if isinstance(v, complex) else v for key, v in vars(loop).items()}
+
+
+def _loop_from(column: dict[str, Any]) -> Loop:
+    fields: dict[str, Any] = {key: complex(*v) if isinstance(v, list) else v for key, v in column.items()}
+    return Loop(**fields)
 
 
 def in_cooldown(cooldown: Cooldown) -> ColumnElement[bool]:

@@ -56,6 +56,7 @@ class Tally:
     attention: list[Attention]  # errors first, then the commonest
     notes: list[Noted]  # the commonest first
     stale: dict[str, str]  # why, by resonator
+    median_scale_error: float | None
 
     @property
     def gain_in_words(self) -> str | None:
@@ -79,6 +80,7 @@ class Tally:
             pending=counts[State.PENDING],
             median_r=_median([row.r for row in good]),
             median_filter_r=_median([row.filter_r for row in good]),
+            median_scale_error=_median([row.scale_error for row in good]),
             **_gain(good),
             attention=_attention(rows, tried),
             notes=_notes(good, [row for row in tried if row.state == State.CALIBRATED]),
@@ -148,7 +150,11 @@ class JobTally(Tally):
 
 def summarise_job(session: Session, job: Job) -> JobTally:
     """Staleness and slips belong to the cooldown as a whole, and are left out."""
-    last = select(func.max(Outcome.id)).where(Outcome.job_id == job.id).group_by(Outcome.resonator_id)
+    last = (
+        select(func.max(Outcome.id))
+        .where(Outcome.job_id == job.id, ~Outcome.earlier)
+        .group_by(Outcome.resonator_id)
+    )
     query = (
         select(
             *(Resonator.name.label("id"), Outcome.state, Outcome.reason, Outcome.detail, Outcome.run),
@@ -157,6 +163,7 @@ def summarise_job(session: Session, job: Job) -> JobTally:
                 Calibration.r,
                 Calibration.r_error,
                 Calibration.filter_r,
+                Calibration.scale_error,
                 Calibration.notes,
                 Calibration.decision,
             ),

@@ -23,6 +23,7 @@ from ..catalog.jobs import Change, Job, JobKind, JobState
 from ..errors import FleetError, UnavailableError, some
 from ..home import Home
 from ..jobs import exclusive, new_job
+from ..outcomes import Decision
 from ..registry.publishing import publish
 
 log = logging.getLogger(__name__)
@@ -65,7 +66,7 @@ def rollback(
             raise FleetError(f"Job {job} worked on cooldown {found.number} of array {found.array.name!r}.")
     with exclusive(home, found), home.session() as session:
         if job is not None:
-            targets = _before(undone := _changes_of_job(session, found, job))
+            targets = _before(undone := _changes_of_job(session, found, job, _withdraw_earlier(session, job)))
         elif to_version is None:
             row = find_resonator(session, found.array, str(resonator))
             targets = _before(undone := _last_changes(session, found, row))
@@ -73,7 +74,7 @@ def rollback(
             row = find_resonator(session, found.array, str(resonator))
             targets, undone = {row.id: _find_version(session, found, row, to_version)}, []
         result = _restore(session, found, targets, undone)
-    _publish(home)
+    publish_or_warn(home)
     return result
 
 
@@ -106,7 +107,7 @@ def mask(home: Home, resonators: Sequence[str], array: str | None = None, *, on:
             resonator.masked = on
             deployments = update(Deployment).filter_by(resonator_id=resonator.id)
             session.execute(deployments.values(unpublished=Deployment.unpublished + 1))
-    _publish(home)
+    publish_or_warn(home)
 
 
 def _cooldown_of(session: Session, job_id: int) -> Cooldown:
@@ -121,9 +122,17 @@ def _changes_in_force(cooldown: Cooldown) -> Select[Change]:
     return select(Change).join(Job).where(Job.cooldown_id == cooldown.id, ~Change.undone).order_by(Change.id)
 
 
-def _changes_of_job(session: Session, cooldown: Cooldown, job_id: int) -> Sequence[Change]:
+def _withdraw_earlier(session: Session, job_id: int) -> bool:
+    """Take a job's models of earlier lasers out of use. Returns whether it had any."""
+    models = session.scalars(select(Calibration).filter_by(job_id=job_id, decision=Decision.EARLIER)).all()
+    for model in models:
+        model.decision, model.decision_reason = Decision.REFUSED, f"{model.decision_reason} Rolled back."
+    return bool(models)
+
+
+def _changes_of_job(session: Session, cooldown: Cooldown, job_id: int, may_lack: bool) -> Sequence[Change]:
     changes = session.scalars(_changes_in_force(cooldown).where(Change.job_id == job_id)).all()
-    if not changes:
+    if not (changes or may_lack):
         raise FleetError(
             f"Job {job_id} has no change to undo: it deployed nothing, or was rolled back already."
         )
@@ -194,7 +203,7 @@ def _restore(
     return Rollback(cooldown.array.name, cooldown.number, job.id, restored)
 
 
-def _publish(home: Home) -> None:
+def publish_or_warn(home: Home) -> None:
     try:
         publish(home)
     except UnavailableError as error:

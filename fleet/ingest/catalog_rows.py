@@ -10,7 +10,9 @@ from sqlalchemy.orm import Session
 
 from ..catalog.base import now
 from ..catalog.detectors import Cooldown, Resonator, Tone, ensure_feedlines, ensure_resonators
-from ..catalog.runs import Run
+from ..catalog.laser_sets import span_columns
+from ..catalog.runs import Run, loop_column
+from ..catalog.timeline import date_again
 from ..readers.errors import InputError
 from ..readers.manifest import Entry
 from ..store import Kind, RunRef
@@ -28,6 +30,8 @@ class _Known:
     traces_checksum: str
     id: int | None = None  # None until it is committed
     superseded: bool = False
+    earlier: bool = False
+    left_out: bool = False
     listed: bool = False  # by this ingest
     outgrown: bool = False  # this ingest has the same records and more
 
@@ -40,6 +44,8 @@ class CatalogRows:
         self._runs: dict[str, list[_Known]] = defaultdict(list)
         self._rows: list[tuple[str, dict[str, Any]]] = []
         self._moves: list[dict[str, Any]] = []
+        self._dates: list[dict[str, Any]] = []
+        self._redated: set[str] = set()  # resonators
         self._obsolete: list[int] = []
         self._repeats = Repeats()
 
@@ -49,24 +55,40 @@ class CatalogRows:
             if run.kind is Kind.PULSES and run.records and not run.superseded:
                 self._repeats.add(run.traces_checksum, Listed(name, run.source, tuple(run.lines_ev), run.id))
             if name in names:
-                self._runs[name].append(_Known(run.ref, run.traces_checksum, run.id, run.superseded))
+                self._runs[name].append(
+                    _Known(run.ref, run.traces_checksum, run.id, run.superseded, run.earlier, run.left_out)
+                )
 
     def admit(self, name: str, run: Examined) -> bool:
         """Whether the run must be stored. Refuses one that conflicts with the resonator's others."""
         copy = self._copy(name, run)
-        if copy and (copy.listed or (copy.superseded and not self._revive)):
+        if copy and (copy.listed or self._stays_retired(copy)):
             return False
-        stored = copy is not None and not copy.superseded
+        # Earlier lasers are still in use, for the data of their own time.
+        stored = copy is not None and (not copy.superseded or (copy.earlier and not self._revives_earlier))
         for known in self._runs[name]:
             if known is not copy and (known.listed or not (stored or known.superseded)):
                 self._check(name, run, known)
         if copy and stored:
             copy.listed = True
+            if run.span and run.span != (copy.ref.start_unix_s, copy.ref.end_unix_s):
+                self._dates.append({"id": copy.id, **span_columns(run.span)})
+                self._redated.add(name)
         return not stored
 
-    def is_retired(self, name: str, run: Examined) -> bool:
+    @property
+    def _revives_earlier(self) -> bool:
+        return self._replace and self._revive
+
+    def _stays_retired(self, known: _Known) -> bool:
+        return known.left_out or (known.superseded and not (known.earlier or self._revive))
+
+    def why_retired(self, name: str, run: Examined) -> str:
+        """Empty for a run that will be used."""
         copy = self._copy(name, run)
-        return copy is not None and copy.superseded
+        if copy is None or not self._stays_retired(copy):
+            return ""
+        return "it was left out, until `bring-back`" if copy.left_out else "it was superseded, and stays so"
 
     def _copy(self, name: str, run: Examined) -> _Known | None:
         return next((known for known in self._runs[name] if known.ref.checksum == run.checksum), None)
@@ -80,9 +102,9 @@ class CatalogRows:
             )
         known.outgrown = known.outgrown or (not known.listed and _has_grown_from(run, known))
         stays = known.listed or not (same_samples or known.outgrown or self._replace)
-        if stays and (clash := _clash(run, known.ref)):
+        if stays and (conflict := clash(run, known.ref)):
             advice = "" if known.listed else " To use the new runs alone, add --replace."
-            raise InputError(f"{place_of(run.entry)}: resonator {name} has {clash}.{advice}")
+            raise InputError(f"{place_of(run.entry)}: resonator {name} has {conflict}.{advice}")
 
     def listed_again(self) -> dict[tuple[str, str], RunRef]:
         """The runs of earlier ingests that this one lists, by resonator and checksum."""
@@ -99,54 +121,47 @@ class CatalogRows:
             self._moves.append({"id": copy.id, "path": path, "first_record": first_record})
 
     def add(self, name: str, run: Examined, path: str, first_record: int) -> None:
-        recording = run.recording
-        shared = {
-            "kind": recording.kind,
-            "checksum": run.checksum,
-            "path": path,
-            "first_record": first_record,
-            "records": recording.records,
-            "samples": recording.samples,
-            "signals": recording.signals,
-            "sample_rate_hz": run.sample_rate_hz,
-            "trigger_index": recording.trigger_index,
-            "labels": run.labels,
-            "labels_detail": run.labels_detail,
-            "source": run.entry.file,
-        }
+        recording, ref = run.recording, run.ref(path, first_record)
         # A superseded run that comes back gets a new row, and so counts as new data.
         for known in [known for known in self._runs[name] if known.ref.checksum == run.checksum]:
             self._runs[name].remove(known)
             self._obsolete += [known.id] if known.id else []
-        self._runs[name].append(_Known(RunRef(**shared), run.traces_checksum, listed=True))
+        self._runs[name].append(_Known(ref, run.traces_checksum, listed=True))
         row = {
             "traces_checksum": run.traces_checksum,
             "lines_ev": list(run.lines_ev) if len(run.lines_ev) <= 100 else [],
             "source_format": recording.format,
             "listed_as": run.entry.resonator,
+            "loop": run.loop and loop_column(run.loop),
         }
-        self._rows.append((name, shared | row))
+        self._rows.append((name, vars(ref) | row))
         pulses = recording.kind is Kind.PULSES and recording.records
         if pulses and not (self._repeats.has(run.traces_checksum) and _is_flat(run)):
             self._repeats.add(run.traces_checksum, Listed(name, run.entry.file, tuple(row["lines_ev"])))
 
     def notes(self) -> list[str]:
-        return list(self._repeats.notes(set(self.superseded())))
+        dated = [f"Stored runs that take a new date: {len(self._dates):,}."] * bool(self._dates)
+        return [*self._repeats.notes(set(self.superseded())), *dated]
 
     def superseded(self) -> list[int]:
-        """Earlier runs that came again longer or with other labels or, when replacing, were not listed."""
+        """Earlier runs that came again longer or with other labels or, when replacing, were not listed.
+
+        A new sweep also takes the place of those that have no date.
+        """
         ids = []
         for runs in self._runs.values():
             listed = [known for known in runs if known.listed]
             relabelled = {known.traces_checksum for known in listed}
-            replacing = self._replace and any(self._revive or known.id is None for known in listed)
-            ids += [
-                known.id
-                for known in runs
-                if known.id
-                and not (known.listed or known.superseded)
-                and (replacing or known.outgrown or known.traces_checksum in relabelled)
-            ]
+            kinds = {known.ref.kind for known in listed if self._revive or known.id is None}
+            replaced = set() if not self._replace else set(Kind) if kinds - {Kind.SWEEP} else kinds
+            swept = any(known.id is None and known.ref.kind is Kind.SWEEP for known in listed)
+            for known in runs:
+                if known.id is None or known.listed or (known.superseded and not known.earlier):
+                    continue
+                old_sweep = swept and known.ref.kind is Kind.SWEEP and known.ref.start_unix_s is None
+                unlisted = known.ref.kind in replaced and not known.earlier
+                if unlisted or old_sweep or known.outgrown or known.traces_checksum in relabelled:
+                    ids.append(known.id)
         return ids
 
     def write(
@@ -156,13 +171,18 @@ class CatalogRows:
         _describe_resonators(
             session, cooldown, entries, {key: resonators[name] for key, name in names.items()}
         )
-        changes = (self._obsolete, delete(Run)), (self.superseded(), update(Run).values(superseded=True))
+        changes = (
+            (self._obsolete, delete(Run)),
+            (self.superseded(), update(Run).values(superseded=True, earlier=False)),
+        )
         for ids, statement in changes:
             for start in range(0, len(ids), _IDS_AT_ONCE):
                 chosen = statement.where(Run.id.in_(ids[start : start + _IDS_AT_ONCE]))
                 session.execute(chosen, execution_options={"synchronize_session": False})
-        if self._moves:
-            session.execute(update(Run), self._moves)
+        for changed in filter(None, (self._moves, self._dates)):
+            session.execute(update(Run), changed)
+        for name in self._redated:
+            date_again(session, cooldown.id, resonators[name].id)
         common = {"cooldown_id": cooldown.id, "ingested_at": now()}
         rows = [row | common | {"resonator_id": resonators[name].id} for name, row in self._rows]
         if rows:
@@ -187,7 +207,8 @@ def _has_grown_from(run: Examined, known: _Known) -> bool:
     return checksum.hexdigest() == known.traces_checksum
 
 
-def _clash(run: Examined, other: RunRef) -> str | None:
+def clash(run: Examined, other: RunRef) -> str | None:
+    """Why two runs cannot be calibrated on together."""
     new = run.recording
     if not (new.records and other.records):
         return None

@@ -1,5 +1,6 @@
 """Reading, checking and labelling the files of a manifest, before anything is stored."""
 
+import hashlib
 import math
 import os
 from collections import deque
@@ -11,11 +12,15 @@ import numpy as np
 
 from ...model.labelling.heights import HeightFilters
 from ...model.labelling.spectrum import Spectrum
+from ...model.sweep import Loop, Sweep
+from ..catalog.laser_sets import Span, span_columns
+from ..readers.dates import span_unix_s
 from ..readers.errors import IncompleteFileError, InputError
 from ..readers.formats import naming, read_file
 from ..readers.manifest import Entry
 from ..readers.recording import NO_SAMPLE_RATE, Recording, first_wild_sample
-from ..store import Kind, Labels
+from ..readers.sweeps import read_sweep
+from ..store import Kind, Labels, RunRef
 from ..store.runs import TracesChecksum, run_checksum
 
 _MOST_THREADS = 4
@@ -40,7 +45,31 @@ class Examined:
     labels_detail: str
     traces_checksum: str
     checksum: str
-    spectrum: Spectrum | None  # of a mixed run
+    spectrum: Spectrum | None = None  # of a mixed run
+    loop: Loop | None = None  # of a sweep
+
+    @property
+    def span(self) -> Span | None:
+        return Span(*span) if (span := span_unix_s(self.recording)) else None
+
+    def ref(self, path: str = "", first_record: int = 0) -> RunRef:
+        """`path` and `first_record` say where it is stored."""
+        return RunRef(
+            kind=self.recording.kind,
+            checksum=self.checksum,
+            path=path,
+            first_record=first_record,
+            records=self.recording.records,
+            samples=self.recording.samples,
+            signals=self.recording.signals,
+            sample_rate_hz=self.sample_rate_hz,
+            trigger_index=self.recording.trigger_index,
+            labels=self.labels,
+            labels_detail=self.labels_detail,
+            source=self.entry.file,
+            loop=self.loop,
+            **span_columns(self.span),
+        )
 
     def blocks(self) -> Iterator[np.ndarray]:
         """The samples that were examined. A run too large to keep is read again, and checked again."""
@@ -85,16 +114,53 @@ def examine_all(entries: Sequence[Entry]) -> Generator[Findings | InputError]:
 def _examine_entry(entry: Entry) -> Findings | InputError:
     try:
         with naming(place_of(entry)):
-            recordings = read_file(entry.path, entry.request)
+            recordings = [] if entry.request.kind is Kind.SWEEP else read_file(entry.path, entry.request)
+            if all(recording.kind is Kind.SWEEP for recording in recordings):
+                return _examine_sweep(entry)
             # A run without pulses says something about its resonator. One without noise does not.
-            runs = [_examine(entry, r.in_memory()) for r in recordings if r.records or r.kind is Kind.PULSES]
+            runs = [examine(entry, r.in_memory()) for r in recordings if r.records or r.kind is Kind.PULSES]
     except InputError as error:
         return error.with_traceback(None)
     notes = () if runs else recordings[0].notes or ("it holds no records",)
     return Findings(runs, recordings[0].frequency_hz, notes)
 
 
-def _examine(entry: Entry, recording: Recording, mended: bool = False) -> Examined:
+def fit_sweep(sweep: Sweep) -> Loop | str:
+    """Its loop, or why it has none."""
+    swept_hz, tone_hz = sweep.frequency_hz[np.isfinite(sweep.frequency_hz)], sweep.tone_hz
+    if len(swept_hz) and (tone_hz <= swept_hz.min() or tone_hz >= swept_hz.max()):
+        swept = f"{swept_hz.min():.9g} to {swept_hz.max():.9g} Hz"
+        return f"the sweep, of {swept}, misses the tone at {tone_hz:.9g} Hz"
+    return sweep.fit() or "the sweep shows no clear resonance at the tone"
+
+
+def _examine_sweep(entry: Entry) -> Findings:
+    """A sweep is optional, so one that shows no resonance is passed over with a note."""
+    file = read_sweep(entry.path, entry.request, entry.frequency_hz)
+    sweep, tone_hz = file.sweep, file.sweep.tone_hz if math.isfinite(file.sweep.tone_hz) else None
+    if isinstance(loop := fit_sweep(sweep), str):
+        return Findings([], tone_hz, (f"{loop}, and is not used",))
+    samples = _digest(sweep.samples.astype("<c16").tobytes(), sweep.frequency_hz.astype("<f8").tobytes())
+    recording = Recording(
+        file.format,
+        lambda: iter(()),
+        0,
+        0,
+        2,
+        np.dtype(np.float64),
+        Kind.SWEEP,
+        start_unix_s=file.start_unix_s,
+    )
+    unlabelled = np.empty(0), np.empty(0, bool), (), Labels.NONE, ""
+    checksum = _digest(f"{samples} {tone_hz!r}".encode())
+    return Findings([Examined(entry, recording, 0.0, *unlabelled, samples, checksum, loop=loop)], tone_hz, ())
+
+
+def _digest(*parts: bytes) -> str:
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def examine(entry: Entry, recording: Recording, mended: bool = False) -> Examined:
     if (rate_hz := recording.sample_rate_hz) is None:
         raise InputError(NO_SAMPLE_RATE)
     checksum, records = TracesChecksum(), 0
@@ -102,13 +168,15 @@ def _examine(entry: Entry, recording: Recording, mended: bool = False) -> Examin
         if first_wild_sample(block):
             if mended:
                 raise IncompleteFileError("it changed while it was being read. Try again later.")
-            return _examine(entry, recording.without_void_records().in_memory(), mended=True)
+            return examine(entry, recording.without_void_records().in_memory(), mended=True)
         checksum.add(block)
         records += len(block)
     if records != recording.records:
         raise IncompleteFileError("it changed while it was being read. Try again later.")
 
-    traces = checksum.hexdigest()
+    # Runs without records have no samples to tell them apart.
+    identity = ascii((entry.file, recording.lines_ev, recording.start_unix_s))
+    traces = checksum.hexdigest() if records else _digest(identity.encode())
     mask = np.ones(records, bool) if recording.mask is None else recording.mask
     peaks, spectrum = entry.request.peaks, None
     if recording.kind is Kind.PULSES and records and (len(recording.lines_ev) > 1 or peaks):

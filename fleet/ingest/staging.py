@@ -44,7 +44,7 @@ def take_runs(
                 for run in result.runs:
                     if new := catalog_rows.admit(name, run):
                         catalog_rows.add(name, run, *_stage(run, None if listing.problems else batch))
-                    described = _describe(name, run, new, catalog_rows.is_retired(name, run))
+                    described = _describe(name, run, new, catalog_rows.why_retired(name, run))
                     taken.append(Taken(entry, run.checksum, described))
                 if entry.frequency_hz is None and result.frequency_hz:
                     listing.entries[index] = replace(entry, frequency_hz=result.frequency_hz)
@@ -91,9 +91,9 @@ def _stage(run: Examined, batch: Batch | None) -> tuple[str, int]:
     return batch.add(run.blocks(), recording.dtype, shape, run.energy_ev, run.mask)
 
 
-def _describe(name: str, run: Examined, new: bool, retired: bool) -> IngestedRun:
+def _describe(name: str, run: Examined, new: bool, retired: str) -> IngestedRun:
     recording = run.recording
-    notes = (*recording.notes, run.labels_detail, "it was superseded, and stays so" if retired else "")
+    notes = (*recording.notes, run.labels_detail, retired)
     return IngestedRun(
         resonator=name,
         file=run.entry.file,

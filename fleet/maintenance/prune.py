@@ -17,6 +17,8 @@ from ..catalog.calibrations import Calibration, Deployment, StoredModel
 from ..catalog.detectors import Cooldown, Resonator, find_array, find_cooldown
 from ..catalog.exports import ExportedModel
 from ..catalog.jobs import Change, Job
+from ..catalog.models import withheld_models
+from ..catalog.timeline import calibrations_in_force
 from ..errors import FleetError
 from ..home import Home
 from ..home.embedded_registry import embedded_artifacts, embedded_database
@@ -56,8 +58,8 @@ def prune(
 ) -> Pruning:
     """Delete all but the newest `keep` versions of each resonator in one cooldown, or in each cooldown.
 
-    A version always stays if it is deployed, was ever exported, is the one that a rollback would restore, or
-    has an alias in MLflow.
+    A version always stays if it is deployed, was ever exported, is the one that a rollback would restore,
+    serves the data of an earlier night, waits to be accepted, or has an alias in MLflow.
     """
     if keep < 0 or not 0 <= older_than_days < 1e5:
         raise FleetError("keep and older_than_days cannot be negative, nor the days more than 99,999.")
@@ -153,6 +155,10 @@ def _old_versions(session: Session, cooldown: Cooldown, keep: int, age: timedelt
         select(ExportedModel.calibration_id),
     )
     protected = set(session.scalars(union(*in_use, replaced)))
+    protected |= {
+        *calibrations_in_force(session, cooldown.id),
+        *withheld_models(session, cooldown.id).values(),
+    }
     query = (
         select(
             Resonator.name,

@@ -169,8 +169,8 @@ def _retrain(
     with cluster_on_demand(home) as cluster:
         survey = survey_drift(home, cooldown, request.recipe, cluster, night_id=night.id)
         summary.measured, summary.unmeasurable = survey.measured, survey.unmeasurable
-        summary.superseded_runs = survey.superseded
-        items = plan_night(home, cooldown)
+        summary.drifted, summary.superseded_runs = survey.drifted, survey.superseded
+        items = plan_night(home, cooldown, request)
         left_s = None if deadline == math.inf else max(deadline - time.monotonic(), 0)
         request = replace(request, resonators=[item.id for item in items], budget_s=left_s)
         job = run_job(home, cooldown, request, progress, lambda: survey)
@@ -188,7 +188,7 @@ def _results(home: Home, items: list[Item], job: Recalibration) -> list[Retraine
         )
         .join(Outcome, Outcome.resonator_id == Resonator.id)
         .outerjoin(Calibration, Calibration.id == Outcome.calibration_id)
-        .where(Outcome.job_id == job.job_id)
+        .where(Outcome.job_id == job.job_id, ~Outcome.earlier)
         .order_by(Outcome.id)
     )
     results = {}

@@ -54,6 +54,7 @@ class NightSummary:
     failures: list[str] = field(default_factory=list)  # of whole steps
     manifests: list[Arrival] = field(default_factory=list)
     measured: int = 0
+    drifted: int = 0  # of those, whether or not they could be retrained
     unmeasurable: dict[str, str] = field(default_factory=dict)  # by resonator: an error of software or I/O
     needs_attention: dict[str, str] = field(default_factory=dict)  # why its deployed model is stale
     superseded_runs: int = 0
@@ -78,13 +79,12 @@ class NightSummary:
         ):
             self.status = Ending.INCOMPLETE
         results = [item.result for item in self.retrained]
-        drifted = {item.id for item in self.retrained if item.cause == Cause.DRIFTED}
         counts = {
             "manifests ingested": sum(arrival.state == Receipt.INGESTED for arrival in self.manifests),
             "manifests still arriving": sum(arrival.state == Receipt.WAITING for arrival in self.manifests),
             "manifests refused or stalled": bad,
             "checked for drift": self.measured,
-            "drifted": len(drifted),
+            "drifted": self.drifted,
             "deployed": results.count(Result.DEPLOYED),
             "refused by the gate": results.count(Result.REFUSED),
             "flagged": results.count(Result.FLAGGED),

@@ -36,7 +36,9 @@ def usual_request(
     if shared_backbone is None:
         shared_backbone = usual is not None and usual.shared_backbone
     recipe = recipe if isinstance(recipe, Recipe) else read_recipe(recipe)
-    return Request(with_usual_count_rate(recipe, usual), shared_backbone=shared_backbone)
+    return Request(
+        with_usual_count_rate(recipe, usual), shared_backbone=shared_backbone, limits=home.settings.limits
+    )
 
 
 def _recipe_of(job: Job) -> Recipe:

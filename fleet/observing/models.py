@@ -1,4 +1,4 @@
-"""Which model each resonator is observed with: the deployed one, an image's, or an earlier result's."""
+"""Which model each resonator is observed with: the catalog's, an image's, or an earlier result's."""
 
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -10,20 +10,23 @@ from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from ...firmware_export.image import Image
-from ...firmware_export.records import ChannelModel
 from ..catalog.calibrations import Calibration
 from ..catalog.detectors import Array, Cooldown, Resonator, find_cooldown
 from ..catalog.identities import resolve_ids, respellings
-from ..catalog.models import stored_contents
+from ..catalog.laser_sets import Span
+from ..catalog.models import withheld_models
+from ..catalog.timeline import Anchor, timelines
 from ..deployment.images import image_errors
 from ..errors import FleetError
 from ..home import Home
 from ..outcomes import State, Withheld
 from ..queries.status import ResonatorStatus, resonator_statuses
-from ..registry.names import model_name
+from ..readers.channels import open_channels
+from ..readers.dates import span_unix_s
+from ..readers.errors import InputError
+from ..readers.recording import Request
+from .calibrations import Calibrations, Choice, Loaded, Model, with_doubts, with_model
 from .result import ObservedResonator, Use
-
-Model = bytes | ChannelModel  # an encoded `Calibrated`, or what a board holds
 
 
 class Position(NamedTuple):
@@ -38,17 +41,51 @@ class Models:
     cooldown: int
     names: dict[str, str]  # the resonator of each ID in the manifest. An ID that is out of date has none.
     resonators: dict[str, ObservedResonator]  # before any data are read
-    keys: dict[str, str]  # what identifies the model, for each resonator that has one
+    keys: dict[str, str]  # what identifies the model for undated data, for each resonator that has one
     load: Callable[[Sequence[str]], list[Model]]
     beam_map: dict[str, Position]  # of the whole array
     notes: list[str]
     image_sha256: str | None = None
+    calibrations: Calibrations | None = None  # None for an image
+
+    def choose(self, path: Path, names: Sequence[str], requests: Sequence[Request]) -> list[Choice | None]:
+        """For each channel of a file. The file is opened only if its dates can make a difference."""
+        if (known := self.calibrations) is None:
+            return [Choice(name, self.keys[name]) if name in self.keys else None for name in names]
+        dated = [index for index, name in enumerate(names) if known.depends_on_time(name)]
+        spans = dict(zip(dated, _spans(path, [requests[index] for index in dated]), strict=True))
+        return [known.choose(name, spans.get(index)) for index, name in enumerate(names)]
+
+    def load_chosen(self, choices: Sequence[Choice]) -> list[Loaded]:
+        if self.calibrations:
+            return self.calibrations.load(choices)
+        return [Loaded(model, "venom") for model in self.load([choice.resonator for choice in choices])]
+
+    def described(
+        self, resonator: ObservedResonator, used: Sequence[tuple[Choice, tuple[float, float] | None]]
+    ) -> ObservedResonator:
+        """With what is to be said of its models. Each choice comes with its data's first and last moment."""
+        if not used:
+            return resonator
+        if self.calibrations is None:
+            return replace(resonator, estimator="venom")
+        return self.calibrations.described(
+            resonator, [(choice, span and Span(*span)) for choice, span in used]
+        )
 
 
 def from_catalog(
-    home: Home, ids: Collection[str], cooldown: int | None, array: str | None, earlier: Any | None = None
+    home: Home,
+    ids: Collection[str],
+    cooldown: int | None,
+    array: str | None,
+    earlier: Any | None = None,
+    estimator: str | None = None,
 ) -> Models:
-    """The deployed models, or those in the provenance of an `earlier` observation."""
+    """The calibrations in force, or those in the provenance of an `earlier` observation.
+
+    An `estimator` other than the network can also use a model that a flag has kept from being deployed.
+    """
     if earlier:
         if earlier["image_sha256"]:
             raise FleetError("That result was made with an image. Give the image with --image.")
@@ -58,41 +95,61 @@ def from_catalog(
         found = find_cooldown(session, cooldown, array)
         names, notes = resolve_ids(session, found.array, found, ids, skip_stale=True)
         statuses, beam_map = _statuses(session, found), _beam_map(session, found.array)
-        columns = Calibration.id, Calibration.uid, Calibration.version, Calibration.r
-        kept = select(*columns).filter_by(cooldown_id=found.id, pruned=False)
-        by_id = {row.id: row for row in session.execute(kept)}
-    by_uid = {row.uid: row for row in by_id.values()}
-    used_before = {row["id"]: row["model_uid"] for row in earlier["resonators"]} if earlier else None
-    resonators, keys, rows = {}, {}, {}
+        lines = timelines(session, found.id)
+        withheld = withheld_models(session, found.id) if estimator not in (None, "venom") else {}
+        columns = "id uid resonator_id version r scale_error estimator decision decision_reason"
+        kept = select(*(getattr(Calibration, name) for name in columns.split()))
+        rows = {row.id: row for row in session.execute(kept.filter_by(cooldown_id=found.id, pruned=False))}
+    known = Calibrations(home, found.array.name, estimator, rows, statuses)
+    by_uid = {row.uid: row.id for row in rows.values()}
+    used_before = {row["id"]: row for row in earlier["resonators"]} if earlier else None
+    resonators = {}
     for name in names.values():
         status = statuses.get(name)
-        resonator, deployed = _placed(name, status, beam_map), status and status.calibration_id
-        if used_before is None:
-            chosen = by_id.get(deployed) if status and not status.masked else None
-            resonator = resonator if chosen else _without_model(resonator, status, found.number)
-        elif not (chosen := by_uid.get(used_before.get(name))):
-            if used_before.get(name):
-                resonator = _failed(resonator, "the earlier result's model has been pruned from this home")
-            else:
-                resonator = replace(resonator, state=Use.FLAGGED, notes=["no model in the earlier result"])
-        if chosen:
-            keys[name], rows[name] = chosen.uid, chosen.id
-            registered = chosen.version and model_name(found.array.name, name)
-            resonator = replace(
-                resonator,
-                r=chosen.r,
-                model_name=registered,
-                model_version=chosen.version,
-                model_uid=chosen.uid,
-            )
-            resonator = _with_doubts(resonator, status, deployed=chosen.id == deployed)
+        resonator = _placed(name, status, beam_map)
+        if used_before is not None:
+            resonator = _as_before(resonator, used_before.get(name, {}), by_uid, known)
+        elif status and not status.masked and (key := status.calibration_id or withheld.get(name)) in rows:
+            known.usual[name], known.anchors[name] = key, lines.get(rows[key].resonator_id, [])
+        else:
+            resonator = _without_model(resonator, status, found.number)
+        if name in known.usual:
+            resonator = with_model(resonator, rows[known.usual[name]], found.array.name)
+            if not known.anchors[name] and (not status or status.calibration_id or name not in withheld):
+                resonator = known.doubted(resonator)
         resonators[name] = resonator
 
     def load(wanted: Sequence[str]) -> list[Model]:
-        with home.session() as session:
-            return [model for _, model in stored_contents(session, (rows[name] for name in wanted))]
+        return [each.model for each in known.load([Choice(name, "") for name in wanted])]
 
-    return Models(found.array.name, found.number, names, resonators, keys, load, beam_map, notes)
+    keys = {name: rows[key].uid for name, key in known.usual.items()}
+    return Models(found.array.name, found.number, names, resonators, keys, load, beam_map, notes, None, known)
+
+
+def _as_before(
+    resonator: ObservedResonator, recorded: Mapping[str, Any], ids: Mapping[str, int], known: Calibrations
+) -> ObservedResonator:
+    """Enter in `known` what an earlier result `recorded` of it. `ids` are the calibrations by `uid`."""
+    uid, anchors = recorded.get("model_uid"), recorded.get("calibrations", [])
+    if not uid:
+        return replace(resonator, state=Use.FLAGGED, notes=["no model in the earlier result"])
+    if not ids.keys() >= {uid, *(each["uid"] for each in anchors)}:
+        return _failed(resonator, "the earlier result's model has been pruned from this home")
+    known.usual[resonator.id] = ids[uid]
+    known.anchors[resonator.id] = [
+        Anchor(
+            ids[each["uid"]], Span(each["start_unix_s"], each["end_unix_s"]), each["gain"], each["drifted"]
+        )
+        for each in anchors
+    ]
+    return resonator
+
+
+def _spans(path: Path, requests: Sequence[Request]) -> list[Span | None]:
+    """When each channel's data were taken. One that cannot be read is reported when it is measured."""
+    channels = open_channels(path, requests)
+    spans = [None if isinstance(channel, InputError) else span_unix_s(channel) for channel in channels]
+    return [span and Span(*span) for span in spans]
 
 
 def from_image(
@@ -135,7 +192,7 @@ def from_image(
         resonator = replace(resonator, model_name=channel.model, model_version=channel.model_version)
         deployed = status is not None and status.model_version == channel.model_version
         resonator = replace(resonator, r=status.r) if status and deployed else resonator
-        resonators[name] = _with_doubts(resonator, status, deployed)
+        resonators[name] = with_doubts(resonator, status, deployed)
 
     @functools.cache
     def loaded(board: str) -> Any:
@@ -193,20 +250,3 @@ def _without_model(
             notes=[f"flagged as {status.reason}, and so no model and no photons"],
         )
     return _failed(resonator, f"no model yet. Run `venom-fleet recalibrate --cooldown {cooldown}`")
-
-
-def _with_doubts(
-    resonator: ObservedResonator, status: ResonatorStatus | None, deployed: bool
-) -> ObservedResonator:
-    """`deployed` says whether its model is the one that the status describes."""
-    if status is None:
-        return resonator
-    if status.masked:
-        return replace(resonator, notes=["masked since this model was chosen"])
-    if not deployed:
-        return replace(resonator, notes=["this model is no longer the deployed one"])
-    if status.stale:
-        return replace(resonator, stale=True, problems=[f"the model is stale: {status.stale}"])
-    if status.state != State.CALIBRATED:
-        return replace(resonator, notes=[f"its last recalibration was {status.state} ({status.reason})"])
-    return replace(resonator, notes=["there are laser runs newer than the model"] * status.new_data)

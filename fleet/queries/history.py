@@ -8,9 +8,11 @@ from typing import Any
 from sqlalchemy import Row, select
 from sqlalchemy.orm import Session
 
+from ..catalog.base import moment
 from ..catalog.calibrations import Calibration, Deployment
 from ..catalog.detectors import Array, Cooldown, Resonator, find_array, find_cooldown, find_resonator
 from ..catalog.jobs import Change, Job, JobKind, Outcome
+from ..catalog.overrules import Overrule
 from ..catalog.staleness import stale_models
 from ..home import Home
 from ..outcomes import Decision, Start
@@ -34,19 +36,22 @@ class Model:
     decision: Decision
     decision_reason: str
     notes: list[str]
+    scale_error: float | None = None
+    estimator: str = "venom"  # the best of its estimators
+    lasers_at: datetime | None = None  # when its runs were taken, if they are dated
 
 
 @dataclass(frozen=True)
 class Event:
     at: datetime
     cooldown: int
-    job_id: int
-    what: str  # trained, flagged, error or rollback
+    job_id: int | None  # None where a run was left out or brought back
+    what: str  # trained, flagged, error, rollback, accepted, left_out or brought_back
     reason: str | None
     detail: str
     traceback: str
     model: Model | None  # the one trained, or restored
-    run: str | None = None  # the one that a flag suspects
+    run: str | None = None  # the one that a flag suspects, or that was left out or brought back
 
 
 @dataclass(frozen=True)
@@ -62,13 +67,13 @@ class History:
 
 _SHOWN = [
     *(Calibration.id, Calibration.job_id, Calibration.resonator_id, Calibration.created_at),
-    Calibration.backbone_id,
+    *(Calibration.backbone_id, Calibration.start_unix_s),
     *(column for column in Calibration.__table__.columns if column.name in Model.__dataclass_fields__),
 ]
 
 
 def history(home: Home, resonator: str, cooldown: int | None = None, array: str | None = None) -> History:
-    """Every model, gate decision, flag, error and rollback, in all cooldowns or in one."""
+    """Every model, gate decision, flag, error and overruling, in all cooldowns or in one."""
     with home.session() as session:
         owner = find_array(session, array)
         row = find_resonator(session, owner, resonator)
@@ -90,6 +95,14 @@ def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -
     untrained = select(Outcome).where(Outcome.resonator_id.in_(ids), Outcome.calibration_id.is_(None))
     undoing = select(Change).join(Job).where(Change.resonator_id.in_(ids), Job.kind == JobKind.ROLLBACK)
     outcomes, rollbacks = session.scalars(untrained).all(), session.scalars(undoing).all()
+    decided = select(Cooldown.number, Overrule).join(Overrule).where(Overrule.resonator_id.in_(ids))
+    overrules = session.execute(decided).all()
+    accepting = (
+        select(Change.after_id, Job.id)
+        .join(Job)
+        .where(Change.resonator_id.in_(ids), Job.kind == JobKind.ACCEPT)
+    )
+    accepted_in = {key: job_id for key, job_id in session.execute(accepting)}
     # Read last, so that it holds a job that began meanwhile.
     query = select(Job.id, Job.recipe_name, Cooldown.number).join(Cooldown)
     jobs = {job.id: job for job in session.execute(query.where(Cooldown.array_id == array.id))}
@@ -108,7 +121,14 @@ def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -
         found[source.resonator_id].events.append(event)
 
     for each in calibrations:
-        add(each, "trained", each.decision, each.decision_reason, "", models[each.id])
+        decision = Decision.WITHHELD if each.id in accepted_in else each.decision
+        add(each, "trained", decision, each.decision_reason, "", models[each.id])
+    for number, each in overrules:
+        model = models.get(each.calibration_id)
+        figures = number, accepted_in.get(each.calibration_id), each.action, None, each.reason, "", model
+        found[each.resonator_id].events.append(
+            Event(each.created_at, *figures, None if model else each.subject)
+        )
     for outcome in outcomes:
         add(outcome, outcome.state, outcome.reason, outcome.detail, outcome.traceback, None, outcome.run)
     for change in rollbacks:
@@ -122,6 +142,11 @@ def histories(session: Session, array: Array, resonators: Sequence[Resonator]) -
 
 
 def _model(calibration: Row, deployed: bool, recipe: str | None) -> Model:
-    own = {"deployed": deployed, "adapter": calibration.backbone_id is not None, "recipe": recipe}
+    own: dict[str, Any] = {
+        "deployed": deployed,
+        "adapter": calibration.backbone_id is not None,
+        "recipe": recipe,
+    }
+    own["lasers_at"] = moment(calibration.start_unix_s)
     copied = {name: getattr(calibration, name) for name in Model.__dataclass_fields__ if name not in own}
     return Model(**own, **copied)

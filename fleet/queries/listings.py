@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import ColumnElement, func, select, true
 from sqlalchemy.orm import Session
 
+from ..catalog.base import moment
 from ..catalog.calibrations import Deployment
 from ..catalog.detectors import (
     Array,
@@ -61,6 +62,9 @@ class RunRow:
     ingested_at: datetime
     source: str
     checksum: str
+    earlier: bool  # superseded by later lasers, but still used for the data of its own time
+    left_out: bool
+    taken_at: datetime | None
 
 
 @dataclass(frozen=True)
@@ -133,20 +137,25 @@ def list_runs(
                 Run.id, Resonator.name, Run.kind, Run.lines_ev, Run.records, Run.samples, Run.sample_rate_hz
             )
             .add_columns(Run.superseded, Run.ingested_at, Run.source, Run.checksum)
+            .add_columns(Run.earlier, Run.left_out, Run.start_unix_s)
             .join(Resonator, Resonator.id == Run.resonator_id)
             .where(Run.cooldown_id == found.id)
         )
         if resonators := as_names(resonators):
             chosen = find_resonators(session, found.array, resonators)
             query = query.where(Resonator.id.in_([resonator.id for resonator in chosen]))
-        rows = [RunRow(*row) for row in session.execute(query)]
+        rows = [RunRow(*row, taken_at=moment(start_s)) for *row, start_s in session.execute(query)]
     return sorted(rows, key=lambda row: (natural_order(row.resonator), row.id))
 
 
 def list_jobs(home: Home, cooldown: int | None = None, array: str | None = None) -> list[JobRow]:
     """Oldest first. The counts are of each resonator's last outcome in the job."""
     with home.session() as session:
-        last = Outcome.id.in_(select(func.max(Outcome.id)).group_by(Outcome.job_id, Outcome.resonator_id))
+        last = Outcome.id.in_(
+            select(func.max(Outcome.id))
+            .where(~Outcome.earlier)
+            .group_by(Outcome.job_id, Outcome.resonator_id)
+        )
         query = select(Outcome.job_id, Outcome.state, func.count()).where(last)
         counts = Counter(
             {

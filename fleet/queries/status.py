@@ -8,6 +8,7 @@ from typing import Any
 from sqlalchemy import and_, case, func, select
 from sqlalchemy.orm import Session
 
+from ..catalog.base import moment
 from ..catalog.calibrations import Calibration, Deployment
 from ..catalog.detectors import (
     Array,
@@ -64,6 +65,10 @@ class ResonatorStatus:
     model_uri: str | None
     count_rate_hz: float | None = None  # that the model was trained for
     rate_curve: list[dict[str, Any]] | None = None  # the fields of each `RatePoint`
+    scale_error: float | None = None  # the standard error of its energies, as a share of them
+    estimator: str | None = None  # the best of its estimators, which `observe` uses unless told another
+    stock_r: float | None = None  # of a stock board's filter
+    lasers_at: datetime | None = None  # when the model's runs were taken, if they are dated
 
 
 @dataclass(frozen=True)
@@ -156,6 +161,7 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
                 Calibration.notes,
                 Calibration.count_rate,
             ),
+            *(Calibration.scale_error, Calibration.estimator, Calibration.stock_r, Calibration.start_unix_s),
         )
         .select_from(Resonator)
         .outerjoin(Feedline, Feedline.id == Resonator.feedline_id)
@@ -204,6 +210,10 @@ def resonator_statuses(session: Session, cooldown: Cooldown) -> list[ResonatorSt
                 model_uri=name and model_uri(name, row.version),
                 count_rate_hz=row.count_rate and row.count_rate["rate_hz"],
                 rate_curve=row.count_rate and row.count_rate["curve"],
+                scale_error=row.scale_error,
+                estimator=row.estimator,
+                stock_r=row.stock_r,
+                lasers_at=moment(row.start_unix_s),
             )
         )
     return sorted(statuses, key=lambda status: natural_order(status.id))

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...model.labelling.trigger import find_pulses_in
 from ...model.pulses import HC_EV_NM
+from ...model.sweep import Sweep
 from ..store import Kind
 from . import limits
 from .arrays import StoredArray, open_npy
@@ -70,8 +71,7 @@ def read(source: Source, request: Request) -> list[Recording]:
     if about.content == "sweep":
         channels = len(about.frequencies_hz)
         channel = choose_channel(request, channels)
-        recording = Recording(f"{NAME} sweep", lambda: iter(()), 0, 0, 2, np.dtype(np.float32), Kind.NOISE)
-        recording = recording.noting("it is a sweep, which gives only the tone's frequency")
+        recording = Recording(f"{NAME} sweep", lambda: iter(()), 0, 0, 2, np.dtype(np.float32), Kind.SWEEP)
     elif "I_traces" in source.arrays:
         channels, channel = 1, choose_channel(request, 1)
         recording = replace(_layout_2018(source), kind=request.kind or Kind(about.content))
@@ -101,6 +101,22 @@ def read(source: Source, request: Request) -> list[Recording]:
         recording = _with_lasers(recording, about.parameters)
     recording = _without_blanks(recording)
     return _sorted_out(recording, request) if channels > 1 and recording.records else [recording]
+
+
+def sweep(source: Source, request: Request, tone_hz: float | None) -> Sweep:
+    """Without `tone_hz`, the tone is the one that the file gives. The mixer's offset stays, as in records."""
+    about = describe(source)
+    if about.content != "sweep":
+        raise InputError(f"its kind is sweep, but it holds {about.content}.")
+    channels = len(about.frequencies_hz)
+    channel = choose_channel(request, channels)
+    frequencies = _numbers(source.arrays["freqs"]).reshape(channels, -1)[channel]
+    z = _numbers(source.arrays["z"], "c").reshape(channels, -1)[channel]
+    frequency_hz = np.array([_hertz(each) for each in frequencies.tolist()], np.float64)
+    # An aborted sweep ends in zeros.
+    return Sweep(
+        np.where(z == 0, np.nan, z), frequency_hz, tone_hz or about.frequencies_hz[channel] or math.nan
+    )
 
 
 def _parameters(source: Source) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from .errors import InputError, quoted
 
 SAMPLES = ("traces", "stream")
 NUMBERS = ("sample_rate_hz", "trigger_index", "energy_ev", "start_unix_s")  # may be in a group further up
-PER_RECORD = ("mask", "time_s")
+PER_RECORD = ("mask", "time_s", "frequency_hz")  # the last is for each point of a sweep
 
 Place = tuple[str, ...]
 

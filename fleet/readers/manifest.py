@@ -40,7 +40,7 @@ _HEADINGS: dict[str, tuple[str, int | None]] = {
     **{stem: (kind.name, None) for stem, kind in _QUANTITIES.items()},
     **{stem + u: (kind.name, power) for stem, kind in _QUANTITIES.items() for u, power in kind.units.items()},
 }
-_KINDS = {"pulses": Kind.PULSES, "pulse": Kind.PULSES, "noise": Kind.NOISE}
+_KINDS = {"pulses": Kind.PULSES, "pulse": Kind.PULSES, "noise": Kind.NOISE, "sweep": Kind.SWEEP}
 
 
 @dataclass(frozen=True, slots=True)
@@ -187,7 +187,7 @@ def _entry(
     )
     counts = {name: notation.count(cells[name], name) for name in _COUNTS if name in cells}
     if (kind := cells.get("kind", "").casefold()) and kind not in _KINDS:
-        raise InputError(f"kind is {quoted(cells['kind'])}, but must be pulses or noise.")
+        raise InputError(f"kind is {quoted(cells['kind'])}, but must be pulses, noise or sweep.")
     if (format := cells.get("format", "").casefold()) and format not in READERS:
         raise InputError(f"format is {quoted(cells['format'])}, but must be one of {', '.join(READERS)}.")
     monitors = re.findall(r"[^\s,;]+", cells.get("monitor_channels", ""))

@@ -5,21 +5,23 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import asdict, dataclass
 
-from sqlalchemy import update
+from sqlalchemy import select, update
 
 from ...model.outcome import Flagged, Reason
 from ...model.recipe import Recipe
 from ..catalog.detectors import Cooldown, as_names, find_cooldown
-from ..catalog.jobs import Job, JobKind
+from ..catalog.jobs import Job, JobKind, Outcome
 from ..catalog.summary import JobTally, Tally, summarise_job
 from ..cluster.runner import Cluster
+from ..cluster.task import Failure
 from ..errors import UnavailableError
 from ..home import Home
 from ..jobs import exclusive, interrupted_job, new_job, running
+from ..outcomes import State
 from ..queries.status import resonator_statuses
 from ..registry.publishing import Publisher
 from ..settings.recipes import for_count_rate, read_recipe, recipe_name, require_backend
@@ -62,6 +64,9 @@ class Recalibration:
     waiting_for_space: int  # on the shared backbone, though full weights would serve them better
     registry_error: str | None  # why MLflow lags behind the catalog; the next job sends the rest
     costs: Costs
+    # Sets of lasers from before a resonator's latest, which serve the data of their own time.
+    earlier_calibrated: int = 0
+    earlier_failed: int = 0
 
     @property
     def complete(self) -> bool:
@@ -85,7 +90,8 @@ def recalibrate(
 ) -> Recalibration:
     """Train, gate and register each resonator whose runs or recipe have changed, or that ended in error.
 
-    New runs are first checked for drift, and those from before one are superseded.
+    New runs are first checked for drift, and those from before one are superseded. Each full set of dated
+    lasers gets a calibration of its own, and the latest is deployed.
     `recipe` is a name, a TOML file or a `Recipe`. `resonators` are trained in the order given, and none is
     begun after `budget_s`. `force` trains the unchanged ones too. `replace` deploys new models that pass the
     limits for a first model, even where they are worse than the deployed ones. `count_rate_hz` trains for
@@ -99,7 +105,7 @@ def recalibrate(
         found = find_cooldown(session, cooldown, array)
     if count_rate_hz is None:
         recipe = with_usual_count_rate(recipe, usual_job(home, found))
-    request = Request(recipe, resonators, shared_backbone, force, replace, budget_s)
+    request = Request(recipe, resonators, shared_backbone, force, replace, budget_s, home.settings.limits)
     with exclusive(home, found), cluster_on_demand(home) as cluster:
         check_drift = functools.partial(survey_drift, home, found, recipe, cluster, resonators)
         return run_job(home, found, request, progress, check_drift)
@@ -132,7 +138,7 @@ def run_job(
             job = interrupted_job(session, cooldown, request.key)
             plan = make_plan(session, cooldown, request, shared_parts.backbones, job, survey.lacking_runs)
     done = waiting = 0
-    if plan.due or job:
+    if plan.due or plan.earlier or job:
         require_backend(request.recipe, home.settings)
         with running(home, job or _new_job(cooldown, request)) as job:
             recorder = Recorder(home, job, request)
@@ -152,6 +158,7 @@ def run_job(
         if job:
             session.execute(update(Job).filter_by(id=job.id).values(costs=asdict(costs)))
         statuses = resonator_statuses(session, cooldown)
+        earlier = session.scalars(select(Outcome.state).filter_by(job_id=job and job.id, earlier=True)).all()
         return Recalibration(
             array=array,
             cooldown=cooldown.number,
@@ -162,10 +169,12 @@ def run_job(
             held=plan.held,
             lacking_runs=plan.lacking_runs,
             superseded_runs=survey.superseded,
-            deferred=len(plan.due) - done,
+            deferred=plan.size - done,
             waiting_for_space=waiting,
             registry_error=registry_error,
             costs=costs,
+            earlier_calibrated=earlier.count(State.CALIBRATED),
+            earlier_failed=len(earlier) - earlier.count(State.CALIBRATED),
         )
 
 
@@ -190,7 +199,7 @@ def _train(
     deadline: float,
     progress: Progress,
 ) -> int:
-    """Returns how many resonators were given an outcome."""
+    """Returns how many outcomes it gave."""
     recipe = shared_parts.request.recipe
     silent = [key for key, shape in plan.due.items() if shape is None]
     no_pulses = Attempt(Flagged(Reason.NO_PULSES, "No pulse run has been ingested."), 0.0)
@@ -201,17 +210,8 @@ def _train(
         recorder.record_unchecked(provenance, survey.unchecked[provenance.resonator_id])
     ready = [key for key, shape in plan.due.items() if shape and key not in survey.unchecked]
     done = len(plan.due) - len(ready)
-    if not ready or time.monotonic() >= deadline:
+    if not (ready or plan.earlier) or time.monotonic() >= deadline:
         return done
-
-    in_flight: dict[int, Provenance] = {}
-
-    def tasks(resonator_ids: Sequence[int], check_models: bool) -> Iterator[ResonatorTask]:
-        for task, provenance in make_tasks(shared_parts, resonator_ids, check_models):
-            if time.monotonic() >= deadline:
-                return
-            in_flight[task.resonator_id] = provenance
-            yield task
 
     if recorder.job.id == 1:
         log.info("If this install has not yet compiled its kernel, that takes up to a minute.")
@@ -224,25 +224,53 @@ def _train(
         compile_all = compile_count_rate_kernels if recipe.count_rate_hz else compile_kernels
         with costs.stage("geometry", cluster.usage), cluster.once_per_node(compile_all):
             shared_parts.measure_geometries(cluster)
+            shared_parts.measure_wander(
+                cluster, shared_parts.members if plan.earlier else {*plan.due.values()}
+            )
         with costs.stage("prior", cluster.usage):
             shared_parts.train_priors(cluster, recorder.job, lacking_prior)
-        progress(done, len(plan.due))
-        for check_models in (False, True):
-            results = cluster.map_in_groups(train_resonator, tasks(ready, check_models), gpu=not recipe.fused)
+        progress(done, plan.size)
+        for ids, earlier in [(ready, None), *((list(each), each) for each in plan.earlier)]:
+            results = _attempts(shared_parts, cluster, ids, earlier, deadline)
             with costs.stage("calibrate", cluster.usage), closing(results):
-                for group in results:
-                    attempts = [
-                        (in_flight.pop(task.resonator_id), result)
-                        for task, result in group
-                        if not isinstance(result, DamagedModel)
-                    ]
+                for attempts in results:
                     recorder.record(attempts)
                     for _ in attempts:
                         done += 1
-                        progress(done, len(plan.due))
-            if not (ready := sorted(in_flight)):  # Those that are left had a damaged model.
-                break
+                        progress(done, plan.size)
         costs.ray_s = cluster.overhead_s()
         with costs.stage("stop"):
             stack.close()
     return done
+
+
+def _attempts(
+    shared_parts: SharedParts,
+    cluster: Cluster,
+    resonator_ids: Sequence[int],
+    earlier: Mapping[int, Sequence[int]] | None,
+    deadline: float,
+) -> Generator[list[tuple[Provenance, Attempt | Failure]]]:
+    """The workers' results, as many at a time as have arrived."""
+    in_flight: dict[int, Provenance] = {}
+
+    def tasks(ids: Sequence[int], check_models: bool) -> Iterator[ResonatorTask]:
+        for task, provenance in make_tasks(shared_parts, ids, check_models, earlier):
+            if time.monotonic() >= deadline:
+                return
+            in_flight[task.resonator_id] = provenance
+            yield task
+
+    gpu = not shared_parts.request.recipe.fused
+    for check_models in (False, True):
+        with closing(
+            cluster.map_in_groups(train_resonator, tasks(resonator_ids, check_models), gpu=gpu)
+        ) as results:
+            for group in results:
+                yield [
+                    (in_flight.pop(task.resonator_id), result)
+                    for task, result in group
+                    if not isinstance(result, DamagedModel)
+                ]
+        if not (resonator_ids := sorted(in_flight)):  # Those that are left had a damaged model.
+            return

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
 from sqlalchemy import and_, select
@@ -15,6 +15,7 @@ from ..catalog.runs import Run, in_cooldown
 from ..errors import FleetError, some
 from ..outcomes import State
 from ..store import Kind, RunRef
+from .earlier import untrained_sets, with_earlier_runs
 from .request import Request
 
 Item = TypeVar("Item")
@@ -27,17 +28,23 @@ def batches(items: Sequence[Item]) -> Iterator[Sequence[Item]]:
     return (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
 
 
+def current_runs(session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]) -> dict[int, list[Run]]:
+    """The runs that each resonator is trained on, in the order of their ingest. Nothing else decides this."""
+    query = select(Run).where(
+        Run.cooldown_id == cooldown.id, Run.resonator_id.in_(resonator_ids), ~Run.superseded
+    )
+    runs: dict[int, list[Run]] = defaultdict(list)
+    for run in session.scalars(query.order_by(Run.id)):
+        runs[run.resonator_id].append(run)
+    return runs
+
+
 def training_runs(
     session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]
 ) -> dict[int, dict[int, RunRef]]:
-    """The runs that each resonator is trained on, by `Run.id` and oldest first. Nothing else decides this."""
-    query = select(Run.resonator_id, Run.id, *(getattr(Run, field.name) for field in fields(RunRef))).where(
-        Run.cooldown_id == cooldown.id, Run.resonator_id.in_(resonator_ids), ~Run.superseded
-    )
-    runs: dict[int, dict[int, RunRef]] = defaultdict(dict)
-    for resonator_id, run_id, *values in session.execute(query.order_by(Run.id)):
-        runs[resonator_id][run_id] = RunRef(*values)
-    return runs
+    """`current_runs` as a worker needs them, by `Run.id`."""
+    runs = current_runs(session, cooldown, resonator_ids)
+    return {key: {run.id: run.ref for run in runs[key]} for key in resonator_ids}
 
 
 class Shape(NamedTuple):
@@ -48,7 +55,7 @@ class Shape(NamedTuple):
     signals: int
 
     @classmethod
-    def of(cls, runs: Iterable[RunRef]) -> Self | None:
+    def of(cls, runs: Iterable[Run | RunRef]) -> Self | None:
         """None without a pulse run."""
         first = next((run for run in runs if run.kind == Kind.PULSES), None)
         return first and cls(first.sample_rate_hz, first.samples, first.signals)
@@ -60,6 +67,13 @@ class Plan:
     scope: frozenset[str]  # the names of all that were asked for, due or not
     held: int  # masked or pinned
     lacking_runs: int
+    # Rounds of training on earlier lasers. Each has the `Run.id`s of one set, by `Resonator.id`.
+    earlier: list[dict[int, list[int]]]
+
+    @property
+    def size(self) -> int:
+        """How many models are to be trained."""
+        return len(self.due) + sum(map(len, self.earlier))
 
     @property
     def up_to_date(self) -> int:
@@ -100,10 +114,9 @@ def make_plan(
     ready = [row for row in free if row.id not in lacking_runs]
     due = {}
     for batch in batches(ready):
-        runs = training_runs(session, cooldown, [row.id for row in batch])
+        runs = current_runs(session, cooldown, [row.id for row in batch])
         for row in batch:
-            shape = Shape.of(runs[row.id].values())
-            checksums = [run.checksum for run in runs[row.id].values()]
+            shape, checksums = Shape.of(runs[row.id]), [run.checksum for run in runs[row.id]]
             done = row.key == request.result_key(checksums, shape and backbones.get(shape))
             # Records that were flagged before any training would be flagged under a backbone too.
             if not done and row.state == State.FLAGGED and row.untrained:
@@ -116,4 +129,18 @@ def make_plan(
                 done = done and resumed is not None and row.job_id == resumed.id
             if not done:
                 due[row.id] = shape
-    return Plan(due, frozenset(names), held=len(names) - len(free), lacking_runs=len(free) - len(ready))
+    earlier = earlier_rounds(session, cooldown, request, [row.id for row in free])
+    return Plan(due, frozenset(names), len(names) - len(free), len(free) - len(ready), earlier)
+
+
+def earlier_rounds(
+    session: Session, cooldown: Cooldown, request: Request, resonator_ids: Sequence[int]
+) -> list[dict[int, list[int]]]:
+    """`Plan.earlier` for these resonators, the newest lasers first."""
+    rounds: dict[int, dict[int, list[int]]] = defaultdict(dict)
+    candidates = with_earlier_runs(session, cooldown)
+    for batch in batches([key for key in resonator_ids if key in candidates]):
+        for key, sets in untrained_sets(session, cooldown, request, batch).items():
+            for age, run_ids in enumerate(sets):
+                rounds[age][key] = run_ids
+    return list(rounds.values())

@@ -12,6 +12,7 @@ from ...model.outcome import Flagged
 from ..catalog.base import Base
 from ..catalog.calibrations import Calibration, Deployment, StoredModel, new_uid
 from ..catalog.jobs import Change, Job, Outcome
+from ..catalog.laser_sets import span_columns
 from ..catalog.nights import Drift, DriftVerdict
 from ..cluster.task import Failure
 from ..home import Home
@@ -20,6 +21,8 @@ from .gate import Verdict, judge, misreading
 from .request import Request
 from .tasks import Provenance
 from .worker import Attempt, Candidate
+
+_WITH_EVERY_RUN = "a run that the checks would leave out"
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class _Entry:
     new: _Model | None = None
     reserve: _Model | None = None
     reserve_gain: float | None = None
+    withheld: _Model | None = None
     drift: Drift | None = None
 
 
@@ -59,7 +63,9 @@ class Recorder:
                 self._entry(provenance, attempt, before.get(provenance.resonator_id))
                 for provenance, attempt in results
             ]
-            models = [model for entry in entries for model in (entry.new, entry.reserve) if model]
+            models = [
+                model for entry in entries for model in (entry.new, entry.reserve, entry.withheld) if model
+            ]
             _insert_and_number(session, Calibration, [model.row for model in models], "uid")
             _insert(
                 session,
@@ -69,11 +75,8 @@ class Recorder:
             for entry in entries:
                 entry.outcome["calibration_id"] = entry.new and entry.new.row["id"]
             _insert_and_number(session, Outcome, [entry.outcome for entry in entries], "resonator_id")
-            session.execute(
-                update(Outcome)
-                .where(Outcome.id.in_([row.outcome_id for row in before.values()]))
-                .values(picture=None)
-            )
+            replaced = [e.before.outcome_id for e in entries if e.before and not e.outcome["earlier"]]
+            session.execute(update(Outcome).where(Outcome.id.in_(replaced)).values(picture=None))
             session.add_all(entry.drift for entry in entries if entry.drift)
             self._deploy(session, entries)
 
@@ -81,16 +84,17 @@ class Recorder:
         changes, first, later = [], [], []
         for entry in entries:
             before, resonator_id = entry.before, entry.outcome["resonator_id"]
-            row = {"outcome_id": entry.outcome["id"]}
-            if entry.new:
+            earlier = entry.outcome["earlier"]
+            row = {"outcome_id": before.outcome_id if before and earlier else entry.outcome["id"]}
+            if entry.new and not earlier:
                 row |= {
                     "reserve_id": entry.reserve and entry.reserve.row["id"],
                     "reserve_gain": entry.reserve_gain,
                 }
-                if entry.new.row["decision"] == Decision.DEPLOYED:
-                    row["calibration_id"] = after_id = entry.new.row["id"]
-                    change = {"before_id": before and before.calibration_id, "after_id": after_id}
-                    changes.append(change | {"job_id": self.job.id, "resonator_id": resonator_id})
+            if entry.new and entry.new.row["decision"] == Decision.DEPLOYED:
+                row["calibration_id"] = after_id = entry.new.row["id"]
+                change = {"before_id": before and before.calibration_id, "after_id": after_id}
+                changes.append(change | {"job_id": self.job.id, "resonator_id": resonator_id})
             (later if before else first).append(
                 row | {"cooldown_id": self.job.cooldown_id, "resonator_id": resonator_id}
             )
@@ -120,6 +124,7 @@ class Recorder:
             "resonator_id": provenance.resonator_id,
             "key": provenance.key,
             "last_run_id": provenance.last_run_id,
+            "earlier": provenance.earlier,
             **{"reason": None, "detail": "", "run": None, "traceback": "", "picture": None, "worker_s": 0.0},
         }
         entry = _Entry(before, outcome)
@@ -129,24 +134,39 @@ class Recorder:
             )
             return entry
         outcome["worker_s"] = attempt.worker_s
-        if isinstance(result := attempt.result, Flagged):
+        backbone_id = provenance.start_prior_id if provenance.start == Start.BACKBONE else None
+        lasers = f"The lasers of {provenance.span}: " * provenance.earlier
+        result = attempt.result
+        if attempt.withheld:
+            doubt = f"{result.reason}: {result.detail}" if isinstance(result, Flagged) else _WITH_EVERY_RUN
+            entry.withheld = self._model(
+                provenance, attempt.withheld, Decision.WITHHELD, lasers + doubt, backbone_id
+            )
+        if isinstance(result, Flagged):
             outcome.update(
                 state=State.FLAGGED,
                 reason=result.reason,
-                detail=result.detail,
+                detail=lasers + result.detail,
                 run=result.run,
-                picture=attempt.picture,
+                picture=None if provenance.earlier else attempt.picture,
             )
             return entry
 
         verdict = self._judge(before, result)
         decision = Decision.DEPLOYED if verdict.passed else Decision.REFUSED
-        backbone_id = provenance.start_prior_id if provenance.start == Start.BACKBONE else None
-        entry.new = self._model(provenance, result, decision, verdict.reason, backbone_id)
-        if attempt.reserve and (judged := self._judge(before, attempt.reserve)).passed:
+        has_model = before is not None and before.calibration_id is not None
+        # Earlier lasers give the deployed model only where the later ones gave none.
+        if verdict.passed and provenance.earlier and has_model:
+            decision = Decision.EARLIER
+        entry.new = self._model(provenance, result, decision, lasers + verdict.reason, backbone_id)
+        if (
+            attempt.reserve
+            and not provenance.earlier
+            and (judged := self._judge(before, attempt.reserve)).passed
+        ):
             entry.reserve = self._model(provenance, attempt.reserve, Decision.RESERVE, judged.reason, None)
             entry.reserve_gain = attempt.reserve_gain
-        if verdict.passed or (before and before.calibration_id):
+        if verdict.passed or (has_model and not provenance.earlier):
             outcome["state"] = State.CALIBRATED
         else:
             outcome.update(state=State.FLAGGED, reason=Withheld.FAILED_GATE)
@@ -175,7 +195,9 @@ class Recorder:
     def _judge(self, deployment: Row | None, candidate: Candidate) -> Verdict:
         if deployment and deployment.pinned:
             return Verdict(False, "the deployed model was pinned while this one trained.")
-        return judge(candidate.score, candidate.filter_score, candidate.comparison, self.home.settings.gate)
+        return judge(
+            candidate.best_score, candidate.filter_score, candidate.comparison, self.home.settings.gate
+        )
 
     def _model(
         self,
@@ -211,7 +233,11 @@ class Recorder:
             else None,
             decision=decision,
             decision_reason=reason,
-            **_storable(figures | {"filter_r": candidate.filter_score.r}),
+            estimator=candidate.best_estimator,
+            **span_columns(provenance.span),
+            **_storable(
+                figures | {"filter_r": candidate.filter_score.r, "scale_error": candidate.scale_error}
+            ),
         )
         return _Model(row, candidate.content)
 

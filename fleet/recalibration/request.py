@@ -3,9 +3,10 @@
 import hashlib
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
+from ...model.measuring.verdicts import Limits
 from ...model.recipe import FAST, METHOD_VERSION, Recipe
 from ..errors import FleetError
 
@@ -22,6 +23,7 @@ class Request:
     force: bool = False  # train even those whose inputs have not changed
     replace: bool = False  # judge new models as first ones, not against the deployed ones
     budget_s: float | None = None  # start no resonator after this long
+    limits: Limits = field(default_factory=Limits)
 
     def __post_init__(self) -> None:
         if self.shared_backbone and self.recipe.front_end.coordinates != "canonical":
@@ -52,4 +54,8 @@ class Request:
 
     def result_key(self, checksums: Sequence[str], backbone_uid: str | None) -> str:
         """Names one resonator's result by its inputs. The start is left out: it is the last result itself."""
-        return digest(self.method_key, sorted(checksums), backbone_uid)
+        return digest(self.method_key, sorted(checksums), backbone_uid, *self._changed_limits)
+
+    @cached_property
+    def _changed_limits(self) -> list[tuple[str, float]]:
+        return sorted(vars(self.limits).items() - vars(Limits()).items())

@@ -26,7 +26,7 @@ from ..home import Home
 from ..store import Kind
 from .plan import Shape, training_runs
 from .request import Request, digest
-from .worker import PriorTask, Sample, fit_prior, sample_edges, sample_timings
+from .worker import PriorTask, Sample, fit_prior, sample_edges, sample_timings, sample_wander
 
 _SAMPLE_SIZE = 16
 _CANDIDATES = 256
@@ -44,6 +44,7 @@ class SharedParts:
     members: dict[Shape, dict[int, str]]  # names by `Resonator.id`; the commonest shape first
     geometries: dict[Shape, Geometry] = field(default_factory=dict)
     priors: dict[Shape, Prior] = field(default_factory=dict)
+    wander: dict[Shape, float | None] = field(default_factory=dict)
 
     @classmethod
     def load(cls, home: Home, cooldown: Cooldown, request: Request) -> Self:
@@ -76,6 +77,12 @@ class SharedParts:
                     row.cooldown_id = self.cooldown.id
                     session.add(row)
 
+    def measure_wander(self, cluster: Cluster, wanted: Collection[Shape | None]) -> None:
+        """How far the array's gain moves between runs. Each job learns it afresh, from the runs in use."""
+        for shape in self.members:
+            if shape in wanted and len(self.members[shape]) >= _FEWEST_FOR_PRIOR:
+                self.wander[shape] = _run(cluster, sample_wander, self._sample(shape), "Measuring the wander")
+
     def train_priors(self, cluster: Cluster, job: Job, wanted: Collection[Shape]) -> None:
         shared = self.request.shared_backbone
         fewest = 1 if shared else _FEWEST_FOR_PRIOR
@@ -86,7 +93,7 @@ class SharedParts:
             prior = self._stored_prior(shape)
             if prior is None and len(self.members[shape]) >= fewest:
                 log.info("Training %s.", what)
-                task = PriorTask(self._sample(shape), geometry, fewest, shared)
+                task = PriorTask(self._sample(shape), geometry, fewest, shared, self.wander.get(shape))
                 if trained := _run(
                     cluster, fit_prior, task, f"Training {what}", not self.request.recipe.fused
                 ):
@@ -111,7 +118,7 @@ class SharedParts:
         with self.home.session() as session:
             runs = training_runs(session, self.cooldown, chosen)
         candidates = {names[key]: tuple(runs[key].values()) for key in chosen}
-        return Sample(self.home.pulse_dir, candidates, _SAMPLE_SIZE, self.request.recipe)
+        return Sample(self.home.pulse_dir, candidates, _SAMPLE_SIZE, self.request.recipe, self.request.limits)
 
     def _geometry_for(self, timings: list[Timing]) -> Geometry:
         """One that is in use already, if these records hold it, so that they can share a board."""

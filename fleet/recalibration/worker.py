@@ -5,7 +5,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import count, islice
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,12 +15,14 @@ import numpy as np
 from ...model.calibration.calibrate import Calibrated, calibrate, training_set_for
 from ...model.calibration.comparison import Comparison, compare
 from ...model.calibration.count_rate import PulseEdge, measure_edge
+from ...model.calibration.run_checks import run_heights
+from ...model.calibration.run_gains import learn_wander
 from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection, select
 from ...model.calibration.shared_backbone import calibrate_on_backbone
 from ...model.crowding.rate_curve import RatePoint
 from ...model.front_end.geometry import Geometry, Timing, measure_timing
-from ...model.measuring.estimator import Estimator
+from ...model.measuring.verdicts import Limits
 from ...model.network.weights import Weights
 from ...model.outcome import Flagged
 from ...model.pulses import Pulses
@@ -65,6 +67,7 @@ class Sample:
     candidates: dict[str, tuple[RunRef, ...]]
     size: int
     recipe: Recipe
+    limits: Limits = field(default_factory=Limits)
 
     def survey(self, examine: Callable[[Pulses], Finding | Flagged | None]) -> dict[str, Finding]:
         """Threads read and check the next few meanwhile, since nothing else can run until this is done."""
@@ -95,6 +98,11 @@ def sample_timings(sample: Sample) -> list[Timing]:
     return list(sample.survey(lambda pulses: measure_timing(pulses, pulses.sides(fraction)[0])).values())
 
 
+def sample_wander(sample: Sample) -> float | None:
+    heights = sample.survey(lambda pulses: run_heights(pulses, sample.recipe, sample.limits) or None)
+    return learn_wander(list(heights.values()), sample.limits)
+
+
 def sample_edges(sample: Sample) -> list[PulseEdge]:
     fraction = sample.recipe.validation_fraction
     return list(sample.survey(lambda pulses: measure_edge(pulses.split(fraction)[0])).values())
@@ -106,6 +114,7 @@ class PriorTask:
     geometry: Geometry
     fewest: int
     shared: bool
+    wander: float | None = None
 
 
 def fit_prior(task: PriorTask) -> tuple[list[str], Weights] | None:
@@ -113,7 +122,7 @@ def fit_prior(task: PriorTask) -> tuple[list[str], Weights] | None:
     recipe, streams = task.sample.recipe, count()
 
     def training_set(pulses: Pulses) -> TrainingSet | Flagged:
-        selection = select(pulses, recipe, task.geometry)
+        selection = select(pulses, recipe, task.geometry, task.sample.limits, wander=task.wander)
         return (
             selection
             if isinstance(selection, Flagged)
@@ -135,16 +144,23 @@ class DeployedModel:
     compare_on_all: bool
 
 
-@dataclass(frozen=True)
-class ResonatorTask:
+@dataclass(frozen=True, kw_only=True)
+class TrainingTask:
+    recipe: Recipe
+    geometry: Geometry | None = None
+    start: Start = Start.COLD
+    start_content: bytes | None = None  # encoded: its own `Calibrated`, or the array's `Weights`
+    incumbent: DeployedModel | None = None
+    limits: Limits = field(default_factory=Limits)
+    accept: bool = False  # A person has accepted these runs in spite of their flag.
+    wander: float | None = None  # of the array's gain from run to run
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResonatorTask(TrainingTask):
     resonator_id: int
     pulse_dir: Path
     runs: Sequence[RunRef]
-    recipe: Recipe
-    geometry: Geometry | None
-    start: Start
-    start_content: bytes | None  # encoded: its own `Calibrated`, or the array's `Weights`
-    incumbent: DeployedModel | None
 
 
 @dataclass(frozen=True)
@@ -157,7 +173,10 @@ class Candidate:
     training: Training
     comparison: Comparison | None
     notes: tuple[str, ...]
-    rate_curve: tuple[RatePoint, ...] | None = None
+    rate_curve: tuple[RatePoint, ...] | None
+    scale_error: float | None
+    best_estimator: str
+    best_score: Score
 
 
 @dataclass(frozen=True)
@@ -168,6 +187,7 @@ class Attempt:
     reserve: Candidate | None = None
     reserve_gain: float | None = None
     picture: dict[str, Any] | None = None  # of the records, where they were flagged
+    withheld: Candidate | None = None  # trained on every run, in spite of a verdict on one
 
 
 @dataclass(frozen=True)
@@ -191,45 +211,73 @@ def train_resonator(task: ResonatorTask) -> Attempt | DamagedModel:
     }
     if not all(is_readable(content) for content in earlier if content is not None):
         return DamagedModel()
-    pulses, recipe = load_pulses(task.pulse_dir, task.runs), task.recipe
-    if isinstance(pulses, Flagged):
-        return Attempt(pulses, time.process_time() - began)
-    selection = select(pulses, recipe, task.geometry)
+    pulses = load_pulses(task.pulse_dir, task.runs)
+    attempt = Attempt(pulses, 0.0) if isinstance(pulses, Flagged) else calibrate_pulses(pulses, task)
+    return replace(attempt, worker_s=time.process_time() - began)
+
+
+def calibrate_pulses(pulses: Pulses, task: TrainingTask) -> Attempt:
+    """The attempt's `worker_s` is left at 0."""
+    selection = _select(pulses, task)
+    withheld = None
+    doubted = selection.reason.can_be_accepted if isinstance(selection, Flagged) else selection.left_out
+    if doubted and not task.accept:
+        regardless = calibrate_pulses(pulses, replace(task, accept=True, incumbent=None)).result
+        withheld = regardless if isinstance(regardless, Candidate) else None
     if isinstance(selection, Flagged):
-        picture = from_records(pulses)
-        return Attempt(selection, time.process_time() - began, picture=picture)
-    field = "weights" if task.start == Start.OWN else None
-    start = decode(task.start_content, Weights, field) if task.start_content else None
+        return Attempt(selection, 0.0, picture=from_records(pulses), withheld=withheld)
+    key = "weights" if task.start == Start.OWN else None
+    start = decode(task.start_content, Weights, key) if task.start_content else None
     own, loss = None, None
     if task.start == Start.BACKBONE and start:
-        result = calibrate_on_backbone(selection, recipe, start)
+        result = calibrate_on_backbone(selection, task.recipe, start)
         if not isinstance(result, Flagged):
             result, own, loss = result.shared, result.own, result.loss
     else:
-        result = calibrate(selection, recipe, start=start)
+        result = calibrate(selection, task.recipe, start=start)
     if isinstance(result, Flagged):
-        return Attempt(result, time.process_time() - began)
+        return Attempt(result, 0.0)
 
     def candidate(new: Calibrated) -> Candidate:
-        comparison = _compare(new, pulses, selection, task)
-        curve = new.count_rate.curve if new.count_rate else None
-        return Candidate(encode(new), new.score, new.filter_score, new.training, comparison, new.notes, curve)
+        return Candidate(
+            content=encode(new),
+            score=new.score,
+            filter_score=new.filter_score,
+            training=new.training,
+            comparison=_compare(new, pulses, selection, task),
+            notes=new.notes,
+            rate_curve=new.count_rate.curve if new.count_rate else None,
+            scale_error=new.scale_error,
+            best_estimator=new.best_estimator,
+            best_score=new.best_score,
+        )
 
-    first, reserve = candidate(result), own and candidate(own)
-    return Attempt(first, time.process_time() - began, reserve, loss)
+    return Attempt(candidate(result), 0.0, own and candidate(own), loss, withheld=withheld)
 
 
-def _compare(new: Calibrated, pulses: Pulses, selection: Selection, task: ResonatorTask) -> Comparison | None:
-    """None where no deployed model can read these records."""
+def _select(pulses: Pulses, task: TrainingTask) -> Selection | Flagged:
+    return select(pulses, task.recipe, task.geometry, task.limits, task.accept, task.wander)
+
+
+def _compare(new: Calibrated, pulses: Pulses, selection: Selection, task: TrainingTask) -> Comparison | None:
+    """Of the estimators that each model is observed with. None where no deployed one can read the records."""
     if task.incumbent is None:
         return None
     try:
-        old = decode(task.incumbent.content, Estimator, "estimator").following(selection.train)
+        old = _best_energies(decode(task.incumbent.content, Calibrated), selection.train)
     except ValueError:
         return None
     # The smaller fraction holds out pulses that neither model has trained on.
     if (fraction := task.incumbent.validation_fraction) < task.recipe.validation_fraction:
         recipe = task.recipe.model_copy(update={"validation_fraction": fraction})
-        fewer = select(pulses, recipe, new.estimator.front_end.geometry)
+        fewer = _select(pulses, replace(task, recipe=recipe, geometry=new.estimator.front_end.geometry))
         selection = selection if isinstance(fewer, Flagged) else fewer
-    return compare(selection, new.estimator.energies, old.energies, task.incumbent.compare_on_all)
+    return compare(selection, _best_energies(new), old, task.incumbent.compare_on_all)
+
+
+def _best_energies(model: Calibrated, pulses: Pulses | None = None) -> Callable[[np.ndarray], np.ndarray]:
+    """For records like `pulses`, or else like the model's own."""
+    estimator = model.estimator if pulses is None else model.estimator.following(pulses)
+    if model.best_estimator != "optimal-filter":
+        return estimator.energies
+    return lambda traces: model.optimal_filter.predict(traces, estimator.front_end.trigger_index)[0]

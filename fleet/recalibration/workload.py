@@ -26,4 +26,5 @@ def training_work_s(shared_parts: SharedParts, plan: Plan, without_own_start: Co
         for shape in plan.due.values()
         if shape
     ]
+    each_s += [max(each_s, default=warm_s)] * (plan.size - len(plan.due))
     return sum(each_s) - max(each_s, default=0)

@@ -14,6 +14,7 @@ import zarr
 
 from ...model.outcome import Flagged, Reason
 from ...model.pulses import Pulses
+from ...model.sweep import Loop
 from ..errors import FleetError
 from .runs import FORMAT_VERSION, VERSION_ATTRIBUTE, Kind, Labels, RunRef, TracesChecksum, run_checksum
 from .shards import ShardedRecords
@@ -27,7 +28,7 @@ class StoreError(FleetError, OSError):
 
 
 @dataclass(frozen=True)
-class _Run:
+class LoadedRun:
     ref: RunRef
     traces: np.ndarray
     energy_ev: np.ndarray
@@ -39,10 +40,17 @@ def load_pulses(store: Path, refs: Iterable[RunRef], most_records: int | None = 
 
     With `most_records`, a longer run is thinned evenly to that many; all of it is still checked.
     """
-    refs = [ref for ref in refs if ref.records]
-    if not any(ref.kind is Kind.PULSES for ref in refs):
+    refs = list(refs)
+    stored = [ref for ref in refs if ref.records]
+    has_pulses = any(ref.kind is Kind.PULSES for ref in stored)
+    runs = _load(store, stored, most_records, direct=True) if has_pulses else ()
+    return join_runs(runs, [ref for ref in refs if ref.kind is Kind.SWEEP])
+
+
+def join_runs(runs: Iterable[LoadedRun], sweeps: Sequence[RunRef] = ()) -> Pulses | Flagged:
+    runs = sorted((run for run in runs if run.ref.records), key=lambda run: run.ref.checksum)
+    if not any(run.ref.kind is Kind.PULSES for run in runs):
         return Flagged(Reason.NO_PULSES, "no pulse records are stored")
-    runs = sorted(_load(store, refs, most_records, direct=True), key=lambda run: run.ref.checksum)
     pulse_runs = [run for run in runs if run.ref.kind is Kind.PULSES]
     energy_ev = np.concatenate([run.energy_ev for run in pulse_runs])
     unresolved = [run.ref for run in pulse_runs if run.ref.labels is Labels.UNRESOLVED]
@@ -51,6 +59,7 @@ def load_pulses(store: Path, refs: Iterable[RunRef], most_records: int | None = 
 
     traces, trigger_index = _align(pulse_runs)
     mask = np.concatenate([run.mask for run in pulse_runs])
+    taken_unix_s = _times(pulse_runs)
     return Pulses(
         traces,
         energy_ev,
@@ -60,7 +69,31 @@ def load_pulses(store: Path, refs: Iterable[RunRef], most_records: int | None = 
         None if mask.all() else mask,
         _noise([run for run in runs if run.ref.kind is Kind.NOISE], traces.shape[1]),
         tuple(run.ref.source for run in pulse_runs),
+        loop=_loop(sweeps, taken_unix_s),
+        taken_unix_s=taken_unix_s,
     )
+
+
+def _times(runs: Sequence[LoadedRun]) -> np.ndarray | None:
+    """The catalog knows when a run began and ended, and its records are spread evenly between."""
+    spans = np.array([(run.ref.start_unix_s, run.ref.end_unix_s) for run in runs], np.float64)
+    if np.isnan(spans).all():
+        return None
+    return np.concatenate(
+        [np.linspace(*span, len(run.traces)) for span, run in zip(spans, runs, strict=True)]
+    )
+
+
+def _loop(sweeps: Sequence[RunRef], taken_unix_s: np.ndarray | None) -> Loop | None:
+    """From the sweep nearest in time to the pulses or, if those are undated, from the latest."""
+    middle_s = None if taken_unix_s is None else float(np.nanmedian(taken_unix_s))
+
+    def distance_s(sweep: RunRef) -> float:
+        if sweep.start_unix_s is None:
+            return math.inf
+        return -sweep.start_unix_s if middle_s is None else abs(sweep.start_unix_s - middle_s)
+
+    return min(sweeps, key=lambda sweep: (distance_s(sweep), sweep.checksum)).loop if sweeps else None
 
 
 def verify_run(store: Path, ref: RunRef) -> None:
@@ -90,7 +123,7 @@ def find_damaged(store: Path, refs: Iterable[RunRef]) -> dict[RunRef, StoreError
 
 def _load(
     store: Path, refs: Sequence[RunRef], most_records: int | None, direct: bool = False
-) -> Iterator[_Run]:
+) -> Iterator[LoadedRun]:
     """Unless `direct`, through Zarr, which also finds damage beside the samples."""
     for path in dict.fromkeys(ref.path for ref in refs):
         in_pack = sorted((ref for ref in refs if ref.path == path), key=lambda ref: ref.first_record)
@@ -149,7 +182,7 @@ def _checked(
     arrays: Sequence[zarr.Array | ShardedRecords | np.ndarray],
     start: int,
     most_records: int | None,
-) -> _Run:
+) -> LoadedRun:
     stop = start + ref.records
     energy_ev, mask = (np.asarray(array[start:stop]) for array in arrays[1:])
     count = min(ref.records, most_records or ref.records)
@@ -164,7 +197,9 @@ def _checked(
     traces = checksum.hexdigest()
     if run_checksum(traces, ref.kind, ref.sample_rate_hz, ref.trigger_index, energy_ev, mask) != ref.checksum:
         raise ValueError("its checksum has changed")
-    return _Run(ref, kept[0] if len(kept) == 1 else np.concatenate(kept), energy_ev[wanted], mask[wanted])
+    return LoadedRun(
+        ref, kept[0] if len(kept) == 1 else np.concatenate(kept), energy_ev[wanted], mask[wanted]
+    )
 
 
 @contextmanager
@@ -181,7 +216,7 @@ def _explained(store: Path, ref: RunRef) -> Iterator[None]:
         ) from error
 
 
-def _align(runs: Sequence[_Run]) -> tuple[np.ndarray, int | None]:
+def _align(runs: Sequence[LoadedRun]) -> tuple[np.ndarray, int | None]:
     """The samples that all runs have either side of their triggers, and where the trigger is in those."""
     known = [run.ref.trigger_index for run in runs if run.ref.trigger_index is not None]
     # Ingest accepts a run without a trigger index only beside runs that agree in length and trigger.
@@ -192,7 +227,7 @@ def _align(runs: Sequence[_Run]) -> tuple[np.ndarray, int | None]:
     return _joined(parts), before if known else None
 
 
-def _noise(runs: Sequence[_Run], samples: int) -> np.ndarray | None:
+def _noise(runs: Sequence[LoadedRun], samples: int) -> np.ndarray | None:
     """Noise records cut to the length of the pulse records. Shorter ones are of no use."""
     parts = []
     for run in runs:

@@ -6,6 +6,8 @@ from enum import StrEnum
 
 import numpy as np
 
+from ...model.sweep import Loop
+
 FORMAT_VERSION = 1
 VERSION_ATTRIBUTE = "venom_fleet_pulse_store"
 
@@ -13,6 +15,7 @@ VERSION_ATTRIBUTE = "venom_fleet_pulse_store"
 class Kind(StrEnum):
     PULSES = "pulses"
     NOISE = "noise"
+    SWEEP = "sweep"  # It has no records. The catalog keeps the loop that was fitted to it.
 
 
 class Labels(StrEnum):
@@ -40,6 +43,9 @@ class RunRef:
     labels: Labels
     labels_detail: str
     source: str
+    start_unix_s: float | None = None
+    end_unix_s: float | None = None
+    loop: Loop | None = None  # of a sweep
 
 
 class TracesChecksum:

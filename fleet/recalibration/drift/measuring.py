@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from ....model.calibration.calibrate import Calibrated
-from ....model.calibration.drift import FEWEST_PULSES, Change, Limits, Reference, same_line
+from ....model.calibration.drift import FEWEST_PULSES, Change, DriftLimits, Reference, same_line
 from ....model.calibration.selection import select
 from ....model.outcome import Flagged
 from ....model.pulses import Pulses
 from ....model.recipe import Recipe
 from ...catalog.artifact import decode
 from ...errors import FleetError
-from ...store import RunRef
+from ...store import Kind, RunRef
 from ...store.loading import load_pulses
 
 # The severity of pulses that the model cannot read at all: worse than any drift that can be measured.
@@ -37,7 +37,7 @@ class DriftTask:
     baseline: Baseline | None
     latest: Sequence[RunRef]
     earlier: Sequence[Sequence[RunRef]]  # deliveries that the latest have overtaken
-    limits: Limits
+    limits: DriftLimits
     recipe: Recipe
 
 
@@ -83,16 +83,16 @@ def _strays(task: DriftTask, reference: Reference) -> set[str]:
             continue
         # Records that are only too short to read are no evidence of a drift.
         if (found := _measure(reference, pulses, task.limits)).change and found.severity > 1:
-            strays |= {run.checksum for run in delivery}
+            strays |= {run.checksum for run in delivery if run.kind == Kind.PULSES}
     return strays
 
 
-def _measure(reference: Reference, pulses: Pulses, limits: Limits) -> Measurement:
+def _measure(reference: Reference, pulses: Pulses, limits: DriftLimits) -> Measurement:
     try:
         change = reference.change(pulses)
     except ValueError as error:
         return Measurement(None, UNREADABLE, f"the model cannot read the new records: {error}")
-    severities = change.severities(limits)
+    severities = [(each.severity(limits.sigmas), str(each)) for each in change.verdicts(limits)]
     severity = min(max([0.0, *(each for each, _ in severities)]), UNREADABLE)
     if severity > 1:
         detail = "; ".join([words for each, words in severities if each > 1][:2])

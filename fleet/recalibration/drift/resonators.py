@@ -12,14 +12,12 @@ from sqlalchemy.orm import Session, aliased
 from ...catalog.calibrations import Calibration, Deployment
 from ...catalog.detectors import Cooldown, Resonator, find_resonators
 from ...catalog.jobs import Outcome
+from ...catalog.laser_sets import ENOUGH_RECORDS, PAUSE_S, Span, full_sets, laser_sets, lines_of
 from ...catalog.nights import Drift, DriftVerdict
 from ...catalog.runs import Run, in_cooldown
 from ...home import Home
 from ...store import Kind
 from ..plan import batches
-
-# A line with fewer new records than this is made up from the deliveries before.
-_ENOUGH_RECORDS = 50
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,10 @@ class ResonatorRuns:
     @property
     def current(self) -> list[Run]:
         return [run for run in self.runs if not run.superseded]
+
+    @property
+    def sweeps(self) -> list[Run]:
+        return [run for run in self.current if run.kind == Kind.SWEEP]
 
     @property
     def untrained(self) -> list[Run]:
@@ -55,9 +57,22 @@ class ResonatorRuns:
 
     @property
     def was_replaced(self) -> bool:
-        """Whether some of the runs of its last model no longer count."""
-        model = self.tried or self.deployed
-        return bool(model and set(model.run_checksums) - {run.checksum for run in self.current})
+        """Whether some of the runs of its last model no longer count, even for their own time."""
+        model, sound = (
+            self.tried or self.deployed,
+            {r.checksum for r in self.runs if r.earlier or not r.superseded},
+        )
+        return bool(model and set(model.run_checksums) - sound)
+
+    @cached_property
+    def overtaken(self) -> list[Run]:
+        """The dated runs from before its latest full set of lasers. Noise stays until later noise comes."""
+        if not (full := full_sets(laser_sets(self.current))):
+            return []
+        since_s = full[-1].span.start_unix_s - PAUSE_S
+        old = [run for run in self.current if (span := Span.of([run])) and span.end_unix_s < since_s]
+        later_noise = any(run.kind == Kind.NOISE and run not in old for run in self.current)
+        return [run for run in old if run.kind == Kind.PULSES or (run.kind == Kind.NOISE and later_noise)]
 
     @property
     def lacks_runs(self) -> bool:
@@ -78,7 +93,7 @@ class ResonatorRuns:
 
     @cached_property
     def runs_to_measure(self) -> list[Run]:
-        """The latest pulses on each line, of those not found steady yet."""
+        """The latest pulses on each line, of those not found steady yet. Too few are made up from before."""
         untrained = self.untrained if self.deployed else self.current
         open_runs = [run for run in self._unproven if run in untrained]
         if self.deployed:
@@ -87,7 +102,7 @@ class ResonatorRuns:
         records = Counter[float | None]()
         for delivery in reversed(_deliveries(open_runs)):
             wanted = [
-                run for run in delivery if any(records[line] < _ENOUGH_RECORDS for line in lines_of(run))
+                run for run in delivery if any(records[line] < ENOUGH_RECORDS for line in lines_of(run))
             ]
             for run in wanted:
                 records.update(dict.fromkeys(lines_of(run), run.records // len(lines_of(run))))
@@ -105,20 +120,22 @@ class ResonatorRuns:
     @property
     def _unproven(self) -> list[Run]:
         steady = max((d.last_run_id for d in self.drifts if d.verdict == DriftVerdict.STEADY), default=0)
-        return [run for run in self.current if run.kind == Kind.PULSES and run.id > steady]
+        return [
+            run
+            for run in self.current
+            if run.kind == Kind.PULSES and run.id > steady and run not in self.overtaken
+        ]
 
 
 def _deliveries(runs: list[Run]) -> list[list[Run]]:
     return [list(group) for _, group in groupby(runs, key=lambda run: run.ingested_at)]
 
 
-def lines_of(run: Run) -> list[float | None]:
-    """Rounded so that runs of one laser agree. A run without labels is on a line of its own, None."""
-    return [float(f"{line:.3g}") for line in run.lines_ev] or [None]
-
-
 def with_later_runs(home: Home, cooldown: Cooldown, names: Sequence[str] | None) -> list[int]:
-    """Of those named, or of all, the resonators with several deliveries and runs that no job has tried."""
+    """Of those named, or of all, the resonators with several deliveries and runs that no job has tried.
+
+    Those whose lasers were taken far apart in time are among them too.
+    """
     query = (
         select(Run.resonator_id)
         .outerjoin(
@@ -131,8 +148,14 @@ def with_later_runs(home: Home, cooldown: Cooldown, names: Sequence[str] | None)
         .having(func.min(Run.ingested_at) < func.max(Run.ingested_at))
         .having(func.max(Run.id) > func.coalesce(func.max(Outcome.last_run_id), 0))
     )
+    spread = (
+        select(Run.resonator_id)
+        .where(Run.cooldown_id == cooldown.id, Run.kind == Kind.PULSES, ~Run.superseded)
+        .group_by(Run.resonator_id)
+        .having(func.max(Run.start_unix_s) - func.min(Run.end_unix_s) > PAUSE_S)
+    )
     with home.session() as session:
-        ids = set(session.scalars(query))
+        ids = {*session.scalars(query), *session.scalars(spread)}
         if names is not None:
             ids &= {row.id for row in find_resonators(session, cooldown.array, names)}
     return sorted(ids)

@@ -6,25 +6,33 @@ from sqlalchemy import update
 from sqlalchemy.orm import Session
 
 from ....model.outcome import Reason
+from ...catalog.laser_sets import lines_of
 from ...catalog.nights import DRIFT_VERDICTS, DriftVerdict
 from ...catalog.runs import Run
 from ...store import Kind
 from ..plan import batches
-from .resonators import ResonatorRuns, lines_of
+from .resonators import ResonatorRuns
 
 # Flags that more pulses of the same kind would not cure.
 _BAD_RUNS = set(Reason) - {Reason.NO_LABELS, Reason.TOO_FEW_PULSES, Reason.ONE_LINE, Reason.POOR_MODEL}
 
 
-def supersede(session: Session, run_ids: Sequence[int]) -> None:
+def supersede(session: Session, run_ids: Sequence[int], sound: bool) -> None:
+    """`sound` runs that are dated go on serving the data of their own time."""
+    earlier = Run.start_unix_s.is_not(None) if sound else False
     for batch in batches(run_ids):
-        session.execute(update(Run).where(Run.id.in_(batch)).values(superseded=True))
+        statement = update(Run).where(Run.id.in_(batch)).values(superseded=True, earlier=earlier)
+        session.execute(statement, execution_options={"synchronize_session": False})
 
 
-def outdated_runs(resonator: ResonatorRuns) -> list[Run]:
-    if resonator.pinned or resonator.lacks_runs:
-        return []
-    return list({*_across_drift(resonator), *_taken_again(resonator)})
+def supersede_outdated(session: Session, resonators: Sequence[ResonatorRuns]) -> int:
+    """Returns how many runs."""
+    free = [resonator for resonator in resonators if not (resonator.pinned or resonator.lacks_runs)]
+    old = {run.id for resonator in free for run in (*resonator.overtaken, *_across_drift(resonator))}
+    bad = {run.id for resonator in free for run in _taken_again(resonator)} - old
+    supersede(session, sorted(old), sound=True)
+    supersede(session, sorted(bad), sound=False)
+    return len(old) + len(bad)
 
 
 def _across_drift(resonator: ResonatorRuns) -> list[Run]:
@@ -35,6 +43,7 @@ def _across_drift(resonator: ResonatorRuns) -> list[Run]:
             run
             for run in resonator.current
             if run.id <= last.last_run_id
+            and run.kind != Kind.SWEEP
             and (run.ingested_at < since if run.kind == Kind.NOISE else run.id not in last.run_ids)
         ]
     if last and last.verdict in (DriftVerdict.STEADY, DriftVerdict.NEW_LINE):
@@ -49,7 +58,7 @@ def _across_drift(resonator: ResonatorRuns) -> list[Run]:
 def _taken_again(resonator: ResonatorRuns) -> list[Run]:
     if not (resonator.outcome and resonator.outcome.reason in _BAD_RUNS):
         return []
-    new = [run for run in resonator.untrained if run.kind == Kind.PULSES]
+    new = [run for run in resonator.untrained if run.kind == Kind.PULSES and run not in resonator.overtaken]
     taken_again = {line for run in new if not resonator.is_relabelled(run) for line in lines_of(run)}
     old = [run for run in resonator.current if run.kind == Kind.PULSES and run not in new]
     return [run for run in old if taken_again.issuperset(lines_of(run))]

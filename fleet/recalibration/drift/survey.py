@@ -8,11 +8,12 @@ from itertools import chain
 
 from sqlalchemy import select
 
-from ....model.calibration.drift import Limits
+from ....model.calibration.drift import DriftLimits
 from ....model.recipe import Recipe
 from ...catalog.calibrations import StoredModel
 from ...catalog.detectors import Cooldown
-from ...catalog.nights import Drift, DriftVerdict
+from ...catalog.laser_sets import Span, span_columns
+from ...catalog.nights import DRIFT_VERDICTS, Drift, DriftVerdict
 from ...catalog.runs import Run
 from ...cluster.runner import Cluster
 from ...cluster.task import Failure
@@ -21,12 +22,13 @@ from ...store import RunRef
 from ..workload import DRIFT_CHECK_S
 from .measuring import Baseline, DriftTask, Measurement, measure_drift
 from .resonators import ResonatorRuns, load_resonators, with_later_runs
-from .superseding import outdated_runs, supersede
+from .superseding import supersede, supersede_outdated
 
 
 @dataclass
 class Survey:
     measured: int = 0
+    drifted: int = 0  # of those
     superseded: int = 0  # runs
     unmeasurable: dict[str, str] = field(default_factory=dict)  # by name; they are measured again next time
     # By `Resonator.id`, those whose training would mix runs from both sides of a drift, or might.
@@ -68,30 +70,34 @@ def survey_drift(
                     continue
                 measurement, strays = result
                 with home.session() as session:
-                    supersede(session, [run.id for run in resonator.current if run.checksum in strays])
+                    supersede(
+                        session, [run.id for run in resonator.current if run.checksum in strays], sound=True
+                    )
                     if measurement and resonator.deployed:
-                        drift = Drift(cooldown_id=cooldown.id, night_id=night_id, resonator_id=resonator.id)
+                        dates = span_columns(Span.of(resonator.runs_to_measure))
+                        drift = Drift(
+                            cooldown_id=cooldown.id, night_id=night_id, resonator_id=resonator.id, **dates
+                        )
                         drift.calibration_id, drift.last_run_id = (
                             resonator.deployed.id,
                             resonator.current[-1].id,
                         )
                         drift.run_ids = [run.id for run in resonator.runs_to_measure]
                         session.add(_filled(drift, measurement))
+                        survey.drifted += drift.verdict in DRIFT_VERDICTS
                 survey.measured += measurement is not None
                 survey.superseded += len(strays)
 
     for resonators in load_resonators(home, cooldown, ids):
         survey.lacking_runs |= {resonator.id for resonator in resonators if resonator.lacks_runs}
-        outdated = [run.id for resonator in resonators for run in outdated_runs(resonator)]
         with home.session() as session:
-            supersede(session, outdated)
-        survey.superseded += len(outdated)
+            survey.superseded += supersede_outdated(session, resonators)
     return survey
 
 
 def _tasks(home: Home, resonators: Sequence[ResonatorRuns], recipe: Recipe) -> Iterator[DriftTask]:
     settings = home.settings.nightly
-    limits = Limits(
+    limits = DriftLimits(
         settings.max_gain_shift,
         settings.max_r_loss,
         settings.max_operating_point_shift,
@@ -102,8 +108,8 @@ def _tasks(home: Home, resonators: Sequence[ResonatorRuns], recipe: Recipe) -> I
         stored = session.scalars(select(StoredModel).where(StoredModel.calibration_id.in_(models)))
         contents = {model.calibration_id: model.content for model in stored}
 
-    def refs(runs: Sequence[Run]) -> list[RunRef]:
-        return [run.ref for run in runs]
+    def refs(resonator: ResonatorRuns, runs: Sequence[Run]) -> list[RunRef]:
+        return [run.ref for run in (*runs, *resonator.sweeps)]
 
     for resonator in resonators:
         model = resonator.deployed
@@ -111,9 +117,11 @@ def _tasks(home: Home, resonators: Sequence[ResonatorRuns], recipe: Recipe) -> I
             resonator.id,
             home.pulse_dir,
             model
-            and Baseline(contents.get(model.id, b""), model.validation_fraction, refs(resonator.model_runs)),
-            refs(resonator.runs_to_measure),
-            [refs(delivery) for delivery in resonator.passed_over],
+            and Baseline(
+                contents.get(model.id, b""), model.validation_fraction, refs(resonator, resonator.model_runs)
+            ),
+            refs(resonator, resonator.runs_to_measure),
+            [refs(resonator, delivery) for delivery in resonator.passed_over],
             limits,
             recipe,
         )
