@@ -1,6 +1,6 @@
 """How often the gate refuses a successor that is truly worse, and how far its figures can be believed.
 
-Each trial trains a deployed model and a successor on separate runs of a simulated resonator. Noise is then
+Each trial trains a deployed model and a successor on separate runs of a wandering resonator. Noise is then
 added to the successor's answers until its R on fresh photons is lower than the deployed model's by a set
 share. Beside the gate stands the same gate with the held-out pulses alone.
 """
@@ -22,6 +22,7 @@ from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.robust import FWHM_PER_SIGMA
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
+from venom_fleet.model.simulation.wander import ORDINARY
 
 from .fresh_photons import FreshPhotons
 
@@ -54,7 +55,7 @@ def main() -> None:
     parser.add_argument("--photons", type=int, default=400, help="fresh pairs at each line")
     options = parser.parse_args()
     preset, limits = PRESETS[options.preset], GateSettings()
-    array, lines_ev = SimulatedArray(preset), preset.lines_ev
+    array, lines_ev = SimulatedArray(preset, wander=ORDINARY), preset.lines_ev
     start = calibrate(array.resonator(0).laser_runs(300), FAST).weights
     refused, covered, favour = defaultdict(list), defaultdict(list), defaultdict(list)
     for index in range(1, options.trials + 1):

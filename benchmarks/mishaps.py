@@ -2,9 +2,10 @@
 
 python -m benchmarks.mishaps [--mishaps 500] [--healthy 1000]
 
-Resonators alternate between the presets. Each slip's size is drawn evenly in its logarithm, with either sign.
-One in five resonators has it in two runs, and one in ten has a second slip of another kind. Those that are
-not flagged are trained, gated and tried on fresh photons of every line, taken in a new run.
+Resonators alternate between the presets, and wander by 1% of gain and 1% of a linewidth from run to run.
+Each slip's size is drawn evenly in its logarithm, with either sign. One in five resonators has it in two
+runs, and one in ten has a second slip of another kind. Those that are not flagged are trained, gated and
+tried on fresh photons of every line, taken in a new run at the resonator's mean gain.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import pstats
 import sys
 import time
 from collections import Counter, defaultdict
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -22,18 +24,20 @@ from venom_fleet.cli.printing import print_table
 from venom_fleet.fleet.recalibration.gate import judge
 from venom_fleet.fleet.settings import Settings
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
-from venom_fleet.model.calibration.run_review import review_runs
+from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.flags import FLAG, PhotonFlag
-from venom_fleet.model.measuring.meter import measure_records
-from venom_fleet.model.measuring.verdicts import Limits
+from venom_fleet.model.measuring.meter import Meter
+from venom_fleet.model.outcome import Flagged
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
-from venom_fleet.model.simulation import INHF, PTSI, Preset, SimulatedArray, SimulatedResonator
+from venom_fleet.model.simulation import INHF, PTSI, Preset, SimulatedArray, SimulatedResonator, Wander
 
 from tests import mishaps
 
 PULSES_A_LINE, FRESH_PHOTONS, WRONG = 300, 200, 0.03
 MOST_WRONG, MOST_FALSE_FLAGS, MOST_PHOTONS_LOST, MOST_COST = 0.01, 0.005, 0.01, 0.1
+WANDER = Wander(gain=0.01, linewidths=0.01)
+ENDINGS = "flagged", "mended", "harmless", "wrong, with a note", "wrong"
 NEW_FLAGS = PhotonFlag.OPERATING_POINT | PhotonFlag.SHAPE
 
 # The least and the largest size: a logarithm of a factor, radians, half linewidths, samples or a share.
@@ -53,7 +57,7 @@ SIZES = {
 
 
 def resonator_of(index: int, seed: int) -> SimulatedResonator:
-    return SimulatedArray((PTSI, INHF)[index % 2], seed).resonator(index)
+    return SimulatedArray((PTSI, INHF)[index % 2], seed, wander=WANDER).resonator(index)
 
 
 def with_mishaps(resonator: SimulatedResonator, rng: np.random.Generator) -> tuple[Pulses, str, str]:
@@ -88,13 +92,16 @@ def deployed(pulses: Pulses, preset: Preset) -> Calibrated | None:
 
 def tried(model: Calibrated, resonator: SimulatedResonator) -> tuple[float, float]:
     """The worst line's bias among photons of flag 0, and the share that only the new flags take away."""
-    worst, lost = 0.0, []
+    worst, lost, resonator = 0.0, [], replace(resonator, wander=replace(WANDER, gain=0.0))
     for run, line_ev in enumerate(resonator.preset.lines_ev):
         records = resonator.in_run(run, seed=1).records(np.full(FRESH_PHOTONS, line_ev))
-        found = measure_records(model.estimator, [records.traces], records.trigger_index).prediction
-        lost.append(np.mean((found.flag & NEW_FLAGS != 0) & (found.flag & ~FLAG(NEW_FLAGS) == 0)))
-        if (clean := found.flag == 0).sum() >= FRESH_PHOTONS / 10:
-            worst = max(worst, abs(found.energy_ev[clean].mean() / line_ev - 1))
+        rows = np.concatenate(
+            list(Meter.for_calibration(model).recording([records.traces], records.trigger_index))
+        )
+        flag, energy_ev = rows["flag"][rows["primary"]], rows["energy_ev"][rows["primary"]]
+        lost.append(np.mean((flag & NEW_FLAGS != 0) & (flag & ~FLAG(NEW_FLAGS) == 0)))
+        if (clean := flag == 0).sum() >= FRESH_PHOTONS / 10:
+            worst = max(worst, abs(energy_ev[clean].mean() / line_ev - 1))
     return worst, float(np.mean(lost))
 
 
@@ -106,34 +113,37 @@ def mishap_trials(count: int, seed: int) -> float:
         ending = "flagged"
         if model := deployed(pulses, resonator.preset):
             bias, _ = tried(model, resonator)
-            ending = "wrong" if bias > WRONG else "mended" if model.notes else "harmless"
+            ending = ENDINGS[1 + 2 * (bias > WRONG) + (not model.notes)]
             if bias > WRONG:
-                print(f"{index} ({resonator.preset.name}) is {bias:.1%} off after {done}", flush=True)
+                print(
+                    f"{index} ({resonator.preset.name}) is {bias:.1%} off after {done}",
+                    model.notes,
+                    flush=True,
+                )
         tally[kind][ending] += 1
         tally["all"][ending] += 1
-    endings = "flagged", "mended", "harmless", "wrong"
-    print_table(("slip", *endings), [(kind, *(tally[kind][e] for e in endings)) for kind in (*SIZES, "all")])
-    return tally["all"]["wrong"] / count
+    print_table(("slip", *ENDINGS), [(kind, *(tally[kind][e] for e in ENDINGS)) for kind in (*SIZES, "all")])
+    return tally["all"][ENDINGS[-1]] / count
 
 
 def healthy_trials(count: int, trained: int, seed: int) -> tuple[float, float]:
     """Only the checks of the runs can give a new flag, so most resonators need no training."""
-    flagged, noted, lost, checks_s = 0, 0, [], 0.0
+    flagged, noted, lost = 0, 0, []
     for index in range(count):
         resonator = resonator_of(index, seed + 1)
         pulses = resonator.laser_runs(PULSES_A_LINE)
-        train, _ = pulses.split(FAST.validation_fraction)
-        began = time.process_time()
-        review = review_runs(train, Limits())
-        verdict, notes = review.verdict, review.notes
-        checks_s += time.process_time() - began
-        flagged, noted = flagged + bool(verdict), noted + bool(notes)
-        if verdict or notes:
-            print(f"healthy {index}: {verdict or notes}", flush=True)
+        selection = select(pulses, FAST)
+        if isinstance(selection, Flagged) or selection.notes:
+            flagged, noted = flagged + (isinstance(selection, Flagged) or bool(selection.left_out)), noted + 1
+            print(
+                f"healthy {index}:",
+                selection if isinstance(selection, Flagged) else selection.notes,
+                flush=True,
+            )
         elif index < trained and (model := deployed(pulses, resonator.preset)):
             lost.append(tried(model, resonator)[1])
     print(
-        f"Healthy: {flagged} of {count} flagged, {noted} with a note; {1e3 * checks_s / count:.0f} ms each."
+        f"Healthy: {flagged} of {count} were flagged or lost a run, and {noted - flagged} more have a note."
     )
     if lost:
         error = np.std(lost) / len(lost) ** 0.5
@@ -143,7 +153,7 @@ def healthy_trials(count: int, trained: int, seed: int) -> tuple[float, float]:
 
 def cost_of_checks(count: int, seed: int) -> float:
     """What the checks and the scale's table add to a warm calibration's CPU time, at worst of the presets."""
-    added = "mend_runs", "check_runs", "with_table"
+    added = "review_runs", "mended", "moved", "with_table"
     shares = []
     for first, preset in enumerate((PTSI, INHF)):
         start_for(preset)
@@ -152,7 +162,7 @@ def cost_of_checks(count: int, seed: int) -> float:
             profile.runcall(deployed, resonator_of(index, seed).laser_runs(PULSES_A_LINE), preset)
         seconds = Counter[str]()
         for (file, _, name), (*_, cumulative, _) in pstats.Stats(profile).stats.items():
-            fits = (Path(file).stem, name) in (("record_checks", "fit"), ("run_mending", "apply"))
+            fits = (Path(file).stem, name) == ("record_checks", "fit")
             seconds["checks" if fits or name in added else name] += cumulative
         shares.append(seconds["checks"] / (seconds["deployed"] - seconds["checks"]))
         print(f"{preset.name}: the checks add {shares[-1]:.1%} to {seconds['deployed'] / count:.2f} s.")
@@ -175,9 +185,7 @@ def main() -> bool:
         met &= false_flags < MOST_FALSE_FLAGS and lost < MOST_PHOTONS_LOST
     if options.mishaps:
         wrong = mishap_trials(options.mishaps, options.seed)
-        print(
-            f"Deployed, unflagged and over {WRONG:.0%} wrong: {wrong:.1%} (target: under {MOST_WRONG:.0%})."
-        )
+        print(f"Without a word, and over {WRONG:.0%} wrong: {wrong:.1%} (target: under {MOST_WRONG:.0%}).")
         met &= wrong < MOST_WRONG
     return met
 

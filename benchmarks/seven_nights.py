@@ -61,6 +61,7 @@ class Lab:
             night=night,
             seed=options.seed,
             samples=options.samples,
+            wander={"gain": options.wander, "linewidths": options.wander},
             gains={self.array.name(drifter.index): drifter.gain(night) for drifter in drifters},
         )
 
@@ -160,6 +161,7 @@ def main() -> int:
     parser.add_argument("--resonators", type=int, default=64)
     parser.add_argument("--pulses", type=int, default=200, help="for each line and night")
     parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--wander", type=float, default=0.01, help="of gain and of a linewidth, between runs")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     rng = np.random.default_rng(options.seed)

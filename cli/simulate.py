@@ -24,7 +24,9 @@ def _parse_pairs(
 
 @click.command("simulate", context_settings={"show_default": True})
 @click.argument("directory", metavar="DIR", type=click.Path(file_okay=False, path_type=Path))
-@click.option("--preset", type=click.Choice(["ptsi", "inhf"]), default="ptsi", help="The kind of detector.")
+@click.option(
+    "--preset", type=click.Choice(["ptsi", "inhf", "uneven"]), default="ptsi", help="The kind of detector."
+)
 @click.option("--resonators", type=_COUNT, default=8, metavar="N", help="2,048 fill a feedline.")
 @click.option("--pulses", type=_COUNT, default=300, metavar="N", help="Records of each laser line.")
 @click.option("--noise-records", type=_NUMBER, default=0, metavar="N", help="Add a noise run of N records.")

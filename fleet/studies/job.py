@@ -82,7 +82,14 @@ def study(
     if not runs:
         raise FleetError(f"Cooldown {cooldown} has no runs of resonator {resonator!r}. Ingest some first.")
     tasks = [
-        TrialTask(name, variant, variant.recipe(recipe, recipe.seed + offset), home.pulse_dir, runs)
+        TrialTask(
+            name,
+            variant,
+            variant.recipe(recipe, recipe.seed + offset),
+            home.pulse_dir,
+            runs,
+            home.settings.limits,
+        )
         for offset in range(seeds)
         for variant in chosen
         if not (variant.classical and offset)
@@ -107,6 +114,8 @@ def study(
     if not gathered.trials:
         raise FleetError(f"Every trial failed. The first was {gathered.failures[0]}")
 
+    for note in next(iter(gathered.trials.values()))[0].notes:
+        log.warning("Resonator %s: %s.", resonator, note)
     finished = findings()
     files, run_id, registry_error = write_files(finished, folder, name), None, None
     try:

@@ -11,6 +11,7 @@ from .. import robust
 from ..flags import CONTAMINATED
 from ..front_end.alignment import Aligner
 from ..front_end.geometry import Geometry, measure_timing
+from ..front_end.level import DRIFT, with_trust
 from ..front_end.screen import FLAT_TOP_SAMPLES, Screen
 from ..front_end.windows import FrontEnd, Windows
 from ..generator.synthesis import PulseGenerator
@@ -69,6 +70,7 @@ class Selection:
             front_end.signals,
             front_end.offset,
             self._noise(),
+            (1 - front_end.trust) * DRIFT,
         )
 
     def fit_checks(
@@ -135,7 +137,7 @@ def _select_reviewed(
     if isinstance(fitted, Flagged):
         return _hot(train) or fitted
 
-    front_end, windows = fitted
+    front_end, windows, train, held_out = with_trust(*fitted, train, held_out)
     if flagged := _clipped(windows, train):
         return flagged
     # A clipped pulse is no longer flat once it has been moved, so the flat tops are those of the records.

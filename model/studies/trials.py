@@ -44,6 +44,7 @@ class Trial:
     median_error_ev: float  # of |Ê - E|, over all of them
     network: NetworkFacts | None = None
     detail: Any = None
+    notes: tuple[str, ...] = ()  # on the resonator's runs
 
 
 Trials = dict[str, list[Trial]]

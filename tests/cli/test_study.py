@@ -2,17 +2,25 @@ import csv
 import importlib.util
 import json
 import shutil
+from dataclasses import replace
 
+import numpy as np
 import pytest
 import tiny_array
 import venom_fleet
 from matplotlib.image import imread
 from tiny_array import DEAD, LIVE, cli
 from venom_fleet.cli.study import NAMES
+from venom_fleet.fleet.catalog.detectors import find_cooldown, find_resonator
 from venom_fleet.fleet.cluster.runner import Cluster
 from venom_fleet.fleet.cluster.task import Failure
 from venom_fleet.fleet.outcomes import Fault
+from venom_fleet.fleet.recalibration.plan import training_runs
 from venom_fleet.fleet.registry.connection import open_registry
+from venom_fleet.fleet.store.loading import load_pulses
+from venom_fleet.fleet.studies import worker
+from venom_fleet.model.measuring.verdicts import Limits
+from venom_fleet.model.recipe import FAST
 from venom_fleet.model.studies import STUDIES
 
 pytestmark = pytest.mark.usefixtures("cluster")
@@ -150,3 +158,21 @@ def test_a_broken_registry_loses_no_result(home, tmp_path):
     assert "not logged" in result.stderr
     assert result.stdout.splitlines()[1].startswith("filter")
     assert (tmp_path / "baselines.png").exists()
+
+
+def test_a_resonator_that_a_check_flags_can_be_studied(home, tmp_path, monkeypatch):
+    def mislabelled(*arguments):
+        pulses = load_pulses(*arguments)
+        three = pulses.select(np.isin(pulses.energy_ev, pulses.lines_ev[::2]))
+        return replace(
+            three, energy_ev=three.energy_ev * np.where(three.energy_ev == three.lines_ev[1], 0.88, 1)
+        )
+
+    with home.session() as session:
+        cooldown = find_cooldown(session, 1, None)
+        resonator = find_resonator(session, cooldown.array, LIVE[0]).id
+        runs = tuple(training_runs(session, cooldown, [resonator])[resonator].values())
+    monkeypatch.setattr(worker, "load_pulses", mislabelled)
+    classical = next(variant for variant in STUDIES["baselines"].variants if variant.classical)
+    trial = worker.run_trial(worker.TrialTask("baselines", classical, FAST, home.pulse_dir, runs, Limits()))
+    assert trial.score.r > 3 and trial.notes[0].startswith("it was accepted although one of")
