@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
+# A note that gives its own advice, however many resonators share it.
+PILED_UP = "its laser runs have pile-up, which a dimmer source would avoid"
+
 
 class Reason(StrEnum):
     """A verdict on a detector or its data. Faults of software or I/O are exceptions instead."""

@@ -58,9 +58,6 @@ class DriftLimits:
     sigmas: float
 
 
-Limits = DriftLimits
-
-
 @dataclass(frozen=True)
 class LineChange:
     energy_ev: float
@@ -122,9 +119,6 @@ class Change:
         ]
         measured = [verdict for verdict in figures if math.isfinite(verdict.effect)]
         return sorted(measured, key=lambda verdict: -verdict.severity(limits.sigmas))
-
-    def severities(self, limits: DriftLimits) -> list[tuple[float, str]]:
-        return [(verdict.severity(limits.sigmas), str(verdict)) for verdict in self.verdicts(limits)]
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,12 @@ import numpy as np
 
 from ..front_end.onset import Onset, measure_onset, moved_earlier
 from ..measuring.verdicts import Verdict
-from ..outcome import Flagged, Reason
+from ..outcome import PILED_UP, Flagged, Reason
 from ..pulses import Pulses, line_name
 from ..robust import median_and_sigma
 from .run_levels import Gauge, Levels
 
 TURNED = "is turned in the I/Q plane, as by another cable, tone or wiring"
-PILED_UP = "its laser runs have pile-up, which a dimmer source would avoid"
 
 _FEWEST_IN_RUN = 15  # a shorter run is judged with the other short ones of its line
 _FEWEST_REAL = 5
