@@ -23,6 +23,7 @@ TURN_PER_GAIN = 3.0
 
 _LINE_ERROR = 0.0025  # of a line's energy: lasers are not known better, nor is a response smoother
 _SLIP, _TURN_SLIP_RAD = 0.06, 0.2  # the typical size of a run's change that is more than wander
+_BEND, _BEND_LENGTH = 0.15, 0.4  # as shares of the energy, and of the highest line's
 _FEWEST_RESONATORS = 4
 _MOST_WANDER = 3.0  # that is learnt from an array, over the limit's
 
@@ -63,9 +64,11 @@ def response(runs: Sequence[RunHeight]) -> Scatter:
     bends = [middle**power * (0.1 / power + freedom * slope**power) for power in (2, 3)]
     basis = [term / (y * steep) for term in (x**0 * 3, middle * 0.6, np.log(x) * 0.06, *bends)]
     basis += [_LINE_ERROR * (x == line) for line in np.unique(x)]
-    return Scatter.about(
-        basis, (1 - y) / (y * steep), error / height / steep, np.array([run.run for run in runs])
-    )
+    run = np.array([run.run for run in runs])
+    scatter = Scatter.about(basis, (1 - y) / (y * steep), error / height / steep, run)
+    # One signal of a loop, or a sensor near its limit, may saturate in any smooth way.
+    bend = _BEND**2 * np.exp(-0.5 * (np.subtract.outer(x, x) / _BEND_LENGTH) ** 2)
+    return scatter if runs[0].on_loop else replace(scatter, bend=bend)
 
 
 def measure_heights(mending: Mending, wander: float) -> tuple[RunHeight, ...]:

@@ -21,6 +21,7 @@ import numpy as np
 _SIZES = np.array([0.1, 0.25, 0.5, 1, 1.5, 2.2])
 _SIZE_PRIOR = np.array([0.15, 0.15, 0.15, 0.35, 0.15, 0.05])
 _SLIP_PRIOR = 0.02  # the chance that a given run has slipped
+_BEND_PRIOR = 0.1
 _SUSPECTS = 3  # the runs for which a slip is considered
 
 
@@ -40,6 +41,7 @@ class Scatter:
     errors: np.ndarray  # (lines,) from counting
     curve: np.ndarray  # (lines, lines) the prior covariance of the curve
     same_run: np.ndarray  # (lines, lines)
+    bend: np.ndarray | float = 0.0  # the covariance of a further bend, which a few curves have
 
     @classmethod
     def about(cls, basis: list[np.ndarray], values: np.ndarray, errors: np.ndarray, run: np.ndarray) -> Self:
@@ -62,13 +64,15 @@ class Scatter:
         """`wander` is the expected RMS offset, or the `known` one. `slip` is that of a run that slipped."""
         sizes, prior = (np.array([wander]), np.ones(1)) if known else (wander * _SIZES, _SIZE_PRIOR)
         suspects = np.argsort(-np.abs(np.divide(*self.misses(wander))))[:_SUSPECTS]
-        moved = np.vstack([np.zeros(len(self.values)), np.unique(self.same_run[suspects], axis=0)])
-        prior = np.outer(prior, np.where(moved.any(axis=1), _SLIP_PRIOR, 1))
+        slips = np.unique(self.same_run[suspects], axis=0)
+        moved = np.vstack([np.zeros((2, len(self.values))), slips])
+        prior = np.outer(prior, [1 - _BEND_PRIOR, _BEND_PRIOR, *[_SLIP_PRIOR] * len(slips)])
+        curve = self.curve + self.bend * (np.arange(len(moved)) == 1)[:, None, None]
 
-        # The leading axes are the hypotheses: (sizes, the run that slipped).
+        # The leading axes are the hypotheses: the size, and then no slip, a bend or the run that slipped.
         shared = sizes[:, None, None, None] ** 2 * self.same_run + slip**2 * moved[..., None] * moved[:, None]
         own = shared + np.diag(self.errors**2)
-        inverse = np.linalg.inv(self.curve + own)
+        inverse = np.linalg.inv(curve + own)
         pull = inverse @ self.values
         log_chance = np.log(prior) + (np.linalg.slogdet(inverse)[1] - pull @ self.values) / 2
         chance = np.exp(log_chance - log_chance.max())
