@@ -7,6 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .fleet.deployment.decisions import accept as accept
+    from .fleet.deployment.decisions import leave_out as leave_out
     from .fleet.deployment.export import export as export
     from .fleet.deployment.images import verify as verify
     from .fleet.deployment.overrides import mask as mask
@@ -58,6 +60,8 @@ _MODULES = {
     "held_out_spectrum": "fleet.queries.pulses",
     "mean_pulses": "fleet.queries.pulses",
     "stored_pulses": "fleet.queries.pulses",
+    "accept": "fleet.deployment.decisions",
+    "leave_out": "fleet.deployment.decisions",
     "mask": "fleet.deployment.overrides",
     "pin": "fleet.deployment.overrides",
     "rollback": "fleet.deployment.overrides",

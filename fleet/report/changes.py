@@ -55,7 +55,7 @@ def last_changes(session: Session, cooldown: Cooldown, statuses: Sequence[Resona
         .select_from(Outcome)
         .join(Resonator, Resonator.id == Outcome.resonator_id)
         .outerjoin(Calibration, Calibration.id == Outcome.calibration_id)
-        .where(Outcome.job_id == job.id)
+        .where(Outcome.job_id == job.id, ~Outcome.earlier)
         .order_by(Outcome.id)
     )
     decisions = {name: decision for name, decision in session.execute(tried)}
@@ -119,7 +119,7 @@ def _states_before(session: Session, job: Job) -> dict[str, State]:
     last = (
         select(func.max(Outcome.id))
         .join(Job)
-        .where(Job.cooldown_id == job.cooldown_id, Job.id < job.id)
+        .where(Job.cooldown_id == job.cooldown_id, Job.id < job.id, ~Outcome.earlier)
         .group_by(Outcome.resonator_id)
     )
     query = select(Resonator.name, Outcome.state).join(Outcome).where(Outcome.id.in_(last))

@@ -30,6 +30,7 @@ from .rounding import rounded
 _MOST_EVENTS = 40
 _MOST_RUNS, _RECORDS_PER_RUN = 12, 200
 _RATE_FIGURES = ("kept", "r", "r_error", "bias", "bias_error")
+_OF_AN_EVENT = ("at", "cooldown", "job_id", "what", "reason", "detail", "run")
 _SCORES = ("r", "r_error", "filter_r", "r_kde", "bias")
 
 
@@ -61,6 +62,7 @@ def details(home: Home, page: Page, statuses: Sequence[ResonatorStatus]) -> list
             {
                 "detail": status.detail,
                 "stale": status.stale,
+                "lasers_at": status.lasers_at,
                 "notes": status.notes,
                 "superseded": status.pulses - status.pulses_in_use,
                 "drift": page.drifts[status.id].detail if status.id in page.drifts else None,
@@ -153,7 +155,7 @@ def _rates(count_rate: dict[str, Any] | None) -> dict[str, Any]:
 
 
 def _event(event: Event) -> dict[str, Any]:
-    row = {name: getattr(event, name) for name in ("at", "cooldown", "job_id", "what", "reason", "detail")}
+    row = {name: getattr(event, name) for name in _OF_AN_EVENT}
     if model := event.model:
         row |= {name: getattr(model, name) for name in ("version", "deployed", "pruned", "r", "r_error")}
     return row

@@ -1,9 +1,10 @@
 """What the first page holds: the words for its template and the numbers for its scripts."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import median
 from typing import Any, Self
 
 from sqlalchemy import func, select
@@ -17,7 +18,7 @@ from ..catalog.jobs import Change, Job
 from ..catalog.summary import Tally
 from ..home import Home
 from ..jobs import RunningJob, running_job
-from ..outcomes import advice
+from ..outcomes import State, advice
 from ..queries.status import ResonatorStatus, resonator_statuses
 from .attention import Group, attention_groups
 from .changes import SIGMAS, Changes, Shift, last_changes
@@ -58,7 +59,9 @@ class Page:
             tally = Tally.of(statuses)
             unplaced = select(Resonator.name).filter_by(array_id=cooldown.array_id)
             exports = select(Export).filter_by(cooldown_id=cooldown.id).order_by(Export.id.desc())
-            export = session.scalar(exports.limit(1))
+            # An export of a stock board's filters takes none of the firmware's memory.
+            images = (row for row in session.scalars(exports) if all("budget" in each for each in row.boards))
+            export = next(images, None)
             return cls(
                 cooldown=cooldown,
                 statuses=statuses,
@@ -80,6 +83,7 @@ class Page:
         shifted = defaultdict(list)
         for name, shift in self.changes.shifts.items() if self.changes else ():
             shifted[shift].append(name)
+        stock_r = [row.stock_r for row in self.statuses if row.stock_r and row.state == State.CALIBRATED]
         return {
             "page": self,
             "written_at": now(),
@@ -89,6 +93,10 @@ class Page:
             ],
             "shifted": {shift: shifted[shift] for shift in Shift if shift in shifted},
             "sigmas": SIGMAS,
+            "median_stock_r": median(stock_r) if stock_r else None,
+            "other_estimators": Counter(
+                row.estimator for row in self.statuses if row.estimator not in (None, "venom")
+            ),
         }
 
     def numbers(self) -> dict[str, Any]:
@@ -142,6 +150,7 @@ class Page:
             "drift": rounded(
                 self.drifts[row.id].gain_shift if row.id in self.drifts else None for row in rows
             ),
+            "estimator": _coded([row.estimator for row in rows]),
             "pinned": _coded([row.pinned for row in rows]),
             "pulses": [row.pulses_in_use for row in rows],
             "version": [row.model_version for row in rows],
@@ -149,7 +158,7 @@ class Page:
             "r_ratio": rounded(ratios.get(row.id) for row in rows),
             **{
                 name: rounded(getattr(row, name) for row in rows)
-                for name in ("r", "r_error", "filter_r", "bias")
+                for name in ("r", "r_error", "filter_r", "stock_r", "bias", "scale_error")
             },
         }
 

@@ -16,6 +16,12 @@ const COLOURINGS = {
     value: (row) => inPercent(row.gain),
     signed: true,
   },
+  scale_error: {
+    label: "Scale error",
+    title: "Standard error of the energy scale (%)",
+    value: (row) => inPercent(row.scale_error),
+    absent: "not known",
+  },
   drift: {
     label: "Drift",
     title: "Shift of the energy scale at its last check (%)",
@@ -79,7 +85,7 @@ function drawMap() {
     hoverinfo: "skip",
   });
   const describe = (row) => {
-    const more = colouring.signed ? [`${colouring.label}: ${write.r(colouring.value(row))}%`] : [];
+    const more = colouring.title?.endsWith("(%)") ? [`${colouring.label}: ${write.r(colouring.value(row))}%`] : [];
     return [
       `<b>${plain(row.id)}</b>`,
       outcomeOf(row),

@@ -45,15 +45,19 @@ function summary(row, detail) {
     row.frequency_hz !== null && `${write.ghz(row.frequency_hz)} GHz`,
     `${write.count(row.pulses)} pulses in use`,
     detail.superseded && `${write.count(detail.superseded)} superseded`,
+    row.scale_error !== null && `energy scale ± ${write.percent(row.scale_error)}%`,
+    row.estimator && `observed with ${row.estimator}`,
+    detail.lasers_at && `lasers of ${detail.lasers_at.slice(0, 16)}`,
     row.pinned && "pinned",
   ];
   const [r, error, filterR] = ["r", "r_error", "filter_r"].map((name) => report.columns[name][row.index]);
   const figures = r !== null && ` · R ${write.r(r)} ± ${write.r(error)}, optimal filter ${write.r(filterR)}`;
+  const stock = row.stock_r !== null && `, stock filter ${write.r(row.stock_r)}`;
   const advice = (report.advice[row.reason] ?? "")
     .split("`")
     .map((part, n) => (n % 2 ? element("code", {}, part) : part));
   return [
-    element("p", {}, swatch(row.state), element("strong", {}, outcomeOf(row)), figures),
+    element("p", {}, swatch(row.state), element("strong", {}, outcomeOf(row)), figures, stock),
     element("p", { className: "note" }, facts.filter(Boolean).join(" · ")),
     (detail.detail || row.reason) &&
       element("p", { className: "banner" }, detail.detail && element("span", {}, detail.detail), ...advice),
@@ -285,13 +289,14 @@ function eventTable(detail) {
     .map((event) => [
       event.at.slice(0, 16),
       `${event.cooldown}`,
-      `${event.job_id}`,
+      write.text(event.job_id),
       version(event),
       write.r(event.r),
       element(
         "span",
         { className: "wrap" },
         element("strong", {}, write.words(event.reason ?? event.what)),
+        event.run && `, ${event.run}`,
         event.detail && `: ${event.detail}`,
       ),
     ]);

@@ -13,7 +13,7 @@ const rows = report.columns.id.map((_, index) => {
 });
 const rowOf = new Map(rows.map((row) => [row.id, row]));
 
-const CHOICES = ["state", "reason", "feedline", "last_job", "steadiness"]; // the columns that have a filter
+const CHOICES = ["state", "reason", "feedline", "last_job", "steadiness", "estimator"]; // the columns that have a filter
 const FILTERS = [...CHOICES, "attention"];
 const OF_A_LINE = ["r", "r_error", "filter_r", "bias"]; // the figures that follow the chosen line
 

@@ -12,8 +12,11 @@ const ALL_COLUMNS = [
   { key: "r", title: "R", write: write.r },
   { key: "r_error", title: "± R", write: write.r },
   { key: "filter_r", title: "Filter R", write: write.r },
+  { key: "stock_r", title: "Stock filter R", write: write.r },
   { key: "gain", title: "Gain (%)", write: write.change },
   { key: "bias", title: "Bias (%)", write: write.percent },
+  { key: "scale_error", title: "Scale error (%)", write: write.percent },
+  { key: "estimator", title: "Estimator", write: write.text, text: true },
   { key: "drift", title: "Drift (%)", write: write.change },
   { key: "version", title: "Version", write: write.text },
   { key: "r_change", title: "Change in R (%)", write: write.change },
@@ -49,8 +52,8 @@ function turnTo(wanted) {
       heading.ariaSort =
         COLUMNS[n] !== table.column ? null : table.direction > 0 ? "ascending" : "descending";
       const { key, title } = COLUMNS[n];
-      const ofLine = view.line.choice && [...OF_A_LINE, "gain"].includes(key);
-      heading.firstChild.replaceChildren(title, ofLine ? element("small", {}, view.line.label) : "");
+      const scope = [...OF_A_LINE, "gain"].includes(key) ? view.line.label : key === "stock_r" && "all lines";
+      heading.firstChild.replaceChildren(title, view.line.choice && scope ? element("small", {}, scope) : "");
     });
   byId("shown").textContent = shown.length
     ? `${write.count(first + 1)}–${write.count(first + shown.length)} of ${write.count(table.rows.length)}`
@@ -105,7 +108,9 @@ function csvCell(value) {
 }
 
 function downloadTable() {
-  const keys = ALL_COLUMNS.map((column) => column.key);
+  // The newer columns come last, for readers that go by position.
+  const newer = ["stock_r", "scale_error", "estimator"];
+  const keys = [...ALL_COLUMNS.map(({ key }) => key).filter((key) => !newer.includes(key)), ...newer];
   const lines = [keys, ...table.rows.map((row) => keys.map((key) => csvCell(row[key])))];
   const line = view.line.choice && `-${view.line.choice.replace(" ", "")}`;
   const file = new Blob([lines.map((cells) => `${cells.join(",")}\r\n`).join("")], { type: "text/csv" });

@@ -63,7 +63,7 @@ def test_a_drift_needs_attention_only_while_its_model_is_in_use(home):
     add_job(home, {B: 9.0})
     mask(home, [D])
     page = Page.read(home, 1, None)
-    assert page.words()["stale_names"] == [C]
+    assert [group.resonators for group in page.attention if group.key == "stale"] == [[C]]
     assert (page.drifts[A].steadiness, page.drifts[A].gain_shift) == (Steadiness.STEADY, 0.001)
     assert page.drifts[B].steadiness == Steadiness.REPLACED
     assert [(night.measured, night.drifted) for night in page.nights] == [(2, 2), (4, 3)]

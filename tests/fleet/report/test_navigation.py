@@ -53,6 +53,8 @@ def written(calibrated_home, tmp_path_factory):
                 at_line[name] = 5 + model.id % 6
                 model.lines = [model.lines[0] | {"r": at_line[name]}, *model.lines[1:]]
                 model.notes = [f"its baseline jumped: by {model.id}"] * (name in MORE[20:29])
+                model.scale_error, model.stock_r = 0.0125, 6.5
+                model.estimator = "optimal-filter" if name == D else "venom"
         return write_report(home, 1, folder / "report"), status(home), at_line
 
 
@@ -182,6 +184,21 @@ def test_a_flagged_resonators_runs_are_shown_with_the_miss(page, written, name):
     [marked] = response.locator(".annotation-text").all_text_contents()
     label, miss = marked.rstrip("%").split(": ")
     assert (label, float(miss)) == ("1078 nm", pytest.approx(10, abs=2.5))
+
+
+@on_the_laptop
+def test_the_scale_error_the_stock_filter_and_the_estimator_are_shown(page):
+    assert "stock filter 6.50 energy scale ± 1.25%" in " ".join(page.inner_text("#median").split())
+    page.click("[data-filter=estimator]")
+    assert listed(page) == [D]
+    cells = zip(*(page.locator(f"#table {tag}").all_inner_texts() for tag in ("th", "td")), strict=True)
+    assert {("Stock filter R", "6.50"), ("Scale error (%)", "1.25"), ("Estimator", "optimal-filter")} < {
+        *cells
+    }
+    page.click("#table tbody button")
+    wait_for_panel(page, D)
+    for words in ("stock filter 6.50", "energy scale ± 1.25%", "observed with optimal-filter"):
+        assert words in page.inner_text("#resonator")
 
 
 def test_nothing_overprints_or_is_wider_than_the_screen(page, screen):
