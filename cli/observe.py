@@ -24,23 +24,43 @@ if TYPE_CHECKING:
 
 _PATH = click.Path(path_type=Path)
 _MOST_SHOWN = 50
+_CROSSTALK_SIGMAS = 4
 
 
 @click.command()
 @click.argument("manifest", type=_PATH)
 @latest_cooldown_option
 @click.option(
-    "--out", type=_PATH, required=True, metavar="FILE", help=".csv, .parquet, or .h5 for MKIDPipeline."
+    "--out",
+    type=_PATH,
+    required=True,
+    metavar="FILE",
+    help=".csv, .parquet, .fits, or .h5 for MKIDPipeline, where {start} stands for a table's first second.",
 )
 @click.option(
     "--look", type=_PATH, metavar="HTML", help="Also write a quick look: images, spectra and light curves."
+)
+@click.option(
+    "--response",
+    type=_PATH,
+    metavar="RMF",
+    help="Also write the resonators' summed response matrix, and their spectrum beside it as .pha. "
+    "With {resonator} in the name, each gets its own.",
+)
+@click.option("--response-of", multiple=True, metavar="ID", help="Only of this resonator. May be repeated.")
+@click.option(
+    "--span",
+    "spans",
+    type=(float, float),
+    multiple=True,
+    metavar="START STOP",
+    help="Write an MKIDPipeline table for these Unix times, such as a dither's position. May be repeated.",
 )
 @array_option
 @click.option(
     "--estimator",
     type=click.Choice(["venom", "optimal-filter", "multi-pulse"]),
-    default="venom",
-    help="[default: venom]",
+    help="[default: each resonator's best, which is nearly always venom]",
 )
 @click.option("--image", type=_PATH, metavar="DIR", help="Use this export's models. It needs no home.")
 @click.option(
@@ -59,11 +79,11 @@ def observe(manifest: Path, as_json: bool, **options: Any) -> None:
     Examples:
       venom-fleet observe sky/manifest.csv --cooldown 12 --out photons.parquet --look photons.html
       venom-fleet observe sky/manifest.csv --image image --out photons.h5
+      venom-fleet observe sky/manifest.csv --out photons.fits --response photons.rmf
     """
-    from ..fleet.home.folder import home_path
     from ..fleet.observing.job import observe
 
-    homeless = options["image"] and not home_path(home_argument()).is_dir()
+    homeless = options["image"] and not _has_home()
     try:
         with nullcontext() if homeless else opened_home() as home, progress_bar("Observing, MB") as progress:
             result = observe(home, manifest, progress=progress, **options)
@@ -79,13 +99,37 @@ def observe(manifest: Path, as_json: bool, **options: Any) -> None:
         raise click.exceptions.Exit(EXIT_INCOMPLETE)
 
 
+def _has_home() -> bool:
+    """An image needs none, so one that cannot be opened is no reason to stop."""
+    from ..fleet.errors import FleetError
+    from ..fleet.home.folder import Home, home_path
+
+    try:
+        if found := home_path(home_argument()).is_dir():
+            Home.open(home_argument()).close()
+    except (FleetError, OSError) as error:
+        click.echo(f"Going on without the home, and so without pixels or stale models: {error}", err=True)
+        return False
+    return found
+
+
 def print_observation(result: Observation) -> None:
+    from ..fleet.errors import some
+
     states = Counter(resonator.state for resonator in result.resonators)
     share = f" ({result.kept / result.photons:.0%})" if result.photons else ""
     during = f" in {round(result.duration_s, 6):,.10g} s" if result.duration_s else ""
     kept = f"of which {result.kept:,} have flag 0{share}"
     click.echo(f"Cooldown {result.cooldown}: {result.photons:,} photons{during}, {kept}.")
     click.echo(f"Resonators: {', '.join(f'{count:,} {state}' for state, count in states.most_common())}.")
+    used = [each for each in result.resonators if each.photons]
+    if errors := sorted(each.scale_error for each in used if each.scale_error):
+        click.echo(
+            f"The energy scale's error is typically {errors[len(errors) // 2]:.2%}, at most {errors[-1]:.2%}."
+        )
+    for each in result.crosstalk:
+        if each.share > _CROSSTALK_SIGMAS * each.error:
+            click.echo(f"Crosstalk to a neighbour in {each.neighbours}: {each.share:.3%} ± {each.error:.3%}.")
     if result.resumed:
         click.echo(f"Files that an interrupted run had finished: {result.resumed:,}.")
     for title, sentences in (("Notes", result.notes), ("Problems", result.problems)):
@@ -93,4 +137,5 @@ def print_observation(result: Observation) -> None:
             more = [f"... and {len(sentences) - _MOST_SHOWN:,} more, which --json lists."]
             shown = sentences[:_MOST_SHOWN] + more * (len(sentences) > _MOST_SHOWN)
             click.echo("\n  ".join([f"{title}:", *shown]))
-    click.echo(f"Wrote {', '.join(map(str, filter(None, [*result.out, result.quick_look])))}.")
+    written = [*result.out, result.quick_look, *result.responses]
+    click.echo(f"Wrote {some([str(file) for file in written if file], _MOST_SHOWN)}.")

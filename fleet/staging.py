@@ -1,14 +1,38 @@
-"""A file that appears whole or not at all. `firmware_export.folder` does the same for a folder."""
+"""A file that appears whole or not at all, and never in place of an input.
+
+`firmware_export.folder` does the same for a folder.
+"""
 
 import glob
 import os
 import socket
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
+
+from .errors import FleetError
+
+
+def refuse_overwriting(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
+    """Raises FleetError if an output is an input under any name, or is a file within a folder that is one."""
+    places: dict[tuple[int, int], Path] = {}
+    for output in filter(os.path.isfile, outputs):
+        for path in (output.resolve(), *output.resolve().parents):
+            places[_identity(path)] = output
+    for path in inputs if places else ():
+        with suppress(OSError, ValueError):
+            if output := places.get(_identity(path)):
+                raise FleetError(
+                    f"{output} is one of the inputs, and would be overwritten. Choose another name."
+                )
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    state = path.stat()
+    return state.st_dev, state.st_ino
 
 
 @contextmanager

@@ -1,14 +1,13 @@
 """`observe`: every resonator's model, applied to a manifest's files."""
 
 import hashlib
-import json
 import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 from ...model.measuring.meter import EstimatorName
 from ..cluster.runner import Cluster, OwnProcess, available_cores
@@ -18,11 +17,12 @@ from ..home import Home
 from ..outcomes import Fault
 from ..readers.errors import InputError, together
 from ..readers.manifest import Listing, read_manifest
+from ..readers.paths import printable
 from ..settings import Settings
-from ..staging import staged_file
-from . import mkidpipeline, quick_look, tables
+from ..store import Kind
 from .measuring import FileTask, measure_file
 from .models import Models, from_catalog, from_image
+from .outputs import Outputs, read_provenance, unwritten
 from .parts import ChannelPart, Part, parts_folder
 from .photon_list import PhotonList
 from .plan import PlannedFile, plan_files
@@ -30,8 +30,6 @@ from .result import Observation, ObservedFile, ObservedResonator, Use
 
 AnyPath = str | os.PathLike[str]
 Progress = Callable[[int, int], None]
-
-SUFFIXES = (".csv", ".parquet", ".h5")
 
 # One core gets through this much in about the time that Ray and its workers need to start.
 SMALL_JOB_BYTES = 2**31
@@ -46,102 +44,90 @@ def observe(
     out: AnyPath,
     array: str | None = None,
     *,
-    estimator: EstimatorName = "venom",
+    estimator: EstimatorName | None = "venom",
     image: AnyPath | None = None,
     models_from: AnyPath | None = None,
     look: AnyPath | None = None,
+    response: AnyPath | None = None,
+    response_of: Sequence[str] = (),
+    spans: Sequence[tuple[float, float]] = (),
     encoding: str | None = None,
     progress: Progress = lambda done, total: None,
 ) -> Observation:
-    """Write the photons in a manifest's files to `out`: CSV, Parquet, or MKIDPipeline's `.h5`.
+    """Write the photons in a manifest's files to `out`: CSV, Parquet, FITS, or MKIDPipeline's `.h5`.
 
-    The models are the deployed ones, those of an `image`, which needs no home, or those that the earlier
-    result `models_from` was made with. `look` names a page for a quick look. A bad file or resonator raises
-    nothing while another can be observed: see the result's `problems`. `progress` counts megabytes.
+    The models are those of the data's dates, those of an `image`, which needs no home, or those that the
+    earlier result `models_from` was made with. With `estimator=None`, each resonator has its best.
+
+    `look` names a page for a quick look. `response` names an OGIP
+    response matrix, summed over the resonators `response_of`, or over all. `spans` are the Unix starts and
+    stops of MKIDPipeline's tables. A bad file or resonator raises nothing while another can be observed: see
+    the result's `problems`. `progress` counts megabytes.
     """
-    manifest, out = Path(manifest).expanduser().absolute(), Path(out).expanduser()
-    page = None if look is None else Path(look).expanduser()
-    _check_request(out, page, estimator, image, models_from)
+    manifest = Path(manifest).expanduser().absolute()
+    outputs = Outputs.asked(out, look, response, response_of, spans)
+    _check_request(estimator, image, models_from, response)
     listing = read_manifest(manifest, encoding)
+    others = [Path(each).expanduser() for each in (manifest, image, models_from) if each is not None]
+    outputs = outputs.sparing([*others, *dict.fromkeys(entry.path for entry in listing.entries)])
     if not listing.entries:
         raise together(
             listing.problems or [InputError(f"{manifest} lists no files.")], "Nothing was written."
         )
-    ids = list(dict.fromkeys(entry.resonator for entry in listing.entries))
+    ids = list(dict.fromkeys(e.resonator for e in listing.entries if e.request.kind is not Kind.SWEEP))
     if image is not None:
         models = from_image(Path(image), home, ids, cooldown, array)
     elif home is not None:
-        models = from_catalog(home, ids, cooldown, array, models_from and _provenance(Path(models_from)))
+        earlier = models_from and read_provenance(Path(models_from))
+        models = from_catalog(home, ids, cooldown, array, earlier, estimator)
     else:
         raise FleetError("Without a home, there must be an image to take the models from.")
     if outdated := [id for id in ids if id not in models.names]:
         cause = "This cooldown's frequency lists do not have these IDs, and list their resonators as others"
         listing.problems.append(InputError(f"{cause}: {some(outdated, _MOST_NAMED)}."))
-    files = plan_files(listing, models, estimator)
-    _refuse_overwriting([out, page], [manifest, *(file.path for file in files)])
+    settings = home.settings if home else Settings()
+    files = plan_files(listing, models, estimator, settings.limits)
+    outputs.check_resonators(models)
     if not models.keys:
         raise _nothing(list(models.resonators.values()), listing)
     manifest_sha256 = hashlib.sha256(manifest.read_bytes()).hexdigest()
 
     try:
-        with parts_folder(out, {file.key for file in files}) as folder:
+        with parts_folder(outputs.out, {file.key for file in files}) as folder:
             parts = {file.key: part for file in files if (part := Part.read(folder / file.key))}
             resumed = len(parts)
-            settings = home.settings if home else Settings()
-            parts |= _measure(files, parts, models, estimator, folder.absolute(), settings, progress)
-            photons = PhotonList.of(models.resonators, files, parts, folder)
+            parts |= _measure(files, parts, models, folder.absolute(), settings, progress)
+            photons = PhotonList.of(models, files, parts, folder)
             usable = any(resonator.state == Use.OBSERVED for resonator in photons.resonators)
             if usable:
                 observation = _observation(photons, listing, models, estimator, manifest, manifest_sha256)
                 inputs = [ObservedFile(file.name, parts[file.key].sha256, file.bytes) for file in files]
                 observation = replace(observation, inputs=[each for each in inputs if each.sha256])
-                return replace(_write(photons, observation, models, out, page), resumed=resumed)
+                return replace(outputs.write(photons, observation, models), resumed=resumed)
     except OSError as error:
-        raise _unwritten(out, error.strerror or str(error)) from error
+        raise unwritten(outputs.out, error) from error
     raise _nothing(photons.resonators, listing)
 
 
-def _check_request(out: Path, page: Path | None, estimator: str, image: object, models_from: object) -> None:
-    if out.suffix.lower() not in SUFFIXES:
-        raise FleetError(f"The suffix of {out} chooses the format, and must be one of {', '.join(SUFFIXES)}.")
-    if page and page.suffix.lower() not in (".html", ".htm"):
-        raise FleetError(f"The quick look is a web page, so {page} should end in .html.")
-    for file in (out, page):
-        if file and file.is_dir():
-            raise FleetError(f"{file} is a folder. Name a file.")
-    if estimator not in get_args(EstimatorName):
+def _check_request(estimator: str | None, image: object, models_from: object, response: object) -> None:
+    if estimator not in (None, *get_args(EstimatorName)):
         raise FleetError(
             f"There is no estimator {estimator!r}. Choose from {', '.join(get_args(EstimatorName))}."
         )
-    if image is not None and (estimator != "venom" or models_from is not None):
+    if image is not None and (estimator not in (None, "venom") or models_from is not None):
         raise FleetError(
             "An image holds only its own networks. Leave out --image, or the other choice of model."
         )
-
-
-def _refuse_overwriting(outputs: Sequence[Path | None], inputs: Sequence[Path]) -> None:
-    for output in (file for file in outputs if file and file.exists()):
-        if any(os.path.exists(file) and output.samefile(file) for file in inputs):  # noqa: PTH110
-            raise FleetError(f"{output} is one of the inputs, and would be overwritten. Choose another name.")
-
-
-def _provenance(file: Path) -> Any:
-    read = mkidpipeline.h5_provenance if file.suffix.lower() == ".h5" else tables.parquet_provenance
-    try:
-        return json.loads(read(file.expanduser()))
-    except FileNotFoundError:
-        raise FleetError(f"{file}: there is no such file.") from None
-    except (OSError, KeyError, ValueError):
+    if image is not None and response is not None:
         raise FleetError(
-            f"{file} records no models. Name a .parquet or .h5 file that `observe` wrote."
-        ) from None
+            "An image does not hold what a response is made from. Leave out --image or --response."
+        )
 
 
 def _measure(
     files: Sequence[PlannedFile],
     done: dict[str, Part],
     models: Models,
-    estimator: EstimatorName,
     folder: Path,
     settings: Settings,
     progress: Progress,
@@ -156,9 +142,11 @@ def _measure(
 
     def tasks() -> Iterator[FileTask]:
         for file in waiting.values():
-            loaded = iter(models.load([name for name in file.resonators if name in models.keys]))
-            chosen = [next(loaded) if modelled else None for modelled in file.modelled]
-            yield FileTask(file.path, [e.request for e in file.entries], chosen, estimator, folder / file.key)
+            loaded = iter(models.load_chosen([choice for choice in file.choices if choice]))
+            chosen = [choice and next(loaded) for choice in file.choices]
+            yield FileTask(
+                file.path, [e.request for e in file.entries], chosen, folder / file.key, settings.limits
+            )
 
     def here(task: FileTask) -> Part:
         return measure_file(
@@ -195,7 +183,7 @@ def _observation(
     photons: PhotonList,
     listing: Listing,
     models: Models,
-    estimator: str,
+    estimator: str | None,
     manifest: Path,
     manifest_sha256: str,
 ) -> Observation:
@@ -207,11 +195,13 @@ def _observation(
             f"Most resonators' data do not match their models. Are they of cooldown {models.cooldown}?"
         )
     notes = [*listing.notes, *models.notes, *_grouped(resonators, lambda resonator: resonator.notes)]
+    notes += photons.coincidences.notes
     first_s, last_s = photons.span_s
+    used = {name for each in resonators if each.estimator for name in each.estimator.split(", ")}
     return Observation(
         array=models.array,
         cooldown=models.cooldown,
-        estimator=estimator,
+        estimator=estimator or ", ".join(sorted(used)),
         image_sha256=models.image_sha256,
         manifest=manifest,
         manifest_sha256=manifest_sha256,
@@ -220,10 +210,12 @@ def _observation(
         photons=sum(resonator.photons for resonator in resonators),
         kept=sum(resonator.kept for resonator in resonators),
         complete=not problems,
-        problems=problems,
-        notes=notes,
+        problems=list(map(printable, problems)),
+        notes=list(map(printable, notes)),
         resonators=resonators,
         inputs=[],
+        coincidences_s=photons.coincidences.times_s.tolist(),
+        crosstalk=photons.crosstalk,
     )
 
 
@@ -243,37 +235,6 @@ def _grouped(
         who = f"Resonator{'s' * (len(members) > 1)} {some(list(members), _MOST_NAMED)}"
         sentences.append(f"{who}: {text}{'.' * (not text.endswith(('.', '?')))}")
     return sentences
-
-
-def _write(
-    photons: PhotonList, observation: Observation, models: Models, out: Path, page: Path | None
-) -> Observation:
-    """No file takes its place until all are written, and `out` is the last to do so."""
-    observation = replace(observation, out=[out], quick_look=page)
-    with ExitStack() as stack:
-        staged = lambda file: stack.enter_context(staged_file(file, locked=True))  # noqa: E731
-        if out.suffix.lower() == ".h5":
-            grid, pieces = (
-                mkidpipeline.Grid.of(photons.resonators, models.beam_map),
-                mkidpipeline.pieces(photons, out),
-            )
-            notes = [*observation.notes, *grid.notes, *mkidpipeline.notes(photons, pieces)]
-            observation = replace(observation, out=[piece.file for piece in pieces], notes=notes)
-            for piece in pieces:
-                mkidpipeline.write_photon_table(photons, observation, grid, piece, staged(piece.file))
-        elif out.suffix.lower() == ".parquet":
-            tables.write_parquet(photons, observation.provenance(), staged(out))
-        else:
-            tables.write_csv(photons, staged(out))
-        if page:
-            page.parent.mkdir(parents=True, exist_ok=True)
-            quick_look.write_page(photons, observation, staged(page))
-    return observation
-
-
-def _unwritten(out: Path, cause: str) -> FleetError:
-    advice = "What was measured is kept, so mend that and run this again."
-    return FleetError(f"{out} cannot be written: {cause.rstrip('.')}. {advice}")
 
 
 def _nothing(resonators: Sequence[ObservedResonator], listing: Listing) -> FleetError:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -11,17 +12,18 @@ from ...model.calibration.calibrate import Calibrated
 from ...model.measuring.judging import UNCHECKED
 from ...model.measuring.meter import EstimatorName, Meter
 from ...model.measuring.trigger import edge_samples
-from ...model.measuring.verdicts import Verdict
+from ...model.measuring.verdicts import Limits, Verdict
 from ..catalog.artifact import decode
 from ..deployment.predict import check_rate
 from ..errors import FleetError
 from ..readers.channels import Channel, open_channels, read_together
+from ..readers.clocks import Clock, ClockError
 from ..readers.errors import InputError
 from ..readers.formats import naming
 from ..readers.recording import Recording, Request, Stream
 from ..store import Kind
+from .calibrations import Loaded, Model
 from .checksums import Checksums, stamps
-from .models import Model
 from .parts import ROW, ChannelPart, Part, PartWriter
 
 _MOST_GAPS = 1000
@@ -32,9 +34,9 @@ _KEPT_BYTES = 31 * 2**20  # just under the most that glibc allows
 class FileTask:
     path: Path
     requests: list[Request]
-    models: list[Model | None]
-    estimator: EstimatorName
+    models: list[Loaded | None]
     part: Path  # the folder to make
+    limits: Limits
 
 
 def measure_file(task: FileTask, progress: Callable[[float], None] = lambda share: None) -> Part:
@@ -55,7 +57,9 @@ def measure_file(task: FileTask, progress: Callable[[float], None] = lambda shar
             writer.channels[index].notes.append(f"noise records are passed over: {task.path}")
         else:
             try:
-                sources[index] = _source(channel, model, task.estimator)
+                sources[index] = _source(channel, model.model, cast(EstimatorName, model.estimator))
+            except ClockError as error:
+                writer.fail(index, f"a file's time stamps cannot be believed: {task.path}: {error}")
             except (ValueError, FleetError) as error:
                 writer.fail(index, _unsuited(task.path, error))
     if not sources:
@@ -136,6 +140,7 @@ class _StreamPhotons:
     def __init__(self, stream: Stream, rate_hz: float, meter: Meter, new_meter: Callable[[], Meter]) -> None:
         self.stream, self.length = stream, stream.samples
         self._rate_hz, self._meter, self._new_meter = rate_hz, meter, new_meter
+        self._live: list[tuple[int, int]] = []
         self._findings: list[tuple[Verdict, int]] = []
         self._start = self._position = self._missing = self._gaps = 0  # `_start` is the meter's first sample
 
@@ -160,11 +165,13 @@ class _StreamPhotons:
 
     def finish(self) -> np.ndarray:
         rows = self._timed(self._meter.finish())
+        self._live.append((self._start, self._position))
         self._findings += self._meter.findings
         return rows
 
     def describe(self, part: ChannelPart, path: Path) -> None:
-        part.span_s, part.missing_s = (0.0, self.length / self._rate_hz), self._missing / self._rate_hz
+        part.span_s, part.tick_s = (0.0, self.length / self._rate_hz), 1 / self._rate_hz
+        part.good_s = (np.array(self._live) / self._rate_hz).tolist()
         if self._missing:
             part.notes.append(
                 f"samples that are NaN or infinite were passed over: {self._missing:,} in {path}"
@@ -185,15 +192,15 @@ class _RecordPhotons:
             rate_hz,
             meter,
         )
-        stamps_s = np.empty(0) if recording.time_s is None else recording.time_s
-        self._sorted_s = np.sort(stamps_s[np.isfinite(stamps_s)])
+        stamps_s = np.full(recording.records, np.nan) if recording.time_s is None else recording.time_s
+        self._clock = Clock.of(stamps_s, recording.start_unix_s, rate_hz)
+        self._sorted_s = np.sort(self._clock.time_s[np.isfinite(self._clock.time_s)])
 
     def rows(self) -> Iterator[tuple[np.ndarray, int]]:
         """With the number of records that they come from. A record's time stamp is that of its trigger."""
         recording, meter = self._recording, self._meter
         for photons in meter.recording(recording.blocks(), recording.trigger_index):
-            stamp_s = np.nan if recording.time_s is None else recording.time_s[photons["record"]]
-            stamp_s = np.where(np.isfinite(stamp_s), stamp_s, np.nan)
+            stamp_s = self._clock.time_s[photons["record"]]
             trigger = meter.estimator.front_end.trigger_index + meter.late
             time_s = stamp_s + (photons["arrival"] - trigger) / self._rate_hz
             rows = _rows(photons, time_s, photons["record"], self._rate_hz)
@@ -214,8 +221,12 @@ class _RecordPhotons:
         return np.isfinite(stamp_s) & (np.where(within, latest_s, next_s) != stamp_s)
 
     def describe(self, part: ChannelPart, path: Path) -> None:
-        if len(self._sorted_s):
-            part.span_s = float(self._sorted_s[0]), float(self._sorted_s[-1])
+        clock = self._clock
+        part.start_unix_s, part.good_s = clock.start_unix_s, clock.good_s.tolist()
+        part.span_s = (part.good_s[0][0], part.good_s[-1][1]) if part.good_s else None
+        part.tick_s = max(clock.tick_s, 1 / self._rate_hz)
+        part.problems += [f"{problem}, in {path}" for problem in clock.problems]
+        part.notes += [f"{note}, in {path}" for note in clock.notes]
         part.notes += [f"{note}: {path}" for note in self._recording.notes]
         if late := self._meter.late:
             cause = "pulses begin at another sample than the calibration's, and are moved there"

@@ -1,42 +1,41 @@
 """The photon list as MKIDPipeline's photon table (MazinLab/MKIDPipeline 1.9, `steps/buildhdf.py`)."""
 
+import errno
 import io
 import itertools
+import json
 import math
+import os
 import pickle
+import re
+import shutil
 import statistics
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import h5py
 import numpy as np
 
 from ...model.pulses import HC_EV_NM
-from ..catalog.detectors import natural_order
-from .models import Position
-from .photon_list import PhotonList, Segment
-from .result import PROVENANCE_KEY, Observation, ObservedResonator, Use
+from ..errors import FleetError
+from . import intervals
+from .photon_list import PhotonList
+from .pixel_grid import FLAGS, Grid
+from .result import PROVENANCE_KEY, Observation
+from .segments import Segment
+
+START = "{start}"  # in a name, the second at which the table starts
 
 ROW = np.dtype([("resID", "<u4"), ("time", "<u4"), ("wavelength", "<f4"), ("weight", "<f4")])
 
-# A flag's bit is its place here. The pipeline's later steps refuse a table that lacks one of theirs.
-_BEAM_FLAGS = ("noDacTone", "failed", "yFailed", "xFailed", "double", "wrongFeedline", "duplicatePixel")
-_WAVECAL_FLAGS = (
-    *("bad", "failed_validation", "failed_convergence", "not_monotonic", "not_enough_histogram_fits"),
-    *("not_attempted", "no_histograms", "histogram_fit_problems", "linear", "quadratic"),
-)
-FLAGS = (
-    *(f"beammap.{name}" for name in _BEAM_FLAGS),  # a beam map's flags 1 to 7
-    *(f"wavecal.{name}" for name in _WAVECAL_FLAGS),
-    *("pixcal.hot", "pixcal.cold", "pixcal.dead", "flatcal.bad", "flatcal.not_all_weights_valid"),
-    *("venom.masked", "venom.stale", "venom.mismatched"),
-)
-
 _LONGEST_S = 2**32 // 10**6  # of uint32 microseconds
 _PIECE_S = 3600
-_LARGEST_GRID = 2**22
+_TABLE = "photons/photontable"
+_LEAST_LIVE = 0.97
+_INDEX_ROOM_BYTES = 2**24  # and as much again as the table, for the temporary files of its index
 _CHUNK_ROWS, _HELD_BYTES = 2**12, 2**20
 _USUAL_R = 10.0  # of a model whose own is not known
 _USUAL_RANGE_EV = (0.8, 1.8)  # of a table without photons
@@ -49,136 +48,148 @@ class Piece:
     file: Path
     start_unix_s: int
     duration_s: int
+    whole: bool = True  # The pieces hold all the photons between them.
 
 
-def pieces(photons: PhotonList, out: Path) -> list[Piece]:
-    """One, unless the observation is too long for that. Then one for each hour that has data."""
+def pieces(photons: PhotonList, out: Path, spans: Sequence[tuple[float, float]]) -> list[Piece]:
+    """A table for each of the `spans`. Without those, one for all the data, or one for each hour with any."""
     origin = photons.start_unix_s or 0.0
-    first, last = (origin + time_s for time_s in photons.span_s)
-    start, stop = math.floor(first), max(math.ceil(last), math.floor(first) + 1)
-    if stop - start <= _LONGEST_S:
-        return [Piece(out, start, stop - start)]
-    hours = {0}
-    for segment in itertools.chain(*photons.segments.values()):
-        if segment.span_s:
-            early, late = (int((origin - start + time_s) // _PIECE_S) for time_s in segment.span_s)
-            hours.update(range(early, late + 1))
-    starts = [start + hour * _PIECE_S for hour in sorted(hours) if start + hour * _PIECE_S < stop]
+    times = [(math.floor(first), math.ceil(last)) for first, last in sorted(spans)]
+    if not times:
+        start, stop = math.floor(origin + photons.span_s[0]), math.ceil(origin + photons.span_s[1])
+        if _is_start(out.stem) and 0 < start - int(out.stem) < _PIECE_S:
+            start = int(out.stem)
+        times = [(start, max(stop, start + 1))]
+        if stop - start > _LONGEST_S:
+            ends = ((photons.any_good_s + (origin - start)) // _PIECE_S).astype(int)
+            hours = sorted(
+                {0, *(hour for first, last in np.unique(ends, axis=0) for hour in range(first, last + 1))}
+            )
+            starts = (start + hour * _PIECE_S for hour in hours)
+            times = [(each, min(each + _PIECE_S, stop)) for each in starts if each < stop]
     return [
-        Piece(out.with_stem(f"{out.stem}-{each}") if each > start else out, each, min(_PIECE_S, stop - each))
-        for each in starts
+        Piece(_name(out, start, first=not number), start, stop - start, whole=not spans)
+        for number, (start, stop) in enumerate(times)
     ]
+
+
+def check_spans(spans: Sequence[tuple[float, float]]) -> None:
+    for first, last in spans:
+        if not (math.isfinite(first) and 0 < last - math.floor(first) <= _LONGEST_S and last > first):
+            raise FleetError(
+                f"A table cannot span {first:.13g} to {last:.13g}. Give its start and its stop in seconds "
+                "since 1970, at most 71 minutes apart."
+            )
+    if len({math.floor(first) for first, _ in spans}) < len(spans):
+        raise FleetError("Two spans start in the same second, and their tables would have one name.")
+
+
+def _is_start(stem: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{10}", stem))
+
+
+def _name(out: Path, start_unix_s: int, first: bool) -> Path:
+    if START in out.stem:
+        return out.with_stem(out.stem.replace(START, str(start_unix_s)))
+    if first:
+        return out
+    return out.with_stem(str(start_unix_s) if _is_start(out.stem) else f"{out.stem}-{start_unix_s}")
+
+
+def outdated_tables(out: Path, files: Sequence[Piece], observation: Observation) -> list[Path]:
+    """What an earlier run with this `out` has left beside it, whose photons would be counted again.
+
+    Where tables are named by their start alone, many observations share a folder. Then only those of the same
+    manifest and of the same time are outdated.
+    """
+    found, shared = [], START in out.stem or _is_start(out.stem)
+    first, last = files[0].start_unix_s, files[-1].start_unix_s + files[-1].duration_s
+    for file in sorted(set(out.parent.iterdir()) - {piece.file for piece in files}):
+        starts = [int(digits) for digits in re.findall(r"[0-9]+", file.stem)]
+        if not any(file == _name(out, start, first=False) for start in starts):
+            continue
+        with suppress(OSError, KeyError, ValueError), file.open("rb") as source, h5py.File(source, "r") as h5:
+            earlier = json.loads(_provenance(h5))
+            start, duration_s = (float(np.asarray(h5[_TABLE].attrs[key])) for key in ("UNIXSTR", "EXPTIME"))
+            if shared:
+                same = earlier["manifest"] == str(observation.manifest)
+                outdated = same and start < last and start + duration_s > first and files[0].whole
+            else:  # A table that a user gave such a name begins with its data.
+                outdated = start > (earlier["start_unix_s"] or 0) and file == _name(out, int(start), False)
+            found += [file] * outdated
+    return found
 
 
 def notes(photons: PhotonList, files: Sequence[Piece]) -> list[str]:
     """What this format makes of the photons' times."""
-    segments, found = itertools.chain(*photons.segments.values()), []
-    if untimed := sum(segment.channel.kept for segment in segments if not segment.span_s):
-        found.append(f"Photons whose records have no time stamps, put at time 0: {untimed:,}.")
-    if len(files) > 1:
+    found, origin = [], photons.start_unix_s or 0.0
+    tables_s = intervals.union(
+        [(p.start_unix_s - origin, p.start_unix_s - origin + p.duration_s) for p in files]
+    )
+    live = intervals.total(intervals.intersection(photons.any_good_s, tables_s)) / intervals.total(tables_s)
+    if len(photons.any_good_s) and live < _LEAST_LIVE:
+        found.append(
+            f"The data fill {live:.1%} of EXPTIME, by which MKIDPipeline divides. For rates, divide its "
+            f"counts by /{PROVENANCE_KEY}/exposure_s."
+        )
+    if outside_s := round(intervals.total(intervals.without(photons.any_good_s, tables_s)), 3):
+        found.append(f"Data outside the spans, which are in no table: {outside_s:,g} s.")
+    if photons.untimed and files[0].whole:
+        found.append(f"Photons whose records have no time stamps, put at time 0: {photons.untimed:,}.")
+    if len(files) > 1 and files[0].whole:
         found.append(f"A photon table holds at most 71 minutes, so there are {len(files):,}, an hour each.")
+    if _is_start(files[0].file.stem) and int(files[0].file.stem) != files[0].start_unix_s:
+        found.append(
+            f"{files[0].file.name} begins at {files[0].start_unix_s}. Name it {START}.h5 for mkidpipe."
+        )
     return found
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Every cell has a resID of its own, as the pipeline needs, and every resonator a cell."""
-
-    res_ids: dict[str, int]
-    cells: dict[str, tuple[int, int]]
-    map: np.ndarray  # (x, y)
-    flag: np.ndarray
-    notes: list[str]
-
-    @classmethod
-    def of(cls, resonators: Sequence[ObservedResonator], beam_map: Mapping[str, Position]) -> Self:
-        observed = {resonator.id: resonator for resonator in resonators}
-        names = sorted(observed.keys() | beam_map.keys(), key=natural_order)
-        res_ids = {name: int(name) for name in names if _is_res_id(name)}
-        # Pipelines take resID // 10000 for the feedline, so spare ones begin a feedline of their own.
-        spare = itertools.count((max(res_ids.values(), default=0) // 10_000 + 1) * 10_000)
-        renamed = [name for name in names if name not in res_ids]
-        res_ids |= zip(renamed, spare, strict=False)
-        cells, homeless = _cells(names, beam_map)
-        shape = [max(axis) + 1 for axis in zip(*cells.values(), strict=True)]
-        grid, flag = np.zeros(shape, np.int64), np.full(shape, _bit("beammap.noDacTone"), np.int64)
-        taken = np.zeros(shape, bool)
-        for name, cell in cells.items():
-            beam_flag = beam_map[name].flag if name in beam_map else 0
-            grid[cell], taken[cell], flag[cell] = res_ids[name], True, _flags(observed.get(name))
-            if 0 < beam_flag <= len(_BEAM_FLAGS):
-                flag[cell] |= 1 << (beam_flag - 1)
-            elif beam_flag or (beam_map and name in homeless):
-                flag[cell] |= _bit("beammap.failed")
-        grid[~taken] = list(itertools.islice(spare, int((~taken).sum())))
-        notes = []
-        if renamed:
-            first = f"{renamed[0]} is {res_ids[renamed[0]]}"
-            notes.append(f"IDs that are no whole numbers, and were given resIDs: {len(renamed):,}. {first}.")
-        if homeless:
-            notes.append(f"Resonators with no pixel of their own, put in spare cells: {len(homeless):,}.")
-        return cls(res_ids, cells, grid, flag, notes)
-
-
-def _is_res_id(name: str) -> bool:
-    return name.isascii() and name.isdecimal() and str(int(name)) == name and int(name) < 2**31
-
-
-def _cells(
-    names: Sequence[str], beam_map: Mapping[str, Position]
-) -> tuple[dict[str, tuple[int, int]], set[str]]:
-    """Measured positions come first. Whoever is left fills the gaps, and then further rows."""
-    owners: dict[tuple[int, int], str] = {}
-    for name in sorted(
-        (name for name in names if name in beam_map), key=lambda name: beam_map[name].flag != 0
-    ):
-        x, y, _ = beam_map[name]
-        if min(x, y) >= 0 and max(x, y) ** 2 < _LARGEST_GRID:
-            owners.setdefault((int(x), int(y)), name)
-    cells = {name: cell for cell, name in owners.items()}
-    homeless = [name for name in names if name not in cells]
-    width = max(x for x, _ in owners) + 1 if owners else math.ceil(math.sqrt(len(names)))
-    free = (cell for y in itertools.count() for x in range(width) if (cell := (x, y)) not in owners)
-    return cells | dict(zip(homeless, free, strict=False)), set(homeless)
-
-
-def _bit(name: str) -> int:
-    return 1 << FLAGS.index(name)
-
-
-def _flags(resonator: ObservedResonator | None) -> int:
-    if resonator is None:
-        return _bit("beammap.noDacTone")
-    raised = {
-        "wavecal.bad": resonator.state != Use.OBSERVED,
-        "wavecal.failed_validation": resonator.stale or resonator.mismatched,
-        "venom.masked": resonator.state == Use.MASKED,
-        "venom.stale": resonator.stale,
-        "venom.mismatched": resonator.mismatched,
-    }
-    return sum(_bit(name) for name, on in raised.items() if on)
 
 
 def write_photon_table(
     photons: PhotonList, observation: Observation, grid: Grid, piece: Piece, file: Path
 ) -> None:
     """Only photons with flag 0, as the pipeline has no flag for a photon."""
-    kept_share = np.full(grid.map.shape, np.nan)
+    kept_share, exposure_s = np.full(grid.map.shape, np.nan), np.zeros(grid.map.shape)
+    own_s = intervals.union(
+        np.array([0, piece.duration_s]) + (piece.start_unix_s - (photons.start_unix_s or 0.0))
+    )
     for resonator in photons.resonators:
+        good_s = photons.good_times[resonator.id]
+        # The share of its time, as undated files lie on top of each other.
+        share = intervals.total(intervals.intersection(good_s, own_s)) / (intervals.total(good_s) or 1)
+        exposure_s[grid.cells[resonator.id]] = share * resonator.exposure_s
         if resonator.photons:
             kept_share[grid.cells[resonator.id]] = resonator.kept / resonator.photons
     with _Sink(file, "w+") as sink, h5py.File(sink, "w") as h5:
-        table = h5.create_dataset("photons/photontable", (0,), ROW, maxshape=(None,), chunks=(_CHUNK_ROWS,))
+        table = h5.create_dataset(_TABLE, (0,), ROW, maxshape=(None,), chunks=(_CHUNK_ROWS,))
         for rows in _rows(photons, observation, grid, piece):
             table.resize(len(table) + len(rows), axis=0)
             table[-len(rows) :] = rows
             sink.check()
-        table.attrs.update(_header(observation, piece, photons.range_ev or _USUAL_RANGE_EV))
+        table.attrs.update(_header(observation, grid, piece, photons.range_ev or _USUAL_RANGE_EV))
         h5["beammap/map"], h5["beammap/flag"] = grid.map, grid.flag
         own = h5.create_group(PROVENANCE_KEY)
         own["provenance"], own["kept_share"] = np.bytes_(observation.provenance()), kept_share
         own["resonator"] = np.array([name.encode() for name in grid.res_ids])
         own["resID"] = np.array(list(grid.res_ids.values()), np.uint32)
+        own["exposure_s"] = exposure_s
+    _index(file)
+
+
+def _index(file: Path) -> None:
+    """As the pipeline does. It asks for each pixel in turn, and would otherwise scan all rows for each."""
+    import tables
+
+    # HDF5 can crash when a disk fills under it, and PyTables writes to no `_Sink`.
+    if shutil.disk_usage(file.parent).free < file.stat().st_size + _INDEX_ROOM_BYTES:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    try:
+        with tables.open_file(os.fspath(file), "a") as h5:
+            table: Any = h5.get_node(f"/{_TABLE}")
+            for column in (table.cols.resID, table.cols.time):
+                column.create_index(optlevel=6, kind="ultralight", tmp_dir=os.fspath(file.parent))
+    except tables.HDF5ExtError as error:
+        raise OSError(f"its index failed ({error.args[0]})") from None
 
 
 class _Sink(io.FileIO):
@@ -214,13 +225,18 @@ class _Sink(io.FileIO):
 
 def h5_provenance(file: Path) -> bytes:
     with file.open("rb") as source, h5py.File(source, "r") as h5:
-        return bytes(np.asarray(h5[f"{PROVENANCE_KEY}/provenance"]).item())
+        return _provenance(h5)
+
+
+def _provenance(h5: h5py.File) -> bytes:
+    return bytes(np.asarray(h5[f"{PROVENANCE_KEY}/provenance"]).item())
 
 
 def _rows(photons: PhotonList, observation: Observation, grid: Grid, piece: Piece) -> Iterator[np.ndarray]:
     """By resID and then by time, many at once."""
     shift_s, end_us = (photons.start_unix_s or 0.0) - piece.start_unix_s, piece.duration_s * 1e6
-    is_first, is_last = piece.file == observation.out[0], piece.file == observation.out[-1]
+    # Rounding may put a photon just beyond the ends of the data.
+    is_first, is_last = (piece.whole and piece.file == observation.out[end] for end in (0, -1))
     held = bytearray()
     for name in sorted(photons.segments, key=grid.res_ids.__getitem__):
         for kept in _in_order(photons.segments[name], -shift_s, piece.duration_s):
@@ -245,7 +261,9 @@ def _in_order(segments: Sequence[Segment], start_s: float, duration_s: int) -> I
     near = [
         s
         for s in segments
-        if not s.span_s or (s.span_s[0] - 1 < start_s + duration_s and s.span_s[1] + 1 > start_s)
+        if not s.span_s
+        or s.channel.untimed
+        or (s.span_s[0] - 1 < start_s + duration_s and s.span_s[1] + 1 > start_s)
     ]
     near.sort(key=lambda segment: segment.span_s or (0.0, 0.0))
     blocks = (
@@ -263,7 +281,9 @@ def _in_order(segments: Sequence[Segment], start_s: float, duration_s: int) -> I
         yield rows[np.argsort(np.nan_to_num(rows["time_s"]), kind="stable")]
 
 
-def _header(observation: Observation, piece: Piece, range_ev: tuple[float, float]) -> dict[str, object]:
+def _header(
+    observation: Observation, grid: Grid, piece: Piece, range_ev: tuple[float, float]
+) -> dict[str, object]:
     """The pipeline's default spectral bins are `energy_resolution` wide: here the median line's width."""
     r = statistics.median([each.r for each in observation.resonators if each.r] or [_USUAL_R])
     low_ev, high_ev = max(range_ev[0], range_ev[1] / 1000) * (1 - 0.01 / r), range_ev[1] * (1 + 0.01 / r)
@@ -273,11 +293,12 @@ def _header(observation: Observation, piece: Piece, range_ev: tuple[float, float
         "speccal": "",
         "E_BMAP": "venom-fleet",
         "data_path": str(observation.manifest.parent).encode(errors="replace").decode(),
-        "INSTRUME": "XKID" if observation.array.casefold().startswith(("xkid", "darkness")) else "MEC",
+        "INSTRUME": grid.instrument,
     }
     return {
         **{key: _text(text) for key, text in texts.items()},
-        **dict.fromkeys(("pixcal", "lincal", "cosmiccal"), np.uint8(0)),  # PyTables cannot read h5py's False.
+        **dict.fromkeys(("pixcal", "cosmiccal"), np.uint8(0)),  # PyTables cannot read h5py's False.
+        "lincal": np.uint8(1),  # The weights already make up for dead time.
         "flags": np.bytes_(pickle.dumps(FLAGS, protocol=0)),
         "dead_time": 0,
         "UNIXSTR": piece.start_unix_s,

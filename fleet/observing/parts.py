@@ -45,13 +45,16 @@ class ChannelPart:
     error: str | None = None  # why it gave nothing
     start_unix_s: float | None = None
     span_s: tuple[float, float] | None = None  # what it covers, from that start; None without time stamps
-    missing_s: float = 0.0  # of that
+    good_s: list[list[float]] = field(default_factory=list)  # the starts and stops of its recording in that
+    tick_s: float = 0.0  # a sample, or the step to which its time stamps are rounded if that is longer
     photons: int = 0
     kept: int = 0
+    untimed: int = 0  # of those that are kept
     range_ev: tuple[float, float] | None = None  # of those that are kept
     ordered: bool = True  # by time
     crc32: int = 0
     mismatches: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)  # with its times
     notes: list[str] = field(default_factory=list)
 
 
@@ -102,6 +105,7 @@ class PartWriter:
         if len(kept_ev := rows["energy_ev"][rows["flag"] == 0]):
             ends_ev = [float(kept_ev.min()), float(kept_ev.max()), *(channel.range_ev or ())]
             channel.kept, channel.range_ev = channel.kept + len(kept_ev), (min(ends_ev), max(ends_ev))
+        channel.untimed += int(np.count_nonzero(np.isnan(time_s) & (rows["flag"] == 0)))
         channel.ordered &= bool(time_s[0] >= self._latest_s[index] and (time_s[1:] >= time_s[:-1]).all())
         channel.crc32, self._latest_s[index] = zlib.crc32(content, channel.crc32), time_s[-1]
         self._held.setdefault(index, bytearray()).extend(content)

@@ -28,7 +28,7 @@ class ObservedResonator:
     state: Use = Use.OBSERVED
     photons: int = 0
     kept: int = 0  # those with flag 0
-    exposure_s: float = 0.0  # of its streams, and from the first to the last time stamp of its records
+    exposure_s: float = 0.0  # its good times, less the observation's coincidences
     pixel_x: float | None = None  # None unless the beam map has placed it
     pixel_y: float | None = None
     feedline: str | None = None
@@ -47,6 +47,15 @@ class ObservedResonator:
     # Each is a cause in the same words for every resonator, then perhaps a colon and its own details.
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    good_times_s: list[list[float]] = field(default_factory=list)  # the starts and stops of its recording
+
+
+@dataclass(frozen=True)
+class Crosstalk:
+    neighbours: str  # `pixel` or `frequency`
+    pairs: int
+    share: float  # of a resonator's pulses that come with one in a given neighbour, beyond chance
+    error: float
 
 
 @dataclass(frozen=True)
@@ -76,10 +85,15 @@ class Observation:
     resumed: int = 0  # files that an interrupted run had already measured
     out: list[Path] = field(default_factory=list)  # several only for a long observation in HDF5
     quick_look: Path | None = None
+    responses: list[Path] = field(default_factory=list)  # each with its spectrum beside it
+    coincidences_s: list[list[float]] = field(default_factory=list)  # the starts and stops of cosmic rays
+    crosstalk: list[Crosstalk] = field(default_factory=list)
 
     def provenance(self) -> str:
         """As JSON, which is the same however the work was shared out or interrupted."""
-        fields = {k: v for k, v in vars(self).items() if k not in ("resumed", "out", "quick_look")}
+        fields = {
+            k: v for k, v in vars(self).items() if k not in ("resumed", "out", "quick_look", "responses")
+        }
         release = {"format_version": _FORMAT_VERSION, "venom_fleet_version": version("venom-fleet")}
         return json.dumps(
             release | fields,

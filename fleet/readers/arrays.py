@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
@@ -34,6 +34,8 @@ class StoredArray:
     pieces: Callable[[tuple[int, ...]], Iterator[np.ndarray]]
     # Maps the array into memory, where the container allows that.
     mapped: Callable[[], np.ndarray] | None = None
+    # The same with its axes reversed, if it is stored in that order and so is better read so.
+    transposed: "StoredArray | None" = None
 
     def __post_init__(self) -> None:
         if min(self.shape, default=0) < 0:
@@ -226,7 +228,9 @@ class _Header:
                     if mapped is None:  # An archive checks a member's CRC on reaching its end.
                         _skip(file, limits.ARRAY_BYTES, seek=False)
 
-        return StoredArray(self.name, self.shape, self.dtype, pieces, mapped)
+        turned = replace(self, shape=self.shape[::-1], fortran_order=False)
+        transposed = turned.array(opened) if self.fortran_order and not mapped else None
+        return StoredArray(self.name, self.shape, self.dtype, pieces, mapped, transposed)
 
     def _transposed(self, file: IO[bytes]) -> np.ndarray:
         size = math.prod(self.shape) * self.dtype.itemsize

@@ -130,6 +130,11 @@ class Notation:
             raise _ambiguous(name, cell, [[float(value)] for value in values])
         return float(values[0])
 
+    def seconds(self, cell: str, name: str) -> float:
+        """A number, with or without that unit."""
+        bare = re.sub(r"(?<=[\d.])\s*(?:s|secs?|seconds?)$", "", cell, flags=re.IGNORECASE)
+        return self.number(cell if bare == cell else bare, name)
+
     def count(self, cell: str, name: str, least: int = 0) -> int:
         word = _tidy(cell, spaces=True)
         values = [value for value in _readings(word).values() if value == value.to_integral_value()]

@@ -19,6 +19,8 @@ _OLD_STAMP = np.dtype([("ticks", "u1"), ("unused", "u1"), ("ms", "<u4")])
 _STAMPS = {"2.0": _OLD_STAMP, "2.1": _OLD_STAMP, "2.2": np.dtype([("subframe", "<i8"), ("us", "<i8")])}
 _TICK_US = 4
 _LONGEST_PAUSE_US = 20 * 86_400 * 10**6
+_HOST_SCATTER_S, _CLOCK_TOLERANCE = 0.5, 1e-3  # how far the host may differ from the counter, and as a share
+_DATING_RECORDS = 1000
 _NEARBY_STEPS, _MOST_WILD_STEPS = 16, 2  # a clock that is set back makes one
 _REPLACEMENT = "\ufffd".encode()
 # Before DASTARD, the pulse began this many samples later than the header says.
@@ -59,8 +61,9 @@ def read(source: Source, request: Request) -> list[Recording]:
 
     stamps = np.concatenate([np.empty(0, layout["stamp"]), *(block["stamp"].copy() for block in stored())])
     clock_us = _clock_us(stamps, version)
+    counted_s = _counted_s(stamps, header) if version.startswith("2.2") else None
     if records:
-        _check_credible(clock_us, next(stored()).tobytes())
+        _check_credible(clock_us if counted_s is None else 1e6 * counted_s, next(stored()).tobytes())
     dtype = np.dtype(np.int16 if records and _is_signed(next(unsigned())) else np.uint16)
     blocks = lambda: (block.view(dtype) for block in unsigned())  # noqa: E731
     trigger_index = presamples if 0 < presamples < samples else None
@@ -74,7 +77,13 @@ def read(source: Source, request: Request) -> list[Recording]:
         sample_rate_hz=rate_hz,
         trigger_index=trigger_index,
     )
-    if records and (clock_us[-1] != clock_us[0] or (records == 1 and clock_us[0])):
+    if counted_s is not None:
+        # The counter has no date. The host's first stamps give one, before the two clocks have drifted apart.
+        start_unix_s = float(np.median((clock_us / 1e6 - counted_s)[:_DATING_RECORDS]))
+        recording = replace(
+            recording, time_s=counted_s, start_unix_s=start_unix_s if clock_us.any() else None
+        )
+    elif records and (clock_us[-1] != clock_us[0] or (records == 1 and clock_us[0])):
         zero_s = 0.0 if version.startswith("2.2") else _clock_offset_s(header)
         start_unix_s = None if zero_s is None else zero_s + int(clock_us.min()) / 1e6
         recording = replace(recording, time_s=(clock_us - clock_us.min()) / 1e6, start_unix_s=start_unix_s)
@@ -89,6 +98,28 @@ def _clock_us(stamps: np.ndarray, version: str) -> np.ndarray:
     return 1000 * ms + (_TICK_US * stamps["ticks"].astype(np.int64) if version.startswith("2.1") else 0)
 
 
+def _counted_s(stamps: np.ndarray, header: dict[str, str]) -> np.ndarray | None:
+    """From the first record, by the frame counter, which is exact where the host's stamps scatter.
+
+    None if the counter is unused or has started again, or if it does not keep pace with the host.
+    """
+    steps, host_s = np.diff(stamps["subframe"]), np.diff(stamps["us"]) / 1e6
+    if not steps.any() or (steps < 0).any():
+        return None
+    try:
+        key = "Subframe divisions" if "subframe divisions" in header else "Number of rows"
+        subframe_s = _number(header, "Timebase", 1e-12) / _number(header, key, 1)
+    except InputError:
+        return None
+    counted_s = steps * subframe_s
+    agree = np.abs(host_s - counted_s) < _HOST_SCATTER_S + _CLOCK_TOLERANCE * counted_s
+    slip_s = abs(np.sum((host_s - counted_s)[agree]))
+    in_pace = agree.mean() > 0.5 and slip_s < _HOST_SCATTER_S + _CLOCK_TOLERANCE * counted_s.sum()
+    if not (in_pace or not stamps["us"].any()) or not counted_s.max() < _LONGEST_PAUSE_US / 1e6:
+        return None
+    return (stamps["subframe"] - stamps["subframe"][0]) * subframe_s
+
+
 def _clock_offset_s(header: dict[str, str]) -> float | None:
     try:
         return _number(header, "Timestamp offset (s)", 1)
@@ -99,7 +130,7 @@ def _clock_offset_s(header: dict[str, str]) -> float | None:
 def _check_credible(clock_us: np.ndarray, start: bytes) -> None:
     """Once a byte is added or lost, what is read as a time stamp is part of a record, and is random."""
     steps = np.diff(clock_us.astype(np.float64))
-    wild = np.flatnonzero((steps < -1000) | (steps > _LONGEST_PAUSE_US))
+    wild = np.flatnonzero((steps < -1e6 * _HOST_SCATTER_S) | (steps > _LONGEST_PAUSE_US))
     crowded = wild[:-_MOST_WILD_STEPS][wild[_MOST_WILD_STEPS:] - wild[:-_MOST_WILD_STEPS] < _NEARBY_STEPS]
     replaced = start.count(_REPLACEMENT)
     if replaced > len(start) / 50 or (replaced > len(start) / 10_000 and wild.size):

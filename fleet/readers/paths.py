@@ -66,7 +66,7 @@ class Locator:
 
     def as_written(self, path: Path, like: str) -> str:
         relative = not like.startswith("/") and path.is_relative_to(self._folder)
-        return (path.relative_to(self._folder) if relative else path).as_posix()
+        return printable((path.relative_to(self._folder) if relative else path).as_posix())
 
     def _listing(self, folder: Path) -> dict[str, list[str]]:
         if folder not in self._listings:
@@ -83,6 +83,11 @@ def files_of(path: Path) -> list[Path]:
         members = sorted(path.rglob("*")) if path.is_dir() else [path, side_car]
         return [member for member in members if member.is_file()]
     return []
+
+
+def printable(text: str) -> str:
+    """With escapes for those bytes of a file's name that are not UTF-8, which no table or terminal takes."""
+    return text.encode(errors="surrogateescape").decode(errors="backslashreplace")
 
 
 def is_pattern(written: str) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..store import Kind
 from . import limits
 from .arrays import StoredArray
 from .errors import InputError
@@ -15,6 +16,8 @@ from .recording import Contents, Recording, Request, Source, Stream, check_start
 NAME = "plain"
 
 _SHORTEST_STREAM = 1000
+# Rows of more samples are streams: beyond the first length if they are few, and always beyond the second.
+_LONG_RECORD, _LONGEST_RECORD, _FEW_ROWS = 2**14, 2**16, 16
 
 
 def recognises(source: Source, request: Request) -> bool:
@@ -32,19 +35,16 @@ def read(source: Source, request: Request) -> Contents:
     arrays, array = source.arrays, _samples(source, request)
     if array is None:
         raise InputError("it has no array named traces or stream.")
-    choose_channel(request, 1)
     format, rate_hz, start_unix_s = f"{NAME} {source.container}", None, None
     if "sample_rate_hz" in arrays and request.sample_rate_hz is None:
         rate_hz = arrays["sample_rate_hz"].number()
     if "start_unix_s" in arrays and request.start_unix_s is None:
         start_unix_s = check_start(arrays["start_unix_s"].number())
-    if _is_stream(array, source):
-        if len(array.shape) == 2 and array.shape[0] <= 2 < array.shape[1]:
-            array = StoredArray.holding(array.name, array.load().T)
-        if array.shape[1:] == (1,) and array.dtype.kind == "c":
-            array = StoredArray.holding(array.name, array.load()[:, 0])
-        return replace(Stream.of_array(f"{format} stream", array, rate_hz), start_unix_s=start_unix_s)
+    if _is_stream(array, source, request):
+        stream = Stream.of_array(f"{format} stream", _one_stream(array, request), rate_hz)
+        return replace(stream, start_unix_s=start_unix_s)
 
+    choose_channel(request, 1)
     recording = Recording.of_array(format, array).in_memory()
     lengths = {math.prod(arrays[name].shape) for name in ("mask", "energy_ev", "time_s") if name in arrays}
     if recording.records not in lengths and has_samples_first(recording):
@@ -80,11 +80,40 @@ def read(source: Source, request: Request) -> Contents:
     return [recording]
 
 
-def _is_stream(array: StoredArray, source: Source) -> bool:
+def _is_stream(array: StoredArray, source: Source, request: Request) -> bool:
     """An array whose name does not say is told by its shape."""
     if array.name in SAMPLES and source.container != "npy":
         return array.name == "stream"
-    return array.shape[1:] in ((), (1,), (2,)) and array.shape[:1] >= (_SHORTEST_STREAM,)
+    if array.shape[1:] in ((), (1,), (2,)):
+        return array.shape[:1] >= (_SHORTEST_STREAM,)
+    rows, length = array.shape[:2]
+    if request.kind is Kind.NOISE or (request.format == NAME and request.channel is None and rows > 2):
+        return False
+    few = rows <= _FEW_ROWS or request.channel is not None
+    return length > (_LONG_RECORD if few else _LONGEST_RECORD)
+
+
+def _one_stream(array: StoredArray, request: Request) -> StoredArray:
+    """With time along its first axis, from an array that may have a row for each channel, or for I and Q."""
+    name, dtype, real = array.name, array.dtype, array.dtype.kind != "c"
+    if real and len(array.shape) == 2 and min(array.shape) == 2 < max(array.shape) and not request.channel:
+        array = array.transposed or array
+        if array.shape[1] == 2:
+            return array
+        pairs = lambda at: map(np.column_stack, zip(array.blocks((0,)), array.blocks((1,)), strict=True))  # noqa: E731
+        return StoredArray(name, array.shape[::-1], dtype, pairs)
+    if len(array.shape) > 1 and array.shape[0] < array.shape[1] > 2:
+        if request.channel is None and array.shape[0] > 1:
+            raise InputError(
+                f"its {array.shape[0]} rows of {array.shape[1]:,} samples are taken for the streams of as "
+                "many channels. Give the channel or, if they are records, the format plain."
+            )
+        row = choose_channel(request, array.shape[0])
+        return StoredArray(name, array.shape[1:], dtype, lambda at: array.blocks((row,)))
+    choose_channel(request, 1)
+    if array.shape[1:] == (1,) and not real:
+        return StoredArray(name, array.shape[:1], dtype, lambda at: (block[:, 0] for block in array.blocks()))
+    return array
 
 
 def _per_record(array: StoredArray, records: int) -> np.ndarray:

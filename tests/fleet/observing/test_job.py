@@ -129,7 +129,10 @@ def test_files_follow_each_other_on_one_clock(home, tmp_path, out):
     np.testing.assert_allclose(pd.read_parquet(out).time_s, [*ARRIVAL_S, *ARRIVAL_S + 10], atol=3e-6)
     assert (result.start_unix_s, result.duration_s) == (START_UNIX_S, 10 + DURATION_S)
     assert result.resonators[0].exposure_s == pytest.approx(2 * DURATION_S)
-    assert result.notes == ["Rows that repeat another are left out: 1, such as sky.csv, row 4."]
+    assert result.notes == [
+        "Rows that repeat another are left out: 1, such as sky.csv, row 4.",
+        f"Resonator {A}: files with different starts hold the same samples: a.npz repeats b.npz.",
+    ]
 
 
 def provenance(file):

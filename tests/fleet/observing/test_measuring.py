@@ -1,9 +1,11 @@
 import crowded_light
 import numpy as np
 from venom_fleet.fleet.catalog.artifact import encode
+from venom_fleet.fleet.observing.calibrations import Loaded
 from venom_fleet.fleet.observing.measuring import FileTask, measure_file
 from venom_fleet.fleet.observing.parts import read_rows
 from venom_fleet.fleet.readers.recording import Request
+from venom_fleet.model.measuring.verdicts import Limits
 from venom_fleet.model.simulation import PTSI
 
 
@@ -17,7 +19,7 @@ def test_a_photon_in_records_that_overlap_is_listed_once(tmp_path):
     np.savez(tmp_path / "a.npz", traces=traces, time_s=triggers / rate_hz, trigger_index=at)
     model = encode(crowded_light.calibrated())
     [channel] = measure_file(
-        FileTask(tmp_path / "a.npz", [Request()], [model], "venom", tmp_path / "part")
+        FileTask(tmp_path / "a.npz", [Request()], [Loaded(model, "venom")], tmp_path / "part", Limits())
     ).channels
     [rows] = read_rows(tmp_path / "part", 0, channel.photons)
     np.testing.assert_allclose(np.sort(rows["time_s"]), arrival_s, rtol=0, atol=2e-6)

@@ -14,7 +14,7 @@ from eventful_array import add_night, change_resonator
 from sky_files import ARRIVAL_S, DURATION_S, resonator, samples, write_manifest, write_sky, write_stream
 from tiny_array import DEAD, LIVE, cli
 from venom_fleet import FleetError, mask, observe, recalibrate
-from venom_fleet.fleet.observing import job, parts
+from venom_fleet.fleet.observing import job, outputs, parts
 
 A, B, C, D = LIVE
 
@@ -170,7 +170,7 @@ def test_a_disk_that_fills_while_measuring_keeps_what_was_done(home, sky, out, m
     assert (result.resumed, result.photons) == (2, 4 * len(ARRIVAL_S))
 
 
-@pytest.mark.parametrize("suffix", job.SUFFIXES)
+@pytest.mark.parametrize("suffix", outputs.SUFFIXES)
 def test_no_writer_leaves_part_of_a_file_when_it_runs_out_of_room(home, sky, out, suffix):
     limit = resource.getrlimit(resource.RLIMIT_FSIZE)
 

@@ -82,6 +82,27 @@ def test_records_that_are_not_credible_are_refused(tmp_path, version, damage, wh
         lab.read(file)
 
 
+def test_the_frame_counter_gives_the_times_where_the_hosts_stamps_scatter(tmp_path):
+    rng, traces = np.random.default_rng(0), lab.pulses(400)[..., 0].astype(np.uint16) + 30_000
+    frames = np.cumsum(rng.integers(64, 20_000, 400))
+    host_us = frames + rng.normal(0, 40_000, 400).astype(int)
+    file = lab.write_ljh(tmp_path / "x", traces, times_us=host_us.tolist())
+    header, end, body = file.read_bytes().partition(b"#End of Header\n")
+    words = np.frombuffer(body, "<i8").reshape(400, -1).copy()
+    words[:, 0] = 30 * (frames + 10**9)
+    file.write_bytes(header + b"Number of rows: 30\n" + end + words.tobytes())
+    recording, _ = lab.read(file)
+    np.testing.assert_allclose(recording.time_s, (frames - frames[0]) / 1e6, rtol=0, atol=1e-9)
+    assert recording.start_unix_s == pytest.approx(1_700_000_000.5 + frames[0] / 1e6, rel=0, abs=0.01)
+
+
+def test_real_times_are_whole_frames_and_agree_with_the_host(real_data):
+    recording, _ = lab.read(real_data / "nist-tes" / "20240405_run0001_chan1.ljh")
+    frames = recording.time_s / 4.8e-6
+    np.testing.assert_allclose(frames, frames.round(), rtol=0, atol=1e-6)
+    assert recording.time_s[-1] == pytest.approx(29.739, abs=0.002)
+
+
 def test_a_clock_that_is_set_back_is_no_damage(tmp_path):
     file = lab.write_ljh(tmp_path / "x", TRACES, times_us=[5_000_000, 6_000_000, 0, 10, 20, 30])
     assert lab.read(file)[0].records == 6

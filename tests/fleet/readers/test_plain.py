@@ -15,6 +15,8 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 from venom_fleet import InputError
 from venom_fleet.fleet.readers import IncompleteFileError, limits
+from venom_fleet.fleet.readers.channels import open_channels
+from venom_fleet.fleet.readers.recording import Request
 
 TRACES = lab.pulses()
 
@@ -122,3 +124,27 @@ def test_a_tiny_file_that_expands_hugely_is_refused(tmp_path, monkeypatch):
     for name in ("a.npz", "a.h5", "a.zarr"):
         with pytest.raises(InputError, match="once decompressed, and the limit is"):
             lab.read(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "saved", "channel"),
+    [
+        ("a.npy", lambda iq: (iq @ [1, 1j])[None], None),
+        ("a.npy", lambda iq: iq[None], None),
+        ("a.npy", lambda iq: np.stack([0 * iq, iq, 0 * iq]), 1),
+        ("a.npy", lambda iq: iq.T.copy(), None),
+        ("a.npz", lambda iq: iq.T.copy(), None),
+        ("a.npz", lambda iq: iq.T, None),
+        ("a.npz", np.asfortranarray, None),
+    ],
+)
+def test_a_stream_in_rows_is_read_as_one_and_piece_by_piece(tmp_path, monkeypatch, name, saved, channel):
+    iq = np.random.default_rng(0).normal(size=(40_000, 2))
+    np.save(tmp_path / "a.npy", saved(iq))
+    np.savez(tmp_path / "a.npz", stream=saved(iq))
+    monkeypatch.setattr(limits, "BLOCK_BYTES", 2**16)
+    monkeypatch.setattr(limits, "WHOLE_BYTES", 2**17)
+    [stream] = open_channels(tmp_path / name, [Request(channel=channel)])
+    np.testing.assert_array_equal(np.concatenate(list(stream.blocks())), iq)
+    if channel:
+        assert "Give the channel" in str(*open_channels(tmp_path / name, [Request()]))
