@@ -20,6 +20,10 @@ _RUN_SCATTERS = np.array([1e-5, 1e-3, 3e-3, 1e-2, 0.1, 3])  # of one line from t
 # costs a broad detector up to a tenth of R. One that misses a real bend puts a sharp detector's lines
 # several widths off. So the best gentle curve is taken, unless it misses a line by so many σ of a pulse.
 _LARGEST_MISS = 0.75
+# A run whose gain was a few per cent off also misses so, and a curve through it can halve R. Such a curve is
+# told from a real bend by its slope, which differs from the gentle one's by more than this share.
+_LARGEST_SWING = 0.4
+_GROSS_MISS = 3.0  # A detector that is missed by this many σ is sharp enough to bear any slope.
 _GENTLE_LENGTH = 0.5
 _SCATTER_COST = 25.0  # what scatter must then gain over a bend, in -2 ln(likelihood)
 _STRAIGHT_COST = 4.0  # and what a bend of 0 must gain over one of 1
@@ -33,7 +37,7 @@ class ResponseCurve:
     lengths: np.ndarray  # (components,)
     sizes: np.ndarray  # (components,) the standard deviation of g before the lines are seen
     coefficients: np.ndarray  # (components, lines)
-    precision: np.ndarray  # (components, lines, lines): the inverse covariance of g at the lines, times size²
+    whitening: np.ndarray  # (components, lines, lines): of g at the lines, in units of its size
     cost: float  # -2 ln(likelihood)
 
     @classmethod
@@ -64,19 +68,26 @@ class ResponseCurve:
             """Each component has its own row of penalties, one for each kernel."""
             each, total = np.arange(len(ratio)), (cost + penalty[..., None]).reshape(len(ratio), -1)
             kernel, size = np.unravel_index(total.argmin(axis=1), cost.shape[1:])
-            scaled = vectors[each, kernel] * (_SIZES[size, None] / error)[:, :, None]
-            weighted = scaled / spread[each, kernel, size][:, None]
-            solved = np.einsum("clm,cm->cl", weighted, along[each, kernel]) * _SIZES[size, None] * unit
-            lengths, precision = _LENGTHS[kernel // len(_RUN_SCATTERS)], weighted @ scaled.transpose(0, 2, 1)
-            sizes = _SIZES[size] * unit[:, 0]
-            return cls(lines_ev, bend, lengths, sizes, solved, precision, float(total.min(axis=1).sum()))
+            widths, sizes = np.sqrt(spread[each, kernel, size]), _SIZES[size] * unit[:, 0]
+            whitening = vectors[each, kernel] * (_SIZES[size, None] / error)[:, :, None] / widths[:, None]
+            solved = np.einsum("clm,cm->cl", whitening, along[each, kernel] / widths) * sizes[:, None]
+            lengths = _LENGTHS[kernel // len(_RUN_SCATTERS)]
+            return cls(lines_ev, bend, lengths, sizes, solved, whitening, float(total.min(axis=1).sum()))
 
         only_gentle = np.repeat(np.where(_LENGTHS < _GENTLE_LENGTH, np.inf, 0), len(_RUN_SCATTERS))
         little_scatter = _SCATTER_COST * np.tile(_RUN_SCATTERS[0] < _RUN_SCATTERS, len(_LENGTHS))
-        squares = (likeliest(only_gentle).at(lines_ev)[0] - means) ** 2
+        gentle = likeliest(only_gentle)
+        squares = (gentle.at(lines_ev)[0] - means) ** 2
         # With few pulses, a line's own mean is not known that well.
         missed = np.asarray((squares > variances * (_LARGEST_MISS**2 * counts[:, None] + 9)).any(axis=0))
-        return likeliest(np.where(missed[:, None], little_scatter, only_gentle))
+        if not missed.any():
+            return gentle
+        closer = likeliest(np.where(missed[:, None], little_scatter, only_gentle))
+        between_ev = np.linspace(lines_ev[0], lines_ev[-1], 4 * len(lines_ev))
+        slope, other = (curve.at(between_ev)[1] for curve in (gentle, closer))
+        swing = np.linalg.norm(other - slope, axis=1) / np.maximum(np.linalg.norm(slope, axis=1), 1e-300)
+        far_off = (squares > variances * (_GROSS_MISS**2 * counts[:, None] + 9)).any()
+        return closer if far_off or swing.max() <= _LARGEST_SWING else gentle
 
     def at(self, energy_ev: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The response and its derivative by energy, each (energies, components)."""
@@ -89,7 +100,7 @@ class ResponseCurve:
         """(energies, components): how uncertain the lines leave the response."""
         x, _, distance = self._distances(energy_ev)
         near = np.exp(-0.5 * distance**2).transpose(1, 0, 2)
-        known = ((near @ self.precision) * near).sum(axis=-1).T
+        known = ((near @ self.whitening) ** 2).sum(axis=-1).T
         return (x * self.sizes) ** 2 * np.maximum(1 - known, 0)
 
     def _distances(self, energy_ev: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

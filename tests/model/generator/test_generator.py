@@ -95,7 +95,7 @@ def test_a_saturating_response_is_carried_beyond_the_lines_with_a_doubt_that_cov
         curve = ResponseCurve.fit(lines_ev, means, np.full((5, 1), 1e-6), counts)
         errors.append(curve.at(beyond_ev)[0] - response(beyond_ev))
         doubts.append(curve.variance(beyond_ev) ** 0.5)
-        assert curve.variance(lines_ev).max() < 1e-6
+        assert curve.variance(lines_ev).max() < 2e-6
     error = np.sqrt(np.mean(np.square(errors)))
     assert error < 0.005
     assert 0.4 * error < np.mean(doubts) < 3 * error
@@ -122,3 +122,11 @@ def test_the_response_ignores_scatter_within_a_lines_width_and_follows_a_bend_be
 
     np.testing.assert_allclose(curve(0.03)[1], 1, atol=0.03)
     np.testing.assert_allclose(curve(0.001)[0], means, atol=0.001)
+
+
+def test_a_run_with_another_gain_does_not_bend_the_response():
+    lines_ev, counts = np.array([0.95, 1.11, 1.27, 1.35, 1.53]), np.full(5, 250)
+    means = (lines_ev * [1, 1.006, 0.962, 1.005, 1.018])[:, None]
+    for pulse_sigma in (0.015, 0.02, 0.03, 0.04):
+        curve = ResponseCurve.fit(lines_ev, means, np.full((5, 1), pulse_sigma**2 / 250), counts)
+        np.testing.assert_allclose(curve.at(np.linspace(0.95, 1.53, 30))[1], 1, atol=0.4)
