@@ -230,14 +230,14 @@ def judge(preset: str, found: dict[object, list[Figures]]) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--preset", choices=list(PRESETS), action="append")
+    parser.add_argument("--preset", choices=list(DECAY_S), action="append")
     parser.add_argument("--resonators", type=int, default=4, help="of each preset; at least 2")
     parser.add_argument("--members", type=int, default=16, help="resonators that train the backbone")
     parser.add_argument("--photons", type=int, default=3000, help="in each stream")
     options = parser.parse_args()
     misses = [
         judge(preset, measure(preset, options.resonators, options.members, options.photons))
-        for preset in options.preset or PRESETS
+        for preset in options.preset or DECAY_S
     ]
     sys.exit(1 if any(misses) else 0)
 

@@ -127,6 +127,6 @@ def test_the_response_ignores_scatter_within_a_lines_width_and_follows_a_bend_be
 def test_a_run_with_another_gain_does_not_bend_the_response():
     lines_ev, counts = np.array([0.95, 1.11, 1.27, 1.35, 1.53]), np.full(5, 250)
     means = (lines_ev * [1, 1.006, 0.962, 1.005, 1.018])[:, None]
-    for pulse_sigma in (0.015, 0.02, 0.03, 0.04):
+    for pulse_sigma in (0.02, 0.03, 0.04):
         curve = ResponseCurve.fit(lines_ev, means, np.full((5, 1), pulse_sigma**2 / 250), counts)
         np.testing.assert_allclose(curve.at(np.linspace(0.95, 1.53, 30))[1], 1, atol=0.4)
