@@ -15,9 +15,9 @@ from mlflow import MlflowClient
 from registry_contents import annotate, contents, make_older_schema
 from sqlalchemy import create_engine
 from tiny_array import cli
-from venom_fleet import Home, backup, doctor, prune, restore
+from venom_fleet import Home, UnavailableError, backup, doctor, prune, restore
 from venom_fleet.fleet.home import mlflow_schema, sqlite_url
-from venom_fleet.fleet.home.embedded_registry import embedded_database
+from venom_fleet.fleet.home.embedded_registry import embedded_database, follow_move
 
 OTHER_PYTHON = os.environ.get("PYTHON_WITH_OTHER_MLFLOW")
 
@@ -102,6 +102,29 @@ def test_a_registry_that_mlflow_fails_to_upgrade_is_rebuilt_and_one_beyond_that_
     result = cli(home, "upgrade-mlflow", home.mlflow_uri)
     assert result.exit_code == 1 and "was not changed" in result.stderr and "alias" in result.stderr
     assert revision(file) == "future" and [revision(file) for file in kept(home)] == [first]
+
+
+def test_paths_follow_a_moved_home_only_in_tables_that_are_known(home, tmp_path):
+    def moved(name, change):
+        folder = shutil.copytree(home.path, tmp_path / name)
+        run_sql(embedded_database(folder), change)
+        return folder
+
+    def places(folder):
+        with closing(sqlite3.connect(embedded_database(folder))) as database:
+            uris = database.execute("SELECT artifact_uri FROM runs").fetchall()
+        return {uri.partition("/mlflow/")[0] for [uri] in uris}
+
+    follow_move(harmless := moved("harmless", "ALTER TABLE runs ADD COLUMN novelty TEXT"), 1)
+    assert places(harmless) == {harmless.as_uri()}
+    for named, change in {
+        "runs.cache_uri": "ALTER TABLE runs ADD COLUMN cache_uri TEXT",
+        "model_versions.source": "ALTER TABLE model_versions RENAME COLUMN source TO origin",
+        "default experiment": "DELETE FROM experiments WHERE experiment_id = 0",
+    }.items():
+        with pytest.raises(UnavailableError, match=f"was not changed.*{named}"):
+            follow_move(folder := moved(named, change), 1)
+        assert places(folder) == {home.path.as_uri()}
 
 
 def test_a_damaged_registry_stops_only_what_needs_it_and_the_advice_works(home):
