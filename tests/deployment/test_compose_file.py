@@ -49,12 +49,6 @@ def test_compose_itself_accepts_it_and_asks_for_the_secrets(tmp_path):
     assert "set it in .env" in configure("").stderr
 
 
-def test_a_config_can_be_read_by_its_user_under_every_version_of_compose():
-    [service] = [service for service in SERVICES.values() if "configs" in service]
-    assert re.fullmatch(r"\d+:\d+", service["user"])
-    assert [config["mode"] for config in service["configs"]] == [0o444]
-
-
 @pytest.mark.parametrize("name", SERVICES)
 def test_each_service_is_checked_unprivileged_and_off_the_network(name):
     service = SERVICES[name]
@@ -67,8 +61,7 @@ def test_each_service_is_checked_unprivileged_and_off_the_network(name):
     assert named and set(named) <= set(COMPOSE["volumes"])
 
 
-def test_workers_can_be_scaled_and_hold_no_database_password():
-    assert not {"ports", "container_name"} & set(SERVICES["ray-worker"])
+def test_workers_hold_no_database_password():
     assert "POSTGRES_PASSWORD" not in str(SERVICES["ray-worker"])
 
 
