@@ -24,6 +24,7 @@ from venom_fleet.model.robust import FWHM_PER_SIGMA
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 from venom_fleet.model.simulation.wander import ORDINARY
 
+from .expected import sure
 from .fresh_photons import FreshPhotons
 
 LOSSES = 0.0, 0.03, 0.05, 0.1
@@ -35,7 +36,7 @@ def degraded(predict: Predictor, r: np.ndarray, lines_ev: np.ndarray, target: fl
     """With as much noise as brings the mean of `r` down to `target`."""
 
     def mean_r(noise_ev: float) -> float:
-        return np.mean(lines_ev / np.hypot(lines_ev / r, FWHM_PER_SIGMA * noise_ev))
+        return float(np.mean(lines_ev / np.hypot(lines_ev / r, FWHM_PER_SIGMA * noise_ev)))
 
     noise_ev = brentq(lambda noise_ev: mean_r(noise_ev) - target, 0, lines_ev[-1]) if r.mean() > target else 0
 
@@ -56,13 +57,13 @@ def main() -> None:
     options = parser.parse_args()
     preset, limits = PRESETS[options.preset], GateSettings()
     array, lines_ev = SimulatedArray(preset, wander=ORDINARY), preset.lines_ev
-    start = calibrate(array.resonator(0).laser_runs(300), FAST).weights
+    start = sure(calibrate(array.resonator(0).laser_runs(300), FAST)).weights
     refused, covered, favour = defaultdict(list), defaultdict(list), defaultdict(list)
     for index in range(1, options.trials + 1):
         resonator = array.resonator(index)
-        deployed = calibrate(resonator.laser_runs(options.pulses, seed=1), FAST, start=start)
-        selection = select(resonator.laser_runs(options.pulses, seed=2), FAST)
-        new = calibrate(selection, FAST, start=deployed.weights)
+        deployed = sure(calibrate(resonator.laser_runs(options.pulses, seed=1), FAST, start=start))
+        selection = sure(select(resonator.laser_runs(options.pulses, seed=2), FAST))
+        new = sure(calibrate(selection, FAST, start=deployed.weights))
         old = deployed.estimator.following(selection.train).energies
         fresh = FreshPhotons(resonator, lines_ev, options.photons)
         r_new, r_old = fresh.measure(new.estimator.energies).r, fresh.measure(old).r.mean()

@@ -15,6 +15,7 @@ from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray, SimulatedResonator
 from venom_fleet.model.studies.tables import calibration_of_sigma
 
+from .expected import sure
 from .fresh_photons import FreshPhotons, between
 
 USUAL_PULSES = 300
@@ -22,7 +23,7 @@ USUAL_PULSES = 300
 
 def judge_r(resonator: SimulatedResonator, pulses_a_line: int, pairs: int) -> tuple[bool, Calibrated]:
     pulses, lines_ev = resonator.laser_runs(pulses_a_line), resonator.preset.lines_ev
-    calibrated = calibrate(pulses, FAST)
+    calibrated = sure(calibrate(pulses, FAST))
     energies, score = calibrated.estimator.energies, calibrated.score
     # The lines are unevenly spaced, so R is carried from them to the energies of the truth.
     claimed = np.interp(between(lines_ev), lines_ev, [line.r for line in score.lines]).mean()
@@ -36,7 +37,7 @@ def judge_r(resonator: SimulatedResonator, pulses_a_line: int, pairs: int) -> tu
         energy_ev = energies(traces)
         return 0.1 * energy_ev + 0.9 * lines_ev[np.searchsorted(between(lines_ev), energy_ev)]
 
-    snapped = select(pulses, FAST).held_out.score(snapping)
+    snapped = sure(select(pulses, FAST)).held_out.score(snapping)
     print(
         f"  pulled 90% of the way to the nearest line: R {snapped.r:.2f} (at most {score.r:.2f}); "
         f"the paper's figure {snapped.r_kde:.1f}, from {score.r_kde:.1f}"
@@ -76,7 +77,7 @@ def main() -> None:
         met += [agrees, judge_sigma(array.resonator(0), calibrated, label, options.photons)]
         for index in range(1, options.resonators + 1):
             resonator = array.resonator(index)
-            calibrated = calibrate(resonator.laser_runs(USUAL_PULSES), FAST, start=calibrated.weights)
+            calibrated = sure(calibrate(resonator.laser_runs(USUAL_PULSES), FAST, start=calibrated.weights))
             label = f"resonator {index}, {USUAL_PULSES} pulses a line"
             met.append(judge_sigma(resonator, calibrated, label, options.photons))
     sys.exit(0 if all(met) else 1)

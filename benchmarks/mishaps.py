@@ -34,6 +34,8 @@ from venom_fleet.model.simulation import INHF, PTSI, Preset, SimulatedArray, Sim
 
 from tests import mishaps
 
+from .expected import sure
+
 PULSES_A_LINE, FRESH_PHOTONS, WRONG = 300, 200, 0.03
 MOST_WRONG, MOST_FALSE_FLAGS, MOST_PHOTONS_LOST, MOST_COST = 0.01, 0.005, 0.01, 0.1
 WANDER = Wander(gain=0.01, linewidths=0.01)
@@ -78,16 +80,15 @@ def with_mishaps(resonator: SimulatedResonator, rng: np.random.Generator) -> tup
 @cache
 def start_for(preset: Preset) -> Calibrated:
     """Another resonator's model, as a warm start and for its geometry."""
-    return calibrate(SimulatedArray(preset, 99).resonator(0).laser_runs(PULSES_A_LINE), FAST)
+    return sure(calibrate(SimulatedArray(preset, 99).resonator(0).laser_runs(PULSES_A_LINE), FAST))
 
 
 def deployed(pulses: Pulses, preset: Preset) -> Calibrated | None:
     start = start_for(preset)
     model = calibrate(pulses, FAST, start.estimator.front_end.geometry, start.weights)
-    passed = (
-        isinstance(model, Calibrated) and judge(model.score, model.filter_score, None, Settings().gate).passed
-    )
-    return model if passed else None
+    if isinstance(model, Flagged):
+        return None
+    return model if judge(model.score, model.filter_score, None, Settings().gate).passed else None
 
 
 def tried(model: Calibrated, resonator: SimulatedResonator) -> tuple[float, float]:
@@ -161,7 +162,7 @@ def cost_of_checks(count: int, seed: int) -> float:
         for index in range(first, 2 * count, 2):
             profile.runcall(deployed, resonator_of(index, seed).laser_runs(PULSES_A_LINE), preset)
         seconds = Counter[str]()
-        for (file, _, name), (*_, cumulative, _) in pstats.Stats(profile).stats.items():
+        for (file, _, name), (*_, cumulative, _) in vars(pstats.Stats(profile))["stats"].items():
             fits = (Path(file).stem, name) == ("record_checks", "fit")
             seconds["checks" if fits or name in added else name] += cumulative
         shares.append(seconds["checks"] / (seconds["deployed"] - seconds["checks"]))

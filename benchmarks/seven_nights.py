@@ -21,6 +21,7 @@ from venom_fleet.fleet.cluster.runner import Cluster
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 
+from .expected import sure
 from .fresh_photons import FreshPhotons, Truth
 
 NIGHTS = 7
@@ -68,11 +69,14 @@ class Lab:
     def deployed(self) -> dict[str, int | None]:
         return {row.id: row.calibration_id for row in status(self.home).resonators}
 
-    def truths(self, index: int, gain: float, calibration_ids: list[int]) -> list[Truth]:
+    def truths(self, index: int, gain: float, calibration_ids: list[int | None]) -> list[Truth]:
         resonator = self.array.resonator(index).drifted(gain=gain)
         photons = FreshPhotons(resonator, np.array(self.array.preset.lines_ev), 400, self.options.samples)
         with self.home.session() as session:
-            return [photons.measure(model.energies) for _, model in load_estimators(session, calibration_ids)]
+            return [
+                photons.measure(model.energies)
+                for _, model in load_estimators(session, list(map(sure, calibration_ids)))
+            ]
 
     def models(self) -> int:
         with self.home.session() as session:

@@ -31,6 +31,7 @@ from venom_fleet.model.recipe import FAST
 from venom_fleet.model.robust import by_line
 from venom_fleet.model.simulation import PRESETS, Preset, SimulatedArray, SimulatedResonator, Wander
 
+from .expected import sure
 from .fresh_photons import FreshPhotons, between
 
 MOST_FLAGGED, WORST_LINE, LEAST_R, HONEST_WITHIN = 0.01, 0.015, 0.97, 0.05
@@ -57,7 +58,7 @@ def regressed_filter(pulses: Pulses) -> Predictor:
     design = np.c_[polynomial.polyvander(np.log(pulses.energy_ev), degree), baseline(pulses.traces) - rest]
     weight = (medians / sigmas)[line][kept]
     solution = np.linalg.lstsq(design[kept] * weight[:, None], np.log(heights[kept]) * weight)[0]
-    grid = np.linspace(*np.log(lines_ev[[0, -1]] * [0.75, 1.25]), 400)
+    grid = np.log(np.geomspace(0.75 * lines_ev[0], 1.25 * lines_ev[-1], 400))
     curve = np.maximum.accumulate(polynomial.polyval(grid, solution[:-2]))
 
     def predict(traces: np.ndarray) -> np.ndarray:
@@ -90,10 +91,8 @@ def calibrations(array: SimulatedArray, options: argparse.Namespace) -> dict[str
     """Each figure for each resonator, which is NaN where it was flagged."""
     lines_ev, wander = array.preset.lines_ev, learnt(array, options)
     energies_ev, lines = np.r_[lines_ev, between(lines_ev)], len(lines_ev)
-    first = calibrate(
-        replace(array, seed=array.seed + 99, wander=Wander()).resonator(0).laser_runs(300), FAST
-    )
-    assert isinstance(first, Calibrated)
+    other = replace(array, seed=array.seed + 99, wander=Wander()).resonator(0)
+    first = sure(calibrate(other.laser_runs(300), FAST))
     figures: dict[str, np.ndarray] = defaultdict(lambda: np.full(options.resonators, np.nan))
     for index in range(options.resonators):
         resonator = array.resonator(index)
