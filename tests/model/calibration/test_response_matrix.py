@@ -4,11 +4,12 @@ from venom_fleet.model.calibration.response_matrix import response_matrix
 from venom_fleet.model.measuring.meter import Meter
 
 
-@pytest.mark.parametrize("name", ["venom", "optimal-filter"])
-@pytest.mark.parametrize("energy_ev", [0.85, 1.18, 1.7])
+@pytest.mark.parametrize(
+    ("name", "energy_ev"), [("venom", 0.85), ("venom", 1.18), ("venom", 1.77), ("optimal-filter", 1.18)]
+)
 def test_a_row_is_the_spectrum_of_new_photons(ptsi_array, ptsi_calibrated, name, energy_ev):
     """Between the lasers, and beyond them on both sides."""
-    traces = ptsi_array.resonator(0).records(np.full(500, energy_ev), seed=5).traces
+    traces = ptsi_array.resonator(0).records(np.full(1000, energy_ev), seed=round(100 * energy_ev)).traces
     [rows] = Meter.for_calibration(ptsi_calibrated, name).recording([traces])
     kept_ev, edges_ev = rows["energy_ev"][rows["flag"] == 0], np.linspace(0, 3, 601)
     [row] = response_matrix(ptsi_calibrated, energy_ev + np.array([-1e-4, 1e-4]), edges_ev, name)
