@@ -15,7 +15,7 @@ from .summaries import print_stale
 if TYPE_CHECKING:
     from ..firmware_export.fixed.resources import CoreCost
     from ..firmware_export.settings import Resources
-    from ..fleet.deployment.export import ExportedBoard
+    from ..fleet.deployment.image_target import ExportedBoard
     from ..fleet.home import Home
 
 _PATH = click.Path(path_type=Path)
@@ -35,6 +35,24 @@ _engines_option = click.option(
 )
 @array_option
 @click.option(
+    "--target",
+    default="image",
+    metavar="NAME",
+    help="image, for our core; or gen3-filter or gen2-filter, for a stock board. [default: image]",
+)
+@click.option(
+    "--baseline-removed/--no-baseline-removed",
+    default=None,
+    help="Whether the stock board takes a baseline from its heights. [default: on Gen2, not on Gen3]",
+)
+@click.option(
+    "--false-rate",
+    "false_rate_hz",
+    type=float,
+    metavar="HZ",
+    help="How often noise may trigger a stock board's channel. [default: 0.1]",
+)
+@click.option(
     "--arithmetic",
     type=click.Choice(["float", "fixed"]),
     help="fixed: integers, for the core that `gateware` writes. [default: float]",
@@ -43,7 +61,7 @@ _engines_option = click.option(
     "--counts-per-unit",
     type=float,
     metavar="X",
-    help="For fixed point, if the calibration is not in the converter's 16-bit counts.",
+    help="For fixed point or a stock board, if the calibration is not in the board's 16-bit counts.",
 )
 @_engines_option
 @click.option("--device", metavar="NAME", help="xczu28dr, xczu48dr or xczu49dr. [default: xczu48dr]")
@@ -70,7 +88,7 @@ _engines_option = click.option(
 @json_option
 @pass_home
 def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options: Any) -> None:
-    """Write the deployed models as a firmware image for each board.
+    """Write the deployed models as firmware images, or as a stock board's filters.
 
     The defaults shown give way to the [firmware] table of the settings.
 
@@ -78,6 +96,7 @@ def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options
     Examples:
       venom-fleet export --cooldown 12 --out image
       venom-fleet export --cooldown 12 --out image --arithmetic fixed
+      venom-fleet export --cooldown 12 --out filters --target gen3-filter
       venom-fleet export --cooldown 12 --dry-run --device xczu28dr
       venom-fleet export --cooldown 12 --out tonight --since yesterday
     """
@@ -89,8 +108,14 @@ def export(home: Home, cooldown: int, out: Path | None, as_json: bool, **options
     if as_json:
         return print_json(result)
     click.echo(f"Cooldown {result.cooldown} for {result.device}; channel order: {result.channel_order}.")
-    for board in result.boards:
+    for board in result.boards if result.target == "image" else ():
         _print_board(board, list_ranges=options["since"] is not None)
+    if result.notes:
+        click.echo("\n" + "\n".join(result.notes))
+    if result.unfit:
+        click.echo(f"\nCalibrated, but disabled on this board ({len(result.unfit):,}; --json lists all):")
+        for resonator, cause in islice(result.unfit.items(), 10):
+            click.echo(f"  {resonator}: {cause}.")
     if result.left_out:
         click.echo(f"\nCalibrated, but not in the channel map: {_counted(result.left_out)}.")
     if result.outlived:

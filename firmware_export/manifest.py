@@ -20,8 +20,9 @@ MANIFEST_FILE = "manifest.json"
 IMAGE_FILE = "image.bin"
 MODELS_FILE = "models.bin"
 FORMAT = "venom-fleet-image"
+LISTING_FORMAT = "venom-fleet-export"  # of every other target
 
-_FileName = Annotated[str, StringConstraints(pattern=r"^(\w+/)?\w+\.\w+$")]
+FileName = Annotated[str, StringConstraints(pattern=r"^(\w+/)?\w+\.\w+$")]
 
 
 class _Model(BaseModel):
@@ -112,36 +113,48 @@ class Manifest(_Model):
     cooldown: int
     device: str
     channel_order: str
-    files: dict[_FileName, Checksum]
+    files: dict[FileName, Checksum]
     boards: tuple[Board, ...]
 
     def encode(self) -> bytes:
-        """JSON whose last member is the SHA-256 of all the lines before it."""
-        body = json.dumps(self.model_dump(mode="json", exclude_none=True), indent=1)
-        return _sealed((body.removesuffix("\n}") + ",\n").encode())
+        return sealed_json(self.model_dump(mode="json", exclude_none=True))
 
     @classmethod
     def read(cls, folder: Path) -> Self:
-        file = folder / MANIFEST_FILE
-        if not file.is_file():
-            problem = f"has no {MANIFEST_FILE}" if folder.is_dir() else "is not a folder"
-            raise ImageError(f"{folder} {problem}. Name a folder that `venom-fleet export` wrote.")
-        content = file.read_bytes()
-        if content != _sealed(content[: -len(_sealed(b""))]):
-            raise ImageError(f"{file} is damaged, edited or not an image's: it fails its own checksum.")
+        file, members = folder / MANIFEST_FILE, unsealed_json(folder)
+        if members.get("format") == LISTING_FORMAT:
+            raise ImageError(f"{folder} is an export of --target {members.get('target')}, and not an image.")
         try:
-            members = json.loads(content)
             if not 1 <= members["format_version"] <= FORMAT_VERSION:
                 raise ImageError(
                     f"{file} has format version {members['format_version']}, and this release reads "
                     f"versions up to {FORMAT_VERSION}. Use the release that wrote it, or export again."
                 )
-            del members["sha256"]
             for board in members["boards"]:
                 board["format_version"] = members["format_version"]
             return cls.model_validate(members)
         except (ValidationError, ValueError, KeyError, TypeError):
             raise ImageError(f"{file} does not describe an image. Export again.") from None
+
+
+def sealed_json(members: dict[str, Any]) -> bytes:
+    """JSON whose last member is the SHA-256 of all the lines before it."""
+    return _sealed((json.dumps(members, indent=1).removesuffix("\n}") + ",\n").encode())
+
+
+def unsealed_json(folder: Path) -> dict[str, Any]:
+    """The members of a folder's manifest, once it has passed its own checksum."""
+    file = folder / MANIFEST_FILE
+    if not file.is_file():
+        problem = f"has no {MANIFEST_FILE}" if folder.is_dir() else "is not a folder"
+        raise ImageError(f"{folder} {problem}. Name a folder that `venom-fleet export` wrote.")
+    content = file.read_bytes()
+    if content != _sealed(content[: -len(_sealed(b""))]):
+        raise ImageError(f"{file} is damaged, edited or not an image's: it fails its own checksum.")
+    try:
+        return {name: value for name, value in json.loads(content).items() if name != "sha256"}
+    except ValueError:
+        raise ImageError(f"{file} does not describe an image. Export again.") from None
 
 
 def _sealed(body: bytes) -> bytes:

@@ -54,6 +54,10 @@ class FirmwareSettings(BaseModel):
     engines: int | None = Field(default=None, ge=1, le=32)  # by default, for 500 photons a second a channel
     free_lut: int = Field(default=200_000, ge=0)
 
+    # For a stock board's filters.
+    baseline_removed: bool | None = None  # by default it is on Gen2, and is not on Gen3
+    false_rate_hz: float = Field(default=0.1, ge=1e-9, le=1e4)  # of triggers by noise, on each channel
+
     def free(self) -> Resources:
         """What the rest of the firmware leaves of the device."""
         chip = self._chip()

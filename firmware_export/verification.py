@@ -1,8 +1,9 @@
 """Checking an export folder: checksums, agreement between the formats, and the golden vectors."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -58,11 +59,7 @@ def verify(folder: str | os.PathLike[str]) -> Verified:
             vectors += _check_golden(image, loaded, problems)
 
     if problems:
-        lines = "\n".join(f"  {problem}" for problem in problems.values())
-        raise ImageError(f"{image.folder} must not be loaded. Copy or export it again.\n{lines}")
-    present = (
-        path.relative_to(image.folder).as_posix() for path in image.folder.rglob("*") if path.is_file()
-    )
+        raise refusal(image.folder, problems.values())
     return Verified(
         array=manifest.array,
         cooldown=manifest.cooldown,
@@ -70,8 +67,18 @@ def verify(folder: str | os.PathLike[str]) -> Verified:
         channels=sum(len(board.enabled) for board in manifest.boards),
         files=len(manifest.files) + 1,
         golden_vectors=vectors,
-        other_files=tuple(sorted(set(present) - {MANIFEST_FILE, *manifest.files})),
+        other_files=other_files(image.folder, manifest.files),
     )
+
+
+def refusal(folder: Path, problems: Iterable[str]) -> ImageError:
+    lines = "\n".join(f"  {problem}" for problem in problems)
+    return ImageError(f"{folder} must not be loaded. Copy or export it again.\n{lines}")
+
+
+def other_files(folder: Path, listed: Iterable[str]) -> tuple[str, ...]:
+    present = (path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+    return tuple(sorted(set(present) - {MANIFEST_FILE, *listed}))
 
 
 def _disagreements(image: Image, loaded: BoardImage) -> Iterator[tuple[str, str, list[Channel]]]:

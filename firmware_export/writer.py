@@ -9,7 +9,7 @@ from .errors import ImageError
 from .folder import staged
 from .golden import Golden
 from .headers import C_HEADER, SV_PACKAGE, c_header, sv_package
-from .manifest import FORMAT, IMAGE_FILE, MANIFEST_FILE, MODELS_FILE, Checksum, Manifest
+from .manifest import FORMAT, IMAGE_FILE, LISTING_FORMAT, MANIFEST_FILE, MODELS_FILE, Checksum, Manifest
 from .memory_files import TEXT_FORMATS
 from .quantising.golden import FixedGolden
 from .verification import verify
@@ -78,7 +78,7 @@ def replaceable_files(folder: Path, listing: str = MANIFEST_FILE, format_: str =
     # Less strict than `Manifest.read`: an export that is damaged, or of another release, is still an export.
     try:
         members = json.loads((folder / listing).read_bytes())
-        if members["format"] == format_:
+        if members["format"] in ((FORMAT, LISTING_FORMAT) if format_ == FORMAT else (format_,)):
             return {listing, *members["files"]}
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         pass

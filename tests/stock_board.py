@@ -137,3 +137,37 @@ class Channel:
         )
         stream = self.resonator.stream(spacing_s * (photons + 0.5), arrival_s, energy_ev, seed)
         return self.ddciq(stream.samples), arrival_s
+
+
+def write_lasers(folder, channels, photons=200, as_stamps=False, start_unix_s="", seed=0):
+    """A file for each laser and a dark capture, as the board's server saves them. Returns their manifest.
+
+    `channels` maps each resonator to its `Channel`. They are on the board's first channels, in that order.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    preset = next(iter(channels.values())).resonator.preset
+    spacing_s = 15 * preset.physics.lifetime_s
+    rows = ["resonator,file,channel,wavelength_nm,kind,rotation_rad,centre_i,centre_q,start_unix_s"]
+    for run, nm in enumerate([*preset.wavelengths_nm, None]):
+        parts = []
+        for slot, channel in enumerate(channels.values()):
+            channel = channel.but(channel.resonator.in_run(run, seed))
+            if nm is None:
+                parts.append(channel.ddciq(channel.resonator.stream(0.1, [], 1, seed).samples))
+                continue
+            ddciq, _ = channel.laser(1239.842 / nm, photons, seed + run, spacing_s)
+            if as_stamps:
+                iq = low_pass(ddciq)
+                edge = np.convolve(phase(iq), [1, 1, 0, 0, 0, -1, -1])[: len(iq)] / 2
+                crossings = np.flatnonzero(np.abs(edge[8:]) > 0.1 * PI) + 8
+                ddciq = stamps(iq, crossings[np.diff(crossings, prepend=-1000) > 100], slot)
+            parts.append(ddciq)
+        name = f"{nm}nm.npy" if nm else "dark.npy"
+        np.save(folder / name, np.concatenate(parts) if as_stamps and nm else np.stack(parts, axis=1))
+        rows += [
+            f"{resonator},{name},{slot},{nm or ''},{'pulses' if nm else 'noise'},{each.rotation_rad},"
+            f"{each.centre.real},{each.centre.imag},{start_unix_s}"
+            for slot, (resonator, each) in enumerate(channels.items())
+        ]
+    (folder / "lasers.csv").write_text("\n".join([*rows, ""]))
+    return folder / "lasers.csv"

@@ -3,11 +3,12 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
-from ...firmware_export import verification
 from ...firmware_export.errors import ImageError
 from ...firmware_export.image import Image
 from ...firmware_export.records import ChannelModel
+from ...firmware_export.verification import Verified
 from ..errors import FleetError
 
 AnyPath = str | os.PathLike[str]
@@ -21,10 +22,13 @@ def image_errors() -> Iterator[None]:
         raise FleetError(str(error)) from error
 
 
-def verify(folder: AnyPath) -> verification.Verified:
+def verify(folder: AnyPath) -> Verified:
     """Check an export's checksums, the agreement of its formats, and its golden vectors."""
+    from .targets import target_that_wrote  # The targets need the catalog, which is slow to import.
+
+    path = Path(folder).expanduser()
     with image_errors():
-        return verification.verify(folder)
+        return target_that_wrote(path).verify(path)
 
 
 def image_model(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Protocol
 
 from ..store import Kind
-from . import analogreadout, gen3, ljh, plain, sron
+from . import analogreadout, gen3, ljh, photon_records, plain, sron
 from .arrays import NPY_MAGIC, ZIP_MAGIC, open_npy, open_npz, open_zip
 from .errors import IncompleteFileError, InputError, quoted
 from .hierarchies import HDF5_MAGIC, is_zarr, open_hdf5, open_zarr
@@ -33,7 +33,7 @@ class Reader(Protocol):
 
 
 # The first to recognise a file reads it.
-_IN_ORDER: tuple[Reader, ...] = (ljh, analogreadout, gen3, plain, sron)
+_IN_ORDER: tuple[Reader, ...] = (ljh, analogreadout, photon_records, gen3, plain, sron)
 READERS = {reader.NAME: reader for reader in _IN_ORDER}
 
 

@@ -8,6 +8,7 @@ from venom_fleet.firmware_export.errors import ImageError
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.manifest import Checksum, Manifest
 from venom_fleet.firmware_export.memory_map import Region
+from venom_fleet.firmware_export.records import FORMAT_VERSION
 from venom_fleet.firmware_export.verification import verify
 from venom_fleet.model.network.weights import VENOM, Architecture
 
@@ -128,9 +129,11 @@ def test_other_files_are_listed_and_do_no_harm(folder):
 def test_what_is_no_export_of_this_release_is_named(folder, tmp_path):
     assert "has no manifest.json" in refusal(folder / "board0")
     assert "is not a folder" in refusal(tmp_path / "absent")
-    newer = Manifest.read(folder).model_copy(update={"format_version": 3})
+    newer = Manifest.read(folder).model_copy(update={"format_version": FORMAT_VERSION + 1})
     (folder / "manifest.json").write_bytes(newer.encode())
-    assert "has format version 3, and this release reads versions up to 2" in refusal(folder)
+    assert f"version {FORMAT_VERSION + 1}, and this release reads versions up to {FORMAT_VERSION}" in refusal(
+        folder
+    )
 
 
 def test_an_image_with_another_set_of_adapter_tensors_is_not_misread(samples, monkeypatch):
