@@ -4,16 +4,25 @@ from __future__ import annotations
 
 from itertools import chain, islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from .options import array_option, latest_cooldown_option, opened_home
 
-if TYPE_CHECKING:
-    from ..model.measuring.meter import EstimatorName
-
 _PATH = click.Path(path_type=Path)
+_channel_option = click.option(
+    "--channel", type=click.IntRange(min=0), metavar="N", help="Its index in a file of several."
+)
+_dataset_option = click.option(
+    "--dataset", metavar="NAME", help="Its stream in a Gen3 file of several, such as red_iq."
+)
+# The names are checked against the table of estimators, which is too slow to import for `--help`.
+estimator_option = click.option(
+    "--estimator",
+    metavar="NAME",
+    help="venom, optimal-filter or multi-pulse.  [default: each resonator's best]",
+)
 
 
 @click.command()
@@ -28,16 +37,11 @@ _PATH = click.Path(path_type=Path)
     help="The file to write.",
 )
 @array_option
-@click.option(
-    "--estimator",
-    type=click.Choice(["venom", "optimal-filter", "multi-pulse"]),
-    default="venom",
-    help="[default: venom]",
-)
+@estimator_option
 @click.option("--image", type=click.Path(path_type=Path), metavar="DIR", help="Use this export, and no home.")
-@click.option("--channel", type=click.IntRange(min=0), metavar="N", help="Its index in a file of several.")
-@click.option("--dataset", metavar="NAME", help="Its stream in a Gen3 file of several, such as red_iq.")
-def predict(file: Path, out: Path, image: Path | None, estimator: EstimatorName, **options: Any) -> None:
+@_channel_option
+@_dataset_option
+def predict(file: Path, out: Path, image: Path | None, estimator: str | None, **options: Any) -> None:
     """Estimate the energy of every record in a pulse file.
 
     Writes record, energy_ev, sigma_ev and flag. The flag is 0 for a clean photon, or else the sum of
@@ -49,21 +53,25 @@ def predict(file: Path, out: Path, image: Path | None, estimator: EstimatorName,
       venom-fleet predict sky.npz --cooldown 12 --resonator 10042 --out photons.csv
       venom-fleet predict sky.npz --resonator 10042 --image image --out photons.csv
     """
-    if image and estimator != "venom":
+    if image and estimator not in (None, "venom"):
         raise click.UsageError(
             "An image holds no optimal filter or multi-pulse fit. Leave out --image or --estimator."
         )
-    if out.resolve() == file.resolve():
-        raise click.UsageError(f"--out would overwrite {file}. Choose another name.")
     if out.suffix.lower() in (".h5", ".hdf5", ".parquet", ".npy", ".npz", ".fits", ".mat", ".xlsx", ".json"):
         raise click.UsageError(f"predict writes CSV, not {out.suffix}. `observe` writes Parquet and HDF5.")
     from ..fleet.deployment.predict import predict, predict_from_image, write_csv
+    from ..fleet.readers.paths import files_of
+    from ..fleet.staging import refuse_overwriting
     from ..model.flags import PhotonFlag
 
+    refuse_overwriting([out], [*files_of(file), *(files_of(image) if image else ())])
     if image:
         prediction = predict_from_image(image, file, **options)
     else:
         with opened_home() as home:
+            refuse_overwriting(
+                [out], [each for each in home.path.iterdir() if each.is_file() and each.suffix != ".csv"]
+            )
             prediction = predict(home, file, estimator=estimator, **options)
     write_csv(prediction, out)
     counts = {flag: int((prediction.flag & flag != 0).sum()) for flag in PhotonFlag}
@@ -79,24 +87,27 @@ def predict(file: Path, out: Path, image: Path | None, estimator: EstimatorName,
 @click.option(
     "--rtl", is_flag=True, help="Run the core's Verilog in Verilator. It needs a fixed-point image."
 )
-def emulate(stream: Path, image: Path, resonator: str, rtl: bool) -> None:
+@_channel_option
+@_dataset_option
+def emulate(stream: Path, image: Path, resonator: str, rtl: bool, **choice: Any) -> None:
     """Run an image over a continuous stream, and list its photons.
 
-    STREAM is a plain stream or a .npy file, at the calibration's sample rate and in its units: complex,
-    samples × 2 (I, Q), or real for a one-signal detector. The list is printed as CSV. A model trained for a
-    count rate adds the column time_sigma_s.
+    STREAM is a file of any format that holds a stream, at the calibration's sample rate and in its units.
+    The list is printed as CSV. A model trained for a count rate adds the column time_sigma_s.
 
     \b
     Example:
       venom-fleet emulate stream.npy --image image --resonator 10000 > photons.csv
     """
     from ..fleet.deployment.images import image_model
-    from ..fleet.deployment.predict import emulate
+    from ..fleet.deployment.predict import emulate_with
+    from ..fleet.readers.recording import Request
 
     # Fetched before the header is printed, so that a refusal prints no part of a table.
-    chunks = emulate(image, resonator, stream, rtl=rtl)
+    model = image_model(image, resonator)
+    chunks = emulate_with(model, stream, Request(**choice), image if rtl else None)
     first = list(islice(chunks, 1))
-    timed = image_model(image, resonator).estimator.tails is not None
+    timed = model.estimator.tails is not None
     click.echo("sample,time_s,energy_ev,sigma_ev,flag" + ",time_sigma_s" * timed)
     for photons in chain(first, chunks):
         for sample, time_s, energy_ev, sigma_ev, flag, time_sigma_s in photons.tolist():

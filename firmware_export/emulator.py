@@ -32,7 +32,7 @@ class Emulator:
     def __init__(self, model: ChannelModel, circuit: Stream | None = None) -> None:
         """A simulated `circuit` does the work of a fixed-point model."""
         if circuit and isinstance(model, FixedChannel):
-            self._meter = model.meter(together=False, stream=circuit)
+            self._meter = model.meter(together=False, circuit=circuit)
         else:
             self._meter = model.meter(together=False)
 
@@ -50,7 +50,10 @@ class Emulator:
 
     def finish(self) -> np.ndarray:
         """The photons that the stream's end cuts short."""
-        return self._timed(self._meter.finish())
+        try:
+            return self._timed(self._meter.finish())
+        except ValueError as error:
+            raise ImageError(str(error)) from error
 
     def _timed(self, rows: np.ndarray) -> np.ndarray:
         photons, rate_hz = (

@@ -6,9 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ...model.measuring.meter import Meter, photons_for
-from ...model.measuring.rows import PHOTON
-from ...model.measuring.verdicts import Verdict
+from ...model.measuring.candidates import Candidates, Finder
+from ...model.measuring.estimators import Method
+from ...model.measuring.meter import Meter
+from ...model.measuring.rows import Prediction, photon_rows
+from ...model.measuring.rules import Photons, apply_rules
 from ..records import ChannelModel
 from .model import RESULT_FORMATS, IntegerModel, IntegerStream
 from .triggered import IntegerRecords
@@ -31,9 +33,16 @@ class FixedChannel(ChannelModel):
     def integers(self) -> IntegerModel:
         return IntegerModel.of(self, self.records)
 
-    def meter(self, *, together: bool = True, stream: Stream | None = None) -> Meter:
-        """`stream` takes the place of the integer model's own."""
-        return Meter(self.estimator, self.trigger, together=together, photons=_IntegerPhotons(self, stream))
+    def meter(self, *, together: bool = True, circuit: Stream | None = None) -> Meter:
+        """A simulated `circuit` takes the place of the integer model, for one stream without gaps."""
+        model, circuits = self.integers, [circuit]
+
+        def finder() -> Finder:
+            if not circuits:
+                raise ValueError("The stream has a gap, which the circuit's input cannot have.")
+            return _IntegerFinder(self, model, (circuit and circuits.pop()) or IntegerStream(model))
+
+        return Meter(self.estimator, None, Method(_as_measured), together=together, finder=finder)
 
 
 def as_photons(
@@ -44,7 +53,7 @@ def as_photons(
         name: np.ldexp(results[name].astype(float), -format_.point)
         for name, format_ in RESULT_FORMATS.items()
     }
-    rows = np.zeros(len(results), PHOTON)
+    rows = photon_rows(len(results))
     rows["record"], rows["sample"], rows["flag"], rows["primary"] = (
         record,
         results["sample"],
@@ -56,33 +65,32 @@ def as_photons(
         real["late_sigma"] if timed else np.nan,
     )
     rows["energy_ev"], rows["sigma_ev"] = real["energy"], real["sigma"]
-    rows["weight"] = 1
     each = np.repeat(np.arange(len(rows)), results["photons"])
     rows = rows[each]
     rows["primary"][1:] &= each[1:] > each[:-1]
     return rows
 
 
-class _IntegerPhotons:
-    """Every row is the integer model's. The floating-point model only judges the stream as a whole."""
+class _IntegerFinder:
+    """Its candidates come measured and flagged by the integer model."""
 
-    def __init__(self, channel: FixedChannel, stream: Stream | None) -> None:
-        self._model, self._timed = channel.integers, bool(channel.estimator.tails)
-        self._stream = stream or IntegerStream(self._model)
-        self._records = IntegerRecords(self._model, channel.estimator)
-        self._judge = photons_for(channel.estimator, channel.trigger, None)
+    def __init__(self, channel: FixedChannel, model: IntegerModel, stream: Stream) -> None:
+        self._model, self._stream, self._timed = model, stream, bool(channel.estimator.tails)
+        self._records = IntegerRecords(model, channel.estimator)
+        self.margin = channel.estimator.finder(channel.trigger).margin
 
-    def feed(self, samples: np.ndarray) -> np.ndarray:
-        self._judge.feed(samples)
-        return as_photons(self._stream.feed(self._model.counts(samples)), self._timed)
+    def feed(self, samples: np.ndarray) -> list[Candidates]:
+        return [Candidates(as_photons(self._stream.feed(self._model.counts(samples)), self._timed))]
 
-    def finish(self) -> np.ndarray:
-        self._judge.finish()
-        return as_photons(self._stream.finish(), self._timed)
+    def finish(self) -> list[Candidates]:
+        return [Candidates(as_photons(self._stream.finish(), self._timed))]
 
-    def judge(self, rows: np.ndarray, first: int) -> Verdict | None:
-        return self._judge.judge(rows, first)
-
-    def records(self, traces: np.ndarray) -> np.ndarray:
+    def records(self, traces: np.ndarray) -> Candidates:
         results, record, primary = self._records.measure(traces)
-        return as_photons(results, self._timed, record, primary)
+        return Candidates(as_photons(results, self._timed, record, primary))
+
+
+def _as_measured(found: Candidates) -> Prediction:
+    rows = found.rows
+    flag = apply_rules(Photons(found, rows["energy_ev"], (-np.inf, np.inf), None), rows["flag"])
+    return Prediction(rows["energy_ev"], rows["sigma_ev"], flag)

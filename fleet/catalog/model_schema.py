@@ -21,6 +21,7 @@ from ...model.crowding.tail_screen import TailScreen
 from ...model.crowding.tails import Tails
 from ...model.crowding.timing import EdgeTiming
 from ...model.crowding.training import FitOutputs
+from ...model.following.operating_point import OperatingPoint
 from ...model.front_end.geometry import Geometry
 from ...model.front_end.screen import Screen
 from ...model.front_end.tail_geometry import TailGeometry
@@ -31,6 +32,7 @@ from ...model.network.weights import Architecture, QuantisedWeights, Weights
 from ...model.optimal_filter.filter import OptimalFilter, Span
 from ...model.optimal_filter.loop import Loop
 from ...model.optimal_filter.wiener import Taps
+from ...model.readout.setup import Readout
 from ...model.training.fitting import Training
 
 FORMAT_VERSION = 3
@@ -52,17 +54,30 @@ SCHEMA: dict[type, list[Key]] = {
         *_keys("estimator weights optimal_filter score filter_score training"),
         Key("portrait", "pulse_summary"),
         *_keys("notes count_rate", since=2),
-        *_keys("scale_error", since=3),
+        *_keys("scale_error best_estimator readout", since=3),
     ],
-    Estimator: [*_keys("front_end weights scale screen"), *_keys("checks tails", since=2)],
+    Estimator: [
+        *_keys("front_end weights scale screen"),
+        *_keys("checks tails", since=2),
+        *_keys("operating_point", since=3),
+    ],
+    Readout: _keys("name rotation_rad centre", since=3),
+    OperatingPoint: [
+        *_keys(
+            "rest unit noise noise_samples decay_samples bend bend_error detuning detuning_error", since=3
+        ),
+        *_keys("swept kerr angle_error noise_error offset_scatter level_scatter roughness", since=3),
+        *_keys("slope slope_error", since=3),
+    ],
     RecordChecks: [
         *_keys("quiescent quiescent_limit noise_rms noise_limit shape whitening", since=2),
         *_keys("misfit_limit misfit_slope first_onset last_onset declared_trigger", since=2),
     ],
-    FrontEnd: _keys("geometry trigger_index signals gain offset"),
+    FrontEnd: [*_keys("geometry trigger_index signals gain offset"), *_keys("quiescent trust", since=3)],
     Geometry: [
         *_keys("sample_rate_hz decimation window lead baseline_samples baseline_gap"),
         *_keys("tails", since=2),
+        *_keys("short_baseline", since=3),
     ],
     QuantisedWeights: _keys("architecture tensors scales"),
     Weights: _keys("architecture flat"),

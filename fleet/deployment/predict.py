@@ -1,7 +1,6 @@
 """Photon energies for a file or an array of records, from a deployed model or a firmware image."""
 
 import logging
-import math
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -11,26 +10,22 @@ from pathlib import Path
 import numpy as np
 
 from ...firmware_export.emulator import Emulator
-from ...firmware_export.image import Image
-from ...model.measuring.estimator import Estimator, Prediction
+from ...firmware_export.records import ChannelModel
+from ...model.measuring.estimator import Estimator
 from ...model.measuring.meter import EstimatorName, Meter
-from ...model.measuring.rows import prediction_of
+from ...model.measuring.rows import Prediction, TimedPrediction, joined, prediction_of
 from ..catalog.detectors import find_cooldown, find_resonator
 from ..catalog.models import deployed_calibration, why_stale
 from ..errors import FleetError
 from ..home import Home
 from ..readers import InputError
-from ..readers.channels import open_channels, read_together
-from ..readers.formats import naming, open_source, read_source
 from ..readers.recording import Request, Stream, as_signals
 from ..staging import staged_file
 from .gateware import simulated
 from .images import AnyPath, image_errors, image_model
+from .loading import meter_for, open_channel
 
 Records = str | os.PathLike[str] | np.ndarray
-Choice = tuple[int | None, str | None]  # the channel and the dataset of a file
-
-_RATE_TOLERANCE = 1e-3  # clocks that are nominally equal differ by less
 
 log = logging.getLogger(__name__)
 
@@ -42,27 +37,27 @@ def predict(
     cooldown: int | None = None,
     array: str | None = None,
     *,
-    estimator: EstimatorName = "venom",
+    estimator: EstimatorName | None = None,
     channel: int | None = None,
     dataset: str | None = None,
 ) -> Prediction:
-    """One energy, sigma and flag per record, or per photon of a stream, in order.
+    """One energy, sigma and flag per record, in order. A stream gives them for each photon, with `time_s`.
 
-    `channel` and `dataset` pick part of a file.
+    Without an `estimator`, it is the resonator's best. `channel` and `dataset` pick part of a file.
     """
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
         row = find_resonator(session, found.array, resonator)
-        calibrated = deployed_calibration(session, found, row)
+        calibrated = deployed_calibration(session, found, row, estimator)
         if stale := why_stale(session, found, row):
             log.warning("The model of resonator %s is stale. %s", resonator, stale)
     if row.masked:
         log.warning("Resonator %s is masked. Its last deployed model is used.", resonator)
     try:
-        meter = Meter.for_calibration(calibrated, estimator)
+        meter = meter_for(calibrated, estimator, home.settings.limits)
     except ValueError as error:
         raise FleetError(str(error)) from None
-    return _predict(records, (channel, dataset), meter)
+    return predict_with(meter, records, Request(channel=channel, dataset=dataset))
 
 
 def predict_from_image(
@@ -76,7 +71,8 @@ def predict_from_image(
     dataset: str | None = None,
 ) -> Prediction:
     """`predict` from an export folder alone. A cooldown or array, if given, must be the image's."""
-    return _predict(records, (channel, dataset), image_model(folder, str(resonator), cooldown, array).meter())
+    meter = meter_for(image_model(folder, str(resonator), cooldown, array))
+    return predict_with(meter, records, Request(channel=channel, dataset=dataset))
 
 
 def write_csv(prediction: Prediction, file: Path) -> None:
@@ -95,66 +91,79 @@ def write_csv(prediction: Prediction, file: Path) -> None:
         raise FleetError(f"{file} cannot be written: {error.strerror}.") from error
 
 
-def _predict(records: Records, choice: Choice, meter: Meter) -> Prediction:
+def predict_with(meter: Meter, records: Records, request: Request | None = None) -> Prediction:
+    """A file or an array, of records or of one stream. What is found about them as a whole is logged."""
     source = "The array" if isinstance(records, np.ndarray) else str(records)
     try:
         if isinstance(records, np.ndarray):
-            if (block := as_signals(records)).ndim != 3:
-                raise InputError(f"The array has shape {records.shape}. Give (records, samples[, 2]).")
-            parts = [rows[rows["primary"]] for rows in meter.recording(_finite([block], None, source))]
+            prediction = _of_array(meter, records)
+        elif isinstance(records, str | os.PathLike):
+            prediction = _of_file(meter, Path(records).expanduser(), request or Request())
         else:
-            parts = _measure_file(Path(records).expanduser(), choice, meter)
+            raise InputError(f"Give a file's name or a NumPy array, not a {type(records).__name__}.")
     except ValueError as error:
         raise InputError(f"{source} does not suit this model: {error}".rstrip(".") + ".") from error
     for note in meter.notes:
         log.warning("%s: %s", source, note)
-    return prediction_of(parts)
+    return prediction
 
 
-def _measure_file(path: Path, choice: Choice, meter: Meter) -> list[np.ndarray]:
-    [channel] = open_channels(path, [Request(channel=choice[0], dataset=choice[1])])
-    if isinstance(channel, InputError):
-        raise channel
-    with naming(str(path)):
-        check_rate(channel.sample_rate_hz, meter.estimator)
-    blocks = (block for _, block in read_together(path, [channel]))
+def _of_array(meter: Meter, array: np.ndarray) -> Prediction:
+    front_end = meter.estimator.front_end
+    flat = array.ndim == 1 or (array.shape[1:] == (front_end.signals,) and array.dtype.kind != "c")
+    # A shorter one is more likely a single record that lacks its first axis.
+    if flat and len(array) > 4 * (front_end.geometry.before + front_end.geometry.after):
+        return _of_stream(meter, [array], meter.sample_rate_hz)
+    if (block := as_signals(array)).ndim != 3:
+        raise InputError(f"The array has shape {array.shape}. Give (records, samples[, 2]), or a stream.")
+    return prediction_of([rows[rows["primary"]] for rows in meter.recording([block])])
+
+
+def _of_file(meter: Meter, path: Path, request: Request) -> Prediction:
+    channel, rate_hz, blocks = open_channel(path, request, meter)
     if isinstance(channel, Stream):
-        return [*map(meter.feed, blocks), meter.finish()]
-    listed = meter.recording(_finite(blocks, channel.mask, str(path)), channel.trigger_index)
-    return [rows[rows["primary"]] for rows in listed]
+        return _of_stream(meter, blocks, rate_hz)
+    return prediction_of([rows[rows["primary"]] for rows in meter.recording(blocks, channel.trigger_index)])
 
 
-def _finite(blocks: Iterable[np.ndarray], mask: np.ndarray | None, source: str) -> Iterator[np.ndarray]:
-    first = 0
-    for block in blocks:
-        void = np.asarray(~np.isfinite(block).all(axis=(1, 2)))
-        refused = void if mask is None else void & mask[first : first + len(block)]
-        if refused.any():
-            raise InputError(
-                f"{source}: record {first + np.argmax(refused)} holds NaN or infinite samples. "
-                "Remove it, or give it a false `mask`."
-            )
-        yield block
-        first += len(block)
+def _of_stream(meter: Meter, blocks: Iterable[np.ndarray], rate_hz: float) -> Prediction:
+    rows = joined([*map(meter.feed, blocks), meter.finish()])
+    return TimedPrediction(*vars(prediction_of([rows])).values(), rows["arrival"] / rate_hz)
 
 
 def emulate(
-    folder: AnyPath, resonator: str, stream: AnyPath | np.ndarray | Iterable[np.ndarray], *, rtl: bool = False
+    folder: AnyPath,
+    resonator: str,
+    stream: AnyPath | np.ndarray | Iterable[np.ndarray],
+    *,
+    rtl: bool = False,
+    channel: int | None = None,
+    dataset: str | None = None,
 ) -> Iterator[np.ndarray]:
-    """Run a resonator's channel over continuous samples: a file of one stream, an array, or its chunks.
+    """Run a resonator's channel over continuous samples: a file, an array, or its chunks.
 
     Yields the photons that each chunk completes, as a structured array, and then any that the end cuts short.
     What is wrong with them as a whole is logged. With `rtl`, the rows come from the core's Verilog.
     """
+    request = Request(channel=channel, dataset=dataset)
+    yield from emulate_with(image_model(folder, resonator), stream, request, Path(folder) if rtl else None)
+
+
+def emulate_with(
+    model: ChannelModel,
+    stream: AnyPath | np.ndarray | Iterable[np.ndarray],
+    request: Request,
+    rtl_folder: Path | None,
+) -> Iterator[np.ndarray]:
     with image_errors(), ExitStack() as stack:
-        model, source = Image.open(folder).model(resonator), "The stream"
+        source = "The stream"
         if isinstance(stream, str | os.PathLike):
             source = str(stream)
-            stream = _chunks(Path(stream).expanduser(), model.estimator)
+            stream = _chunks(Path(stream).expanduser(), request, meter_for(model))
         # A file is refused for its first chunk before a simulator is compiled.
         chunks = iter([stream] if isinstance(stream, np.ndarray) else stream)
         first = list(islice(chunks, 1))
-        emulator = Emulator(model, stack.enter_context(simulated(Path(folder), model)) if rtl else None)
+        emulator = Emulator(model, rtl_folder and stack.enter_context(simulated(rtl_folder, model)))
         for chunk in chain(first, chunks):
             yield emulator.feed(chunk)
         if len(last := emulator.finish()):
@@ -163,23 +172,16 @@ def emulate(
         log.warning("%s: %s", source, note)
 
 
-def _chunks(file: Path, estimator: Estimator) -> Iterator[np.ndarray]:
-    with naming(str(file)):
-        source = open_source(file)
-        if source.container == "npy":
-            [array] = source.arrays.values()
-            yield from array.blocks()
-            return
-        stream = read_source(source, Request(every_record=True))
-        if not isinstance(stream, Stream):
-            raise InputError("it holds triggered records, not a stream. `predict` measures those.")
-        check_rate(stream.sample_rate_hz, estimator)
-        yield from stream.blocks()
+def _chunks(file: Path, request: Request, meter: Meter) -> Iterator[np.ndarray]:
+    channel, _, blocks = open_channel(file, request, meter)
+    if not isinstance(channel, Stream):
+        raise InputError(f"{file}: it holds triggered records, not a stream. `predict` measures those.")
+    yield from blocks
 
 
 def check_rate(rate_hz: float | None, estimator: Estimator) -> None:
     trained_hz = estimator.front_end.geometry.sample_rate_hz
-    if rate_hz is not None and not math.isclose(rate_hz, trained_hz, rel_tol=_RATE_TOLERANCE):
+    if rate_hz and abs(rate_hz / trained_hz - 1) > 1e-3:
         raise InputError(
             f"it is sampled at {rate_hz:,.0f} Hz, but this model was trained at {trained_hz:,.0f} Hz."
         )

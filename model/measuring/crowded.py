@@ -1,72 +1,58 @@
-"""Photons from a model trained for a count rate, by its network or by the multi-pulse fit."""
+"""The front end for a count rate at work, with the multi-pulse fit for an estimator that needs it."""
 
 import numpy as np
 
-from ..calibration.count_rate import MultiPulseEstimator
+from ..crowding.multi_pulse import MultiPulse
 from ..crowding.stream import Found, RecordLayout, TailRecords, TailStream
 from ..crowding.stream_kernel import EDGE
 from ..crowding.tails import Tails
-from .estimator import Estimator, Prediction
-from .judging import GROUP, elsewhere, judge_tracked
+from ..front_end.windows import FrontEnd
+from .candidates import Candidates
 from .rows import photon_rows
-from .verdicts import Verdict
 
 
-class CrowdedPhotons:
-    """Every trigger is listed, even one that the data's ends leave no room to measure.
+class CrowdedFinder:
+    """Two photons on one edge are two equal candidates, which its screen flags."""
 
-    Two photons on one edge have two equal rows, flagged, which give the energy of both together.
-    """
+    margin = (0, 0)
 
-    def __init__(self, estimator: Estimator, tails: Tails, peer: MultiPulseEstimator | None) -> None:
-        self._estimator, self._tails, self._peer = estimator, tails, peer
-        self._layout = RecordLayout.of(estimator.front_end)
-        self._stream = TailStream(tails.front_end, estimator.front_end.signals)
+    def __init__(self, front_end: FrontEnd, tails: Tails, fit: MultiPulse | None = None) -> None:
+        self._tails, self._fit, self._layout = tails, fit, RecordLayout.of(front_end)
+        self._stream = TailStream(tails.front_end, front_end.signals)
         self._records = TailRecords(tails.front_end, self._layout)
-        self._unjudged, self._first_unjudged = np.empty(0, EDGE), 0
         # For the multi-pulse fit: the latest y, where that begins, its edges, and how many of those are done.
-        self._linear, self._start, self._edges, self._done = (
-            np.empty((0, 2), np.float32),
-            0,
-            np.empty(0, EDGE),
-            0,
-        )
+        self._linear, self._start = np.empty((0, 2), np.float32), 0
+        self._edges, self._done = np.empty(0, EDGE), 0
 
-    def feed(self, samples: np.ndarray) -> np.ndarray:
-        linear = [self._linear] if self._peer else None
+    def feed(self, samples: np.ndarray) -> list[Candidates]:
+        linear = [self._linear] if self._fit else None
         return self._in_stream(self._stream.feed(samples, linear), linear, last=False)
 
-    def finish(self) -> np.ndarray:
-        linear = [self._linear] if self._peer else None
+    def finish(self) -> list[Candidates]:
+        linear = [self._linear] if self._fit else None
         return self._in_stream(self._stream.finish(linear), linear, last=True)
 
-    def judge(self, rows: np.ndarray, first: int) -> Verdict | None:
-        """These rows of the stream, numbered from `first`. No earlier one is asked for afterwards."""
-        self._unjudged, self._first_unjudged = self._unjudged[first - self._first_unjudged :], first
-        finding = judge_tracked(self._estimator, self._unjudged[: len(rows)], rows["flag"])
-        # Data from elsewhere may give hardly a trigger.
-        return finding or (elsewhere(self._estimator, self._stream.rest) if len(rows) < GROUP else None)
+    def records(self, traces: np.ndarray) -> Candidates:
+        linear = np.zeros((*traces.shape[:2], 2), np.float32) if self._fit else None
+        found, start = self._records.find(traces, linear), self._layout.start
+        which = np.flatnonzero(self._tails.front_end.real(found.edges, start))
+        if self._fit and linear is not None:
+            return self._candidates(
+                found.edges[which], None, self._fit.in_records(linear, found.edges, which, start)
+            )
+        return self._candidates(found.edges[which], found.windows[which], None)
 
-    def records(self, traces: np.ndarray) -> np.ndarray:
-        self._estimator.check_records(traces)
-        front_end, start = self._tails.front_end, self._layout.start
-        if not self._peer:
-            found = self._records.find(traces)
-            return self._by_network(found[front_end.real(found.edges, start)])
-        linear = np.zeros((*traces.shape[:2], 2), np.float32)
-        edges = self._records.find(traces, linear).edges
-        which = np.flatnonzero(front_end.real(edges, start))
-        fitted = self._peer.fit.in_records(linear, edges, which, start)
-        return self._rows(self._peer.predict(fitted, edges[which], self._tails), edges[which])
-
-    def _in_stream(self, found: Found, linear: list[np.ndarray] | None, last: bool) -> np.ndarray:
-        front_end = self._tails.front_end
-        if not (self._peer and linear):
+    def _in_stream(self, found: Found, linear: list[np.ndarray] | None, last: bool) -> list[Candidates]:
+        front_end, fit = self._tails.front_end, self._fit
+        if not (fit and linear):
             real = front_end.real(found.edges, 0)
             found = found if real.all() else found[real]
-            return self._by_network(found)
-        geometry, fit = front_end.geometry, self._peer.fit
-        y, edges = np.concatenate(linear), np.concatenate([self._edges, found.edges])
+            return [self._candidates(found.edges, found.windows, None)] if len(found.edges) else []
+        geometry, y, edges = (
+            front_end.geometry,
+            np.concatenate(linear),
+            np.concatenate([self._edges, found.edges]),
+        )
         # A photon is found only when its window closes, and a fit must know all those within its reach.
         end = self._start + len(y) - geometry.delay
         horizon = end - (geometry.window - geometry.lead + fit.after) * geometry.box
@@ -84,19 +70,18 @@ class CrowdedPhotons:
         spent = min(int(np.searchsorted(edges["sample"], needed)), ready)
         self._linear, self._start = y[needed - self._start :].copy(), needed
         self._edges, self._done = edges[spent:], ready - spent
-        return self._rows(self._peer.predict(fitted, edges[which], self._tails), edges[which])
+        return [self._candidates(edges[which], None, fitted)] if len(which) else []
 
-    def _by_network(self, found: Found) -> np.ndarray:
-        return self._rows(self._estimator.on_tails(found), found.edges)
-
-    def _rows(self, prediction: Prediction, edges: np.ndarray) -> np.ndarray:
-        arrival, sigma = self._tails.timing.arrivals(edges, self._tails.front_end)
+    def _candidates(
+        self, edges: np.ndarray, windows: np.ndarray | None, fitted: np.ndarray | None
+    ) -> Candidates:
+        tails = self._tails
+        each = np.repeat(np.arange(len(edges)), 1 + tails.screen.doubled(edges, tails.front_end))
+        if len(each) > len(edges):
+            edges = edges[each]
+            windows, fitted = (None if part is None else part[each] for part in (windows, fitted))
+        arrival, sigma = tails.timing.arrivals(edges, tails.front_end)
         columns = {name: edges[name] for name in ("record", "sample", "primary")}
-        rows = photon_rows(prediction, arrival=arrival, arrival_sigma=sigma, **columns)
-        each = np.repeat(np.arange(len(rows)), 1 + self._tails.screen.doubled(edges, self._tails.front_end))
-        if len(each) > len(rows):
-            rows, edges = rows.take(each), edges.take(each)
-            rows["primary"][1:] &= each[1:] > each[:-1]
-        if edges["tracked"].any():
-            self._unjudged = np.concatenate([self._unjudged, edges])
-        return rows
+        rows = photon_rows(len(edges), arrival=arrival, arrival_sigma=sigma, **columns)
+        rows["primary"][1:] &= each[1:] > each[:-1]
+        return Candidates(rows, windows, edges=edges, amplitudes=fitted)

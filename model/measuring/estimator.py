@@ -1,23 +1,29 @@
 """What is deployed for one resonator: raw records in, energies out."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ..crowding.stream import Found, RecordLayout, TailRecords
 from ..crowding.tails import Tails
-from ..flags import CONTAMINATED, FLAG, PhotonFlag
+from ..flags import FLAG, PhotonFlag
+from ..following.operating_point import OperatingPoint
 from ..front_end.onset import measure_onset
 from ..front_end.screen import Screen
-from ..front_end.windows import FrontEnd, Windows
+from ..front_end.windows import FrontEnd
 from ..network.backend import evaluate
-from ..network.weights import QuantisedWeights
-from ..optimal_filter.filter import CHUNK, OptimalFilter
+from ..network.weights import QuantisedWeights, Weights
 from ..pulses import RATE_TOLERANCE, Pulses
+from .candidates import Candidates, Finder, LonePulses
+from .crowded import CrowdedFinder
+from .lone import LoneFinder
 from .record_checks import RecordChecks
+from .rows import Prediction, photon_rows, prediction_of
+from .rules import Photons, apply_rules
+from .trigger import Trigger
 
 KNOTS = 16
 
@@ -62,22 +68,9 @@ class EnergyScale:
         )
         return self.sigma_ev * np.exp(log_variance / 2)
 
-
-@dataclass(frozen=True)
-class Prediction:
-    energy_ev: np.ndarray
-    sigma_ev: np.ndarray
-    flag: np.ndarray  # a `PhotonFlag` for each record
-
-    @classmethod
-    def of(cls, outputs: np.ndarray, flag: np.ndarray, scale: EnergyScale) -> Self:
-        energy_ev = scale.energy(outputs)
-        return cls(energy_ev, scale.sigma(outputs), flag | scale.flags(energy_ev))
-
-    def __iter__(self) -> Iterator[dict[str, float]]:
-        """Its rows, so that `pandas.DataFrame` takes it."""
-        rows = zip(*(column.tolist() for column in vars(self).values()), strict=True)
-        return (dict(zip(vars(self), row, strict=True)) for row in rows)
+    def prediction(self, outputs: np.ndarray, flag: np.ndarray) -> Prediction:
+        energy_ev = self.energy(outputs)
+        return Prediction(energy_ev, self.sigma(outputs), flag | self.flags(energy_ev))
 
 
 @dataclass(frozen=True)
@@ -89,31 +82,52 @@ class Estimator:
     checks: RecordChecks | None = None  # None in a model of format 1
     # Of a model trained for a count rate. Its network reads their windows, and their flags are its photons'.
     tails: Tails | None = None
+    operating_point: OperatingPoint | None = None  # None in an image, and in a model of format 1 or 2
 
     def predict(self, traces: np.ndarray) -> Prediction:
         """Records are (records, samples, signals). Raises ValueError where they do not suit the model.
 
-        Each is judged alone, as in firmware. A `Meter` also judges them together.
+        Each is measured as it is and judged alone, as in firmware. A `Meter` also follows their drift.
         """
-        if self.tails:
-            found = self.found_in(traces)
-            return self.on_tails(found[found.edges["primary"]])
-        weights = self.weights.dequantise()
-        energy_ev, sigma_ev, flag = (
-            np.empty(len(traces)),
-            np.empty(len(traces)),
-            np.empty(len(traces), FLAG),
-        )
+        self.check_records(traces)
+        finder, parts = self.finder(), []
         for start in range(0, len(traces), _RECORDS_AT_ONCE):
-            part = slice(start, start + _RECORDS_AT_ONCE)
-            windows = self.front_end.apply(traces[part])
-            finite = np.isfinite(windows.samples).all(axis=(1, 2))
-            if not finite.all():
-                raise ValueError(f"record {start + np.argmin(finite)} holds NaN or infinite samples")
-            outputs = evaluate(weights, windows.samples)
-            energy_ev[part], sigma_ev[part] = self.scale.energy(outputs), self.scale.sigma(outputs)
-            flag[part] = self.flags(windows, energy_ev[part])
-        return Prediction(energy_ev, sigma_ev, flag)
+            found = finder.records(traces[start : start + _RECORDS_AT_ONCE])
+            parts.append(photon_rows(len(found.rows), **vars(self.measure(found)))[found.rows["primary"]])
+        return prediction_of(parts)
+
+    def finder(self, trigger: Trigger | None = None) -> Finder:
+        """The network's front end. Records need no `trigger`."""
+        return (
+            CrowdedFinder(self.front_end, self.tails) if self.tails else LoneFinder(self.front_end, trigger)
+        )
+
+    def measure(self, found: Candidates) -> Prediction:
+        assert found.windows is not None
+        outputs, screened = evaluate(self._network, found.windows), None
+        if self.tails and found.edges is not None:
+            outputs, screened = self.tails.corrected(outputs, found.edges)
+        return self.flagged(found, self.scale.energy(outputs), self.scale.sigma(outputs), screened)
+
+    def flagged(
+        self, found: Candidates, energy_ev: np.ndarray, sigma_ev: np.ndarray, screened: np.ndarray | None
+    ) -> Prediction:
+        return Prediction(energy_ev, sigma_ev, self.flags(found, energy_ev, screened))
+
+    def flags(
+        self, found: Candidates, energy_ev: np.ndarray, screened: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`screened` holds the flags of a front end other than that for lone pulses."""
+        if not isinstance(found, Candidates):
+            found = Candidates(energy_ev, lone=LonePulses(self.front_end, energy_ev, found))
+        if screened is None:
+            assert found.lone
+            screened = self.screen.flags(found.lone.windows, found.lone.front_end)
+        return apply_rules(Photons(found, energy_ev, self.scale.range_ev, self.checks), screened)
+
+    @cached_property
+    def _network(self) -> Weights:
+        return self.weights.dequantise()
 
     def found_in(self, traces: np.ndarray) -> Found:
         """What the front end of `tails` finds in these records."""
@@ -122,43 +136,13 @@ class Estimator:
         return TailRecords(self.tails.front_end, RecordLayout.of(self.front_end)).find(traces)
 
     def on_tails(self, found: Found) -> Prediction:
-        assert self.tails
-        outputs = evaluate(self.weights.dequantise(), found.windows)
-        return Prediction.of(*self.tails.corrected(outputs, found.edges), self.scale)
-
-    def by_filter(self, optimal_filter: OptimalFilter, traces: np.ndarray) -> Prediction:
-        """The filter needs a lone pulse, so it takes those flags, but for the range of its energy."""
-        if self.tails:
-            flag = self.flags(self.front_end.apply(traces), self.energies(traces))
-        else:
-            flag = self.predict(traces).flag
-        # BLAS rounds a row by the size of its matrix, so every matrix is made whole.
-        padded = np.pad(traces, [(0, -len(traces) % CHUNK), (0, 0), (0, 0)])
-        energy_ev, sigma_ev = np.array(optimal_filter.predict(padded, self.front_end.trigger_index))[
-            :, : len(traces)
-        ]
-        return Prediction(
-            energy_ev, sigma_ev, flag & ~FLAG(PhotonFlag.OUT_OF_RANGE) | self.scale.flags(energy_ev)
-        )
+        return self.measure(Candidates(photon_rows(len(found.edges)), found.windows, edges=found.edges))
 
     def check_records(self, traces: np.ndarray) -> None:
         """Raises ValueError for records that are too short, or not finite."""
         self.front_end.span(traces)
         if traces.dtype.kind == "f" and not (finite := np.isfinite(traces).all(axis=(1, 2))).all():
             raise ValueError(f"record {np.argmin(finite)} holds NaN or infinite samples")
-
-    def flags(self, windows: Windows, energy_ev: np.ndarray) -> np.ndarray:
-        """Each record's `PhotonFlag` as a lone pulse. What another flag explains is not flagged again."""
-        flag, range_ev = (
-            self.screen.flags(windows, self.front_end) | self.scale.flags(energy_ev),
-            self.scale.range_ev,
-        )
-        if self.checks:
-            misshapen = (flag == 0) & self.checks.misshapen(windows, self.front_end, energy_ev, range_ev)
-            moved = (flag & CONTAMINATED == 0) & self.checks.moved(windows, self.front_end)
-            flag[misshapen] |= FLAG(PhotonFlag.SHAPE)
-            flag[moved] |= FLAG(PhotonFlag.OPERATING_POINT)
-        return flag
 
     def lateness(self, traces: np.ndarray, trigger_index: int | None = None) -> int:
         """By how many samples these records' pulses begin later than the calibration's did.
@@ -200,4 +184,4 @@ class Estimator:
         """The energies of `predict`, without the work of flagging them."""
         if self.tails:
             return self.predict(traces).energy_ev
-        return self.scale.energy(evaluate(self.weights.dequantise(), self.front_end.apply(traces).samples))
+        return self.scale.energy(evaluate(self._network, self.front_end.apply(traces).samples))

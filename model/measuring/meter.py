@@ -1,82 +1,103 @@
-"""One resonator's model, applied to one stream or one file of records."""
+"""One resonator's model, applied to one stream or one file of records.
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Literal, Protocol, Self
+Every route to a photon passes the same steps:
+
+    samples → gaps → follower → front end → estimator → flag rules → verdicts on groups → rows
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
 import numpy as np
 
-from ..calibration.calibrate import Calibrated
-from ..calibration.count_rate import MultiPulseEstimator
-from ..flags import FLAG, PhotonFlag
-from ..optimal_filter.filter import OptimalFilter
-from .crowded import CrowdedPhotons
-from .estimator import Estimator, Prediction
-from .judging import GROUP, UNCHECKED, in_groups, judge_together, realigned
-from .lone import LonePhotons
-from .rows import PHOTON, as_samples, prediction_of
+from ..flags import CONTAMINATED, FLAG, PhotonFlag
+from ..readout.setup import Readout
+from .candidates import Candidates, Finder
+from .crowded import CrowdedFinder
+from .estimator import Estimator
+from .estimators import Calibration, Method, method_named, network
+from .faults import Gaps
+from .follower import Followed, Follower
+from .judging import GROUP, UNCHECKED, in_groups, judge_group, realigned
+from .lone import LoneFinder, lone_candidates
+from .rows import PHOTON, Prediction, as_samples, joined, photon_rows, prediction_of
+from .segments import Segment
 from .trigger import Trigger
-from .verdicts import Verdict
+from .verdicts import USUAL_LIMITS, Limits, Verdict
 
 EstimatorName = Literal["venom", "optimal-filter", "multi-pulse"]
-OtherEstimator = OptimalFilter | MultiPulseEstimator | None
 
-_SAMPLES_AT_ONCE = 1 << 21
-
-
-class Photons(Protocol):
-    """What finds and measures the photons for a `Meter`."""
-
-    def feed(self, samples: np.ndarray) -> np.ndarray: ...
-    def finish(self) -> np.ndarray: ...
-    def judge(self, rows: np.ndarray, first: int) -> Verdict | None: ...
-    def records(self, traces: np.ndarray) -> np.ndarray: ...
-
-
-def photons_for(estimator: Estimator, trigger: Trigger | None, other: OtherEstimator) -> Photons:
-    if estimator.tails and not isinstance(other, OptimalFilter):
-        return CrowdedPhotons(estimator, estimator.tails, other)
-    assert not isinstance(other, MultiPulseEstimator)
-    return LonePhotons(estimator, trigger, other)
+_SAMPLES_AT_ONCE = 1 << 19
+_GAPS = "samples are NaN, infinite or held at one value"
+_LEAST_HELD = 16  # equal samples of I and Q that make a gap. One signal needs more, as it may be clipped.
+_SHAPES_MEASURED = 256  # of a group of records, where the front end does not measure them all
 
 
 class Meter:
     """It lists photons as rows of `PHOTON`, which do not depend on how the data are cut into blocks.
 
-    It also judges them in groups, and holds a group or two, whatever it has been fed.
+    It holds a stretch of samples and a group or two of photons, whatever it has been fed.
     """
 
     def __init__(
         self,
         estimator: Estimator,
         trigger: Trigger | None,
-        other: OtherEstimator = None,
+        method: Method | None = None,
         *,
         together: bool = True,
-        photons: Photons | None = None,
+        finder: Callable[[], Finder] | None = None,
     ) -> None:
-        """The energies are the network's, unless an `other` estimator is given. Records need no `trigger`.
+        """The energies are the network's, unless another `method` is given. Records need no `trigger`.
 
         Unless `together`, a stream's photons are listed at once and flagged one by one, as in firmware.
-        `photons` does the estimator's work in another arithmetic.
+        `finder` makes a front end in another arithmetic.
         """
-        self.estimator, self._other, self._together = estimator, other, together
+        self.estimator, self._method, self._together = estimator, method or network(estimator), together
+        self.sample_rate_hz = estimator.front_end.geometry.sample_rate_hz
+        self.readout: Readout | None = None  # that the model was calibrated for
         self.late = 0  # by how many samples a file's pulses begin later than the calibration's did
+        self.live: list[tuple[int, int]] = []  # the samples of a stream in which a whole photon could trigger
+        self.lost = 0  # the samples in a stream's gaps, or the records that hold NaN
+        self._new_finder = finder or (lambda: self._finder(trigger))
         self._findings: dict[str, tuple[Verdict, int]] = {}
-        self._fed = self._judged = 0
-        self._unjudged, self._noun = np.empty(0, PHOTON), "photons"
-        self._photons = photons or photons_for(estimator, trigger, other)
+        self._unjudged, self._judged, self._noun = np.empty(0, PHOTON), 0, "photons"
+
+        front_end, checks, own = estimator.front_end, estimator.checks, estimator.operating_point
+        point = own or (checks and checks.operating_point(front_end))
+        self._follower = Follower(point, bool(own) and together) if point else None
+        held = _LEAST_HELD if front_end.signals == 2 else max(4 * _LEAST_HELD, front_end.geometry.after)
+        self._gaps, self._fed = Gaps(held if together and point and point.noise else None), 0
+        self._segment: Segment | None = None
 
     @classmethod
-    def for_calibration(cls, calibrated: Calibrated, name: EstimatorName = "venom") -> Self:
-        """Raises ValueError where the model lacks that estimator."""
-        estimator = calibrated.estimator
+    def for_calibration(
+        cls, calibrated: Calibration, name: EstimatorName | None = "venom", limits: Limits = USUAL_LIMITS
+    ) -> Self:
+        """Without a `name`, by its best estimator. Raises ValueError where it lacks the one that is named."""
+        estimator, method = calibrated.estimator, method_named(name or calibrated.best_estimator, calibrated)
         trigger = Trigger.fit(calibrated.pulse_summary.mean_records[0], estimator.front_end.geometry)
-        return cls(estimator, trigger, calibrated.other_estimator(name))
+        r = calibrated.best_score.r
+        meter = cls(estimator, trigger, method).within(limits, r if r > 1 else None)
+        meter.readout = calibrated.readout
+        return meter
+
+    def within(self, limits: Limits, r: float | None = None) -> Self:
+        """Sets what it refuses. `r` is the model's resolving power, where that is known."""
+        if self._follower:
+            self._follower.limit(limits, r)
+        return self
+
+    def _finder(self, trigger: Trigger | None) -> Finder:
+        front_end, tails, method = self.estimator.front_end, self.estimator.tails, self._method
+        if tails and not method.lone:
+            return CrowdedFinder(front_end, tails, method.fit)
+        return LoneFinder(front_end, trigger, method.span)
 
     @property
     def findings(self) -> list[tuple[Verdict, int]]:
-        """What has been found wrong, and with how many photons of a stream, or records of a file."""
+        """What has been found, and for how many photons of a stream, or records of a file."""
         return list(self._findings.values())
 
     @property
@@ -87,6 +108,9 @@ class Meter:
             notes.append(
                 f"Its pulses begin {self.late:+d} samples from the calibration's, and are moved there."
             )
+        if self.lost:
+            what = "records hold NaN or infinity" if self._noun == "records" else _GAPS
+            notes.append(f"{self.lost:,} {what}, and are passed over.")
         for finding, count in self.findings:
             which = f"these {self._noun}" if count == self._judged else f"{count:,} of these {self._noun}"
             fate = " All of them are flagged." if self._together else " Their own flags may not show it."
@@ -98,19 +122,57 @@ class Meter:
     def feed(self, block: np.ndarray) -> np.ndarray:
         """The photons that these samples complete. They are (samples, signals), complex, or one signal.
 
-        Raises ValueError for a block that is none of those or holds NaN, and is then as it was before.
+        Raises ValueError for a block that is none of those, and is then as it was before.
         """
-        samples = as_samples(np.asarray(block), self.estimator.front_end.signals, self._fed)
+        samples = as_samples(np.asarray(block), self.estimator.front_end.signals)
         self._fed += len(samples)
-        parts = [
-            self._in_groups(self._photons.feed(samples[start : start + _SAMPLES_AT_ONCE]), last=False)
-            for start in range(0, len(samples), _SAMPLES_AT_ONCE)
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, PHOTON), *parts])
+        starts = range(0, len(samples), _SAMPLES_AT_ONCE)
+        return joined([self._in_stream(samples[at : at + _SAMPLES_AT_ONCE], last=False) for at in starts])
 
     def finish(self) -> np.ndarray:
-        """The rest of a stream's photons."""
-        return self._in_groups(self._photons.finish(), last=True)
+        """The rest of a stream's photons. Raises ValueError if the stream was all one gap."""
+        rows = self._in_stream(np.empty((0, self.estimator.front_end.signals), np.int8), last=True)
+        if self.lost == self._fed > 0:
+            raise ValueError(f"all its {self.lost:,} {_GAPS}")
+        return rows
+
+    def _in_stream(self, samples: np.ndarray, last: bool) -> np.ndarray:
+        parts = []
+        for start, piece in self._gaps.pieces(samples, last):
+            if self._segment is None or start != self._segment.stop:
+                parts += self._close(start)
+                self._segment = Segment(start, self._new_finder(), self._follower, self._together)
+            parts += [self._measured(*each) for each in self._segment.feed(piece)]
+        return self._in_groups(joined(parts + (self._close(self._fed) if last else [])), last)
+
+    def _close(self, following: int) -> list[np.ndarray]:
+        """The last photons of the samples since the last gap. The next sound sample is `following`."""
+        segment, self._segment = self._segment, None
+        self.lost += following - (segment.stop if segment else 0)
+        if segment is None:
+            return []
+        self.live += segment.live
+        return [self._measured(*each) for each in segment.finish()]
+
+    def _measured(self, found: Candidates | None, followed: Followed) -> np.ndarray:
+        """Candidates, and the samples that they were found in."""
+        if found is None:
+            self._note(followed.verdict, np.empty(0, PHOTON), 0)
+            return np.empty(0, PHOTON)
+        rows = found.rows
+        for name, values in vars(self._method.measure(found.at_noise(followed.noise))).items():
+            rows[name] = values
+        rows["drift"], rows["drift_error"] = followed.drift, followed.error
+        self._measure_shapes(rows, slice(None), found)
+        count = int(rows["primary"].sum()) if self._noun == "records" else len(rows)
+        self._note(followed.verdict, rows, count)
+        return rows
+
+    def _measure_shapes(self, rows: np.ndarray, which: slice | np.ndarray, found: Candidates) -> None:
+        if (checks := self.estimator.checks) and (lone := found.lone):
+            energy_ev, range_ev = rows["energy_ev"][which], self.estimator.scale.range_ev
+            residuals = checks.residuals(lone.windows, lone.front_end, energy_ev, range_ev)
+            rows["residual"][which] = residuals.clip(-1e4, 1e4)
 
     def recording(
         self, blocks: Iterable[np.ndarray], trigger_index: int | None = None
@@ -120,49 +182,63 @@ class Meter:
         Each record has one `primary` row, with NaN for its energy if it holds NaN. With a count rate, its
         other photons have rows too. `trigger_index` is what the file declares.
         """
-        estimator, aligned, self._noun = self.estimator, False, "records"
-        optimal_filter = self._other if isinstance(self._other, OptimalFilter) else None
+        estimator, finder, aligned, self._noun = self.estimator, self._new_finder(), False, "records"
         for group in in_groups(blocks):
             finite = (
                 np.isfinite(group).all(axis=(1, 2)) if group.dtype.kind == "f" else np.ones(len(group), bool)
             )
-            whole = group if np.all(finite) else group[finite]
+            whole, at = group if np.all(finite) else group[finite], estimator.front_end.trigger_index
             if len(whole) and not aligned:
                 self.late, aligned = estimator.lateness(whole, trigger_index), True
-            whole = realigned(whole, self.late, estimator, optimal_filter)
-            rows = self._photons.records(whole)
-            own = estimator.predict(whole) if self._other else prediction_of([rows[rows["primary"]]])
-            self._note(judge_together(estimator, whole, own), rows, len(whole))
+            whole = realigned(whole, self.late, estimator, self._method.span)
+            estimator.front_end.span(whole)
+            rows = self._in_records(whole, finder) if len(whole) else np.empty(0, PHOTON)
+            self._note(judge_group(estimator, rows[rows["primary"]]), rows, len(whole))
             rows["record"] = np.flatnonzero(finite)[rows["record"]]
+            if len(void := np.flatnonzero(~finite)):
+                nothing = {"energy_ev": np.nan, "sigma_ev": np.nan, "flag": PhotonFlag.EMPTY, "primary": True}
+                rows = joined([rows, photon_rows(len(void), record=void, sample=at, arrival=at, **nothing)])
+                rows = rows[np.argsort(rows["record"], kind="stable")]
             rows["sample"] += self.late
             rows["arrival"] += self.late
-            if not np.all(finite):
-                void = np.zeros(len(group) - len(whole), PHOTON)
-                at = estimator.front_end.trigger_index + self.late
-                void[:] = (0, at, at, np.nan, np.nan, np.nan, PhotonFlag.EMPTY, 1, True)
-                void["record"] = np.flatnonzero(~finite)
-                rows = np.concatenate([rows, void])
-                rows = rows[np.argsort(rows["record"], kind="stable")]
             rows["record"] += self._judged
-            self._judged += len(group)
+            self._judged, self.lost = self._judged + len(group), self.lost + len(void)
             yield rows
+
+    def _in_records(self, traces: np.ndarray, finder: Finder) -> np.ndarray:
+        front_end, parts, done = self.estimator.front_end, [], 0
+        at, plain = front_end.trigger_index, [Followed(traces, np.empty(0, int))]
+        for part in self._follower.records(traces, front_end.baseline, at) if self._follower else plain:
+            found = finder.records(part.samples)
+            place = found.rows["record"] * traces.shape[1] + found.rows["sample"]
+            found = replace(found, clipped=part.clips(place))
+            rows = self._measured(found, part)
+            if found.lone is None:
+                some = np.flatnonzero(rows["primary"])[:: -(-len(traces) // _SHAPES_MEASURED)]
+                lone = lone_candidates(front_end, part.samples[rows["record"][some]])
+                self._measure_shapes(rows, some, lone)
+                screened = self.estimator.flags(lone, rows["energy_ev"][some])
+                rows["residual"][some[screened & CONTAMINATED != 0]] = np.nan
+            rows["record"] += done
+            parts.append(rows)
+            done += len(part.samples)
+        return joined(parts)
 
     def _in_groups(self, rows: np.ndarray, last: bool) -> np.ndarray:
         """As in a file of records, a short remainder stays with the group before it."""
         waiting, done = np.concatenate([self._unjudged, rows]), 0
-        while len(waiting) - done >= 2 * GROUP or last:
+        while len(waiting) - done >= 2 * GROUP or (last and done < len(waiting)):
             size = GROUP if len(waiting) - done >= 2 * GROUP else len(waiting) - done
             group = waiting[done : done + size]
-            self._note(self._photons.judge(group, self._judged), group, size)
+            self._note(judge_group(self.estimator, group), group, size)
             done, self._judged = done + size, self._judged + size
-            if done == len(waiting):
-                break
         self._unjudged = waiting[done:]
         return waiting[:done] if self._together else rows
 
     def _note(self, finding: Verdict | None, rows: np.ndarray, count: int) -> None:
         if finding:
-            rows["flag"] |= FLAG(finding.flag or 0)
+            if self._together:
+                rows["flag"] |= FLAG(finding.flag or 0)
             first, before = self._findings.get(finding.cause, (finding, 0))
             self._findings[finding.cause] = first, before + count
 
@@ -173,13 +249,14 @@ class Measured:
     notes: tuple[str, ...]
 
 
+def photons_for(estimator: Estimator, trigger: Trigger | None, _: None) -> Meter:
+    return Meter(estimator, trigger, together=False)
+
+
 def measure_records(
-    estimator: Estimator,
-    blocks: Iterable[np.ndarray],
-    trigger_index: int | None = None,
-    other: OtherEstimator = None,
+    estimator: Estimator, blocks: Iterable[np.ndarray], trigger_index: int | None = None
 ) -> Measured:
-    """`Meter.recording`, with one row a record."""
-    meter = Meter(estimator, None, other)
+    """`Meter.recording` by the network, with one row a record."""
+    meter = Meter(estimator, None)
     parts = [rows[rows["primary"]] for rows in meter.recording(blocks, trigger_index)]
     return Measured(prediction_of(parts), tuple(meter.notes))

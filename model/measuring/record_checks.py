@@ -16,6 +16,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from .. import robust
+from ..following.evidence import Evidence, cell_samples, with_circle
+from ..following.operating_point import OperatingPoint
 from ..front_end.geometry import Geometry
 from ..front_end.windows import FrontEnd, Windows
 from ..generator.synthesis import PulseGenerator
@@ -104,6 +106,23 @@ class RecordChecks:
     ) -> np.ndarray:
         misfit = (self.residuals(windows, front_end, energy_ev, range_ev) ** 2).sum(axis=1)
         return misfit > self.misfit_limit + self.misfit_slope * _place(energy_ev, range_ev)
+
+    def operating_point(self, front_end: FrontEnd) -> OperatingPoint:
+        """As far as a model that does not store one shows it, in the boxes on its pulses' decay."""
+        geometry, gain = front_end.geometry, front_end.gain
+        means = np.vander([-0.5, 0, 0.5], TERMS, increasing=True) @ self.shape.T.astype(np.float64)
+        points = means.view(np.complex128)[:, 1:4] / gain
+        edges = np.array(box_edges(geometry)[1:5]) * geometry.decimation
+        fall = np.clip(np.log(np.abs(points[0, 1]) / max(np.abs(points[0, 2]), 1e-30)), 0.2, 3)
+        decay_samples, height = float((edges[3] - edges[1]) / 2 / fall), 1.2 * float(np.abs(points).max())
+        noise_samples = min(geometry.baseline_samples, cell_samples(decay_samples))
+        rough = OperatingPoint(
+            self.quiescent, height, self.noise_rms / abs(gain), noise_samples, decay_samples
+        )
+        point = with_circle(rough, [Evidence.of_pulses(points.ravel() / height)], front_end.signals)
+        # The mean over an arc lies inside the circle, by the variance of s in the box.
+        points += point.bend / point.unit * points**2 * (np.diff(edges) / decay_samples) ** 2 / 12
+        return with_circle(rough, [Evidence.of_pulses(points.ravel() / height)], front_end.signals)
 
 
 def _whitening(residuals: np.ndarray, least_sigma: float) -> np.ndarray:

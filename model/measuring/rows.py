@@ -1,9 +1,13 @@
 """A row of a photon list, and the samples that are fed in to get some."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from ..flags import FLAG
-from .estimator import Prediction
+from .record_checks import FEATURES
 
 PHOTON = np.dtype(
     [
@@ -16,26 +20,54 @@ PHOTON = np.dtype(
         ("flag", FLAG),
         ("weight", "f4"),  # how many photons it stands for, if its flag is 0
         ("primary", "?"),  # the photon that its record was triggered on
+        ("drift", "f4"),  # `Change.drift` of its samples
+        ("drift_error", "f4"),  # the relative error that following them leaves in its energy
+        ("residual", "f2", FEATURES),  # from the calibration's pulse, whitened; NaN where not measured
     ]
 )
 
 
-def photon_rows(prediction: Prediction, **columns: np.ndarray | float) -> np.ndarray:
-    rows = np.zeros(len(prediction.flag), PHOTON)
-    for name, values in ({"weight": 1} | vars(prediction) | columns).items():
+@dataclass(frozen=True)
+class Prediction:
+    energy_ev: np.ndarray
+    sigma_ev: np.ndarray
+    flag: np.ndarray  # a `PhotonFlag` for each record
+
+    @staticmethod
+    def of(outputs: np.ndarray, flag: np.ndarray, scale: Any) -> "Prediction":
+        return scale.prediction(outputs, flag)
+
+    def __iter__(self) -> Iterator[dict[str, float]]:
+        """Its rows, so that `pandas.DataFrame` takes it."""
+        rows = zip(*(column.tolist() for column in vars(self).values()), strict=True)
+        return (dict(zip(vars(self), row, strict=True)) for row in rows)
+
+
+@dataclass(frozen=True)
+class TimedPrediction(Prediction):
+    time_s: np.ndarray  # from the start of the stream
+
+
+def photon_rows(count: int, **columns: np.ndarray | float) -> np.ndarray:
+    rows = np.zeros(count, PHOTON)
+    for name, values in ({"weight": 1, "residual": np.nan, "arrival_sigma": np.nan} | columns).items():
         rows[name] = values
     return rows
 
 
+def joined(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, PHOTON), *parts])
+
+
 def prediction_of(parts: list[np.ndarray]) -> Prediction:
-    rows = np.concatenate([np.empty(0, PHOTON), *parts])
+    rows = joined(parts)
     return Prediction(rows["energy_ev"].copy(), rows["sigma_ev"].copy(), rows["flag"].copy())
 
 
-def as_samples(block: np.ndarray, signals: int, first: int) -> np.ndarray:
+def as_samples(block: np.ndarray, signals: int) -> np.ndarray:
     """(samples, signals), as integers or float32, from that shape, complex samples or one signal's.
 
-    Raises ValueError for anything else. `first` is the number of the block's first sample.
+    Raises ValueError for anything else.
     """
     if block.dtype.kind not in "iufc":
         raise ValueError(f"The stream holds values of type {block.dtype}, not numbers.")
@@ -49,9 +81,4 @@ def as_samples(block: np.ndarray, signals: int, first: int) -> np.ndarray:
     if samples.dtype.kind in "iu":
         return samples
     with np.errstate(over="ignore"):
-        samples = np.ascontiguousarray(samples, np.float32)
-    if not np.isfinite(samples).all():
-        raise ValueError(
-            f"Sample {first + np.argmin(np.isfinite(samples).all(axis=1))} of the stream is NaN or infinite."
-        )
-    return samples
+        return np.ascontiguousarray(samples, np.float32)

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from ..doubles import WIDTH, at_least, greater, load, maximum, store, zeros
 from ..front_end.geometry import Geometry
 from ..jit import cached_jit
+from ..vectors import WIDTH, at_least, greater, load, maximum, store, zeros
 
 _THRESHOLD = 0.5  # of the lowest calibration line's edge
 _TILE = 1024  # edges at a time, to stay in cache

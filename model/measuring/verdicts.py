@@ -18,6 +18,9 @@ class Limits:
     offset_heights: float = 0.5  # how far the baseline may move by itself, in heights of the mean pulse
 
 
+USUAL_LIMITS = Limits()
+
+
 @dataclass(frozen=True)
 class Verdict:
     """An effect that is held against its own error, and against the least that would matter."""
@@ -31,7 +34,7 @@ class Verdict:
 
     def severity(self, sigmas: float) -> float:
         """The effect as a multiple of what it is allowed. The verdict stands above 1."""
-        return self.effect / max(self.least, sigmas * self.error)
+        return self.effect / max(self.least, sigmas * self.error, 1e-12)
 
     def __str__(self) -> str:
         return f"{self.cause}: {self.figures}" if self.figures else self.cause

@@ -79,8 +79,10 @@ def with_nan(run):
     return {"traces": traces}
 
 
-def test_a_masked_record_may_hold_nan(home, tmp_path, run):
-    _, table = predicted(home, tmp_path, run | with_nan(run) | {"mask": np.arange(300) != 7})
+@pytest.mark.parametrize("mask", [{}, {"mask": np.arange(300) != 7}])
+def test_a_record_of_nan_keeps_its_row(home, tmp_path, run, mask, caplog):
+    _, table = predicted(home, tmp_path, run | with_nan(run) | mask)
+    assert "1 records hold NaN" in caplog.text
     assert np.flatnonzero(np.isnan(table["energy_ev"])).tolist() == [7]
     assert table["flag"][7] == PhotonFlag.EMPTY
 
@@ -88,7 +90,6 @@ def test_a_masked_record_may_hold_nan(home, tmp_path, run):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (with_nan, "record 7 holds NaN"),
         (lambda run: {"traces": run["traces"][:, :100]}, "have 100 samples"),
         (lambda run: {"traces": run["traces"][..., 0]}, "expected (records, samples, 2)"),
         (

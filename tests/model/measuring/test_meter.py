@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 from crowded_light import RATE_HZ, RESONATOR, calibrated, light, listed, photons, truth
+from venom_fleet.fleet.deployment.predict import predict_with
 from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.measuring.meter import Meter, measure_records
 from venom_fleet.model.simulation import PTSI, SimulatedArray
@@ -102,7 +103,7 @@ def changed(samples, factor):
         (lambda samples: changed(samples, np.exp(-0.04j)), "has rotated"),
         (lambda samples: changed(samples, 0.89), "gain has changed"),
         (lambda samples: changed(samples, 1.05), "gain has changed"),
-        (lambda samples: samples[:, ::-1], "not the calibration's"),
+        (lambda samples: samples[:, ::-1], "I and Q are swapped"),
         (
             lambda _: SimulatedArray(PTSI).resonator(1).light(0.1, RATE_HZ, 1.2).samples,
             "not the calibration's",
@@ -123,7 +124,7 @@ def test_a_model_for_lone_pulses_judges_a_stream_too(ptsi_array, ptsi_calibrated
     assert "gain has changed" in meter.notes[0]
     meter = Meter.for_calibration(ptsi_calibrated)
     assert len(listed(meter, [-samples])) == 0
-    assert "In this stream, the quiescent point is not" in meter.notes[0]
+    assert "In this stream, the I/Q plane has rotated" in meter.notes[0]
     with pytest.raises(ValueError, match="--count-rate"):
         Meter.for_calibration(ptsi_calibrated, "multi-pulse")
 
@@ -147,7 +148,7 @@ def test_a_record_of_two_photons_gives_two_rows_and_one_prediction(name, apart_s
     assert np.median(other["arrival"] - own["arrival"]) == pytest.approx(apart_s * 2e6, abs=0.15)
     assert np.mean(rows["flag"] == 0) > 0.85
     assert rows["energy_ev"].mean() == pytest.approx(1.2, rel=0.012)
-    one_each = measure_records(model.estimator, [traces], other=model.other_estimator(name)).prediction
+    one_each = predict_with(Meter.for_calibration(model, name), traces)
     np.testing.assert_array_equal(one_each.energy_ev, own["energy_ev"])
 
 

@@ -1,0 +1,198 @@
+"""Following the operating point through records or a stream, and the verdict on what cannot be followed.
+
+A model that stores its operating point has its samples mapped back there. An image, or a model of an earlier
+release, is only judged.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..flags import PhotonFlag
+from ..following.change import Cause, Change
+from ..following.evidence import Evidence, Survey, cell_samples, pulse_samples, steady_parts
+from ..following.operating_point import OperatingPoint
+from .faults import clipped_samples
+from .verdicts import USUAL_LIMITS, Limits, Verdict
+
+UNLIKE = (
+    "the pulses lack the calibration's shape, as with another sample rate, dropped samples, a step in the "
+    "baseline or a small turn of the I/Q plane"
+)
+_ELSEWHERE = "the quiescent point is not the calibration's, as for another resonator, tone or cooldown"
+_FLAG = PhotonFlag.OPERATING_POINT
+
+_STRETCH_CELLS, _LONGEST_STRETCH = 256, 1 << 17
+_MEMORY = 0.9  # of the evidence, from one stretch to the next
+_MOVED = 0.005  # heights that the quiescent point must move for the evidence to begin anew
+_LARGEST_MISFIT = 30.0
+# A larger change of the readout's gain or phase could make any resonator look like this one.
+_LARGEST_READOUT_CHANGE = 0.15
+_LARGEST_NOISE_CHANGE = 1.4  # beyond it, σ is no longer right to a fifth
+_SURE = 0.9
+_USUAL_R = 10.0
+
+
+@dataclass(frozen=True)
+class Followed:
+    samples: np.ndarray
+    clipped: np.ndarray  # flat indices of the recorded samples that were at a limit
+    verdict: Verdict | None = None  # without a flag, it tells what was corrected
+    drift: float = 0.0
+    error: float = 0.0  # infinite where they are refused
+    noise: float = 1.0  # over the calibration's, once restored
+    reach: int = 0  # how long after its trigger a pulse may be clipped
+
+    def clips(self, triggers: np.ndarray) -> np.ndarray | bool:
+        """Whether the pulses at these flat indices were clipped."""
+        if not len(self.clipped):
+            return False
+        first, stop = np.searchsorted(self.clipped, [triggers - self.reach // 4, triggers + self.reach])
+        return stop > first
+
+
+class Follower:
+    def __init__(self, point: OperatingPoint, corrects: bool, limits: Limits = USUAL_LIMITS) -> None:
+        self._point, self._corrects, self._height = point, corrects, abs(point.unit)
+        self.limit(limits)
+        cell = cell_samples(point.decay_samples)
+        self.stretch_samples = max(min(_STRETCH_CELLS, _LONGEST_STRETCH // cell), 16) * cell
+        self._evidence: Evidence | None = None
+        self._solved: tuple[Evidence, Change, Verdict | None] | None = None
+
+    def limit(self, limits: Limits, r: float | None = None) -> None:
+        """`r` is the resolving power, by which an error of the energies matters or not."""
+        self._limits, self._least = limits, max(limits.error_widths / (r or _USUAL_R), limits.gain_wander)
+
+    def records(
+        self, traces: np.ndarray, baseline: slice, trigger_index: int, among: np.ndarray | None = None
+    ) -> list[Followed]:
+        """Consecutive parts of these records, in each of which the quiescent point holds still.
+
+        Only the records `among` them give evidence.
+        """
+        point, parts = self._point, []
+        which = slice(None) if among is None or not among.any() else np.flatnonzero(among)
+        pulses = traces[which, trigger_index : trigger_index + pulse_samples(point.decay_samples)]
+        survey = Survey.of(traces[which, baseline], pulses, point)
+        levels, starts = survey.row_levels(), np.r_[0, np.arange(len(traces))[which][1:], len(traces)]
+        for part in steady_parts(levels, point):
+            evidence = self._evidence_in(survey[part], False)
+            self._solved, offsets = None, None
+            if evidence and among is None and survey.mostly_calm and (share := self._hum(evidence)):
+                offsets = share * np.nan_to_num(levels[part] - evidence.rest)[:, None]
+            parts.append(self._followed(traces[starts[part.start] : starts[part.stop]], evidence, offsets))
+        return parts
+
+    def stretch(self, samples: np.ndarray) -> Followed:
+        """The next samples of a stream: `stretch_samples` of them, or fewer at its end or at a gap."""
+        point, rows, offsets = self._point, samples[None], None
+        if len(samples) >= 4 * cell_samples(point.decay_samples):
+            floats = np.ascontiguousarray(rows, np.float32)
+            survey = Survey.of(floats, floats, point)
+            new, old = self._evidence_in(survey, True), self._evidence
+            if new and old and abs(new.rest - old.rest) < max(_MOVED * self._height, 4 * new.rest_error):
+                new = new.after(old, _MEMORY ** (len(samples) / self.stretch_samples))
+            elif new:
+                self._solved = None
+            if new and survey.mostly_calm and (share := self._hum(new)):
+                offsets = share * (survey.level_at(np.arange(len(samples))) - new.rest)
+            self._evidence = new or old
+        return self._followed(samples, self._evidence, offsets)
+
+    def _evidence_in(self, survey: Survey, in_stream: bool) -> Evidence | None:
+        """None in light so bright that the calmest cells are plateaus of many pulses, which look noisy."""
+        evidence = survey.evidence(self._height, in_stream)
+        noisy = evidence and evidence.noise > _LARGEST_NOISE_CHANGE * self._point.noise
+        return None if noisy and not survey.mostly_calm else evidence
+
+    def _hum(self, evidence: Evidence) -> float:
+        """The share of the quiescent level's scatter to take out, if it is far beyond the calibration's."""
+        usual = self._point.level_scatter * self._height
+        return 1 - (usual / evidence.scatter) ** 2 if self._corrects and evidence.scatter > 2 * usual else 0
+
+    def _followed(
+        self, samples: np.ndarray, evidence: Evidence | None, offsets: np.ndarray | None
+    ) -> Followed:
+        rest = evidence.rest if evidence else self._point.rest
+        clipped = clipped_samples(samples if samples.ndim == 3 else samples[None], rest, self._height)
+        recorded = Followed(samples, clipped, reach=round(2 * self._point.decay_samples))
+        if evidence is None:
+            return recorded
+        earlier = self._solved and self._solved[0]
+        if (
+            not self._solved
+            or not earlier
+            or abs(rest - earlier.rest) > _MOVED / 2 * self._height
+            or not earlier.boxes / 2 <= evidence.boxes <= 2 * earlier.boxes
+            or abs(evidence.noise - earlier.noise) > 0.02 * earlier.noise
+        ):
+            change = Change.of(self._point, evidence)
+            self._solved = evidence, change, self._verdict(change, evidence, samples.shape[-1])
+        _, change, verdict = self._solved
+        if not self._corrects or (verdict and verdict.flag):
+            return replace(recorded, verdict=verdict, error=math.inf if verdict else 0.0)
+        if offsets is not None:
+            samples = samples - np.stack([offsets.real, offsets.imag], -1)[..., : samples.shape[-1]]
+        noise = math.exp(change.values[Cause.NOISE]) if change.unusual[Cause.NOISE] > 0.5 else 1.0
+        restored = change.restore(samples, rest)
+        return Followed(restored, clipped, verdict, change.drift, change.error, noise, recorded.reach)
+
+    def _verdict(self, change: Change, evidence: Evidence, signals: int) -> Verdict | None:
+        point, limits, x = self._point, self._limits, change.values
+        if not point.bend and evidence.boxes >= 8 and (evidence.direction / point.unit).real < 0:
+            return Verdict("the sign is reversed", "", _FLAG)
+        if signals == 2 and (
+            change.misfit > _LARGEST_MISFIT or change.unusual[Cause.OFFSET_RE :].max() > 0.5
+        ):
+            for cause, factor in (("I and Q are swapped", 1j), ("Q has the opposite sign", 1 + 0j)):
+                mirrored = Change.of(point, evidence.mirrored(factor))
+                if mirrored.surprise < change.surprise - 10 and not self._beyond(mirrored):
+                    return Verdict(cause, "", _FLAG)
+
+        distance = abs(evidence.rest - point.rest) / self._height
+        turn = math.remainder(x[Cause.TURN] + x[Cause.TWIST], math.tau)
+        evident = {
+            ("the gain has changed", f"by a factor of {math.exp(x[Cause.GAIN]):.3g}"): change.unusual[
+                Cause.GAIN
+            ],
+            ("the I/Q plane has rotated", f"by {turn:+.2f} rad"): change.unusual[
+                Cause.TURN : Cause.NOISE
+            ].sum(),
+        }
+        causes = [cause for cause, probability in evident.items() if probability > _SURE]
+        if not causes and change.unusual[Cause.GAIN : Cause.NOISE].sum() < 1 - _SURE and point.bend:
+            causes = [("the tone has drifted", f"by {change.linewidths:+.3f} linewidths")]
+        cause, figures = causes[0] if len(causes) == 1 else ("the operating point has changed", "")
+        cause += " since the calibration"
+
+        if self._beyond(change):
+            lone_cause = len(causes) == 1 and change.unusual[Cause.OFFSET_RE] < 0.5
+            if change.misfit <= _LARGEST_MISFIT and lone_cause:
+                return Verdict(cause, figures, _FLAG)
+            if distance < 4 * point.offset_scatter + 4 * evidence.rest_error / self._height:
+                return Verdict(UNLIKE, "", PhotonFlag.SHAPE)
+            return Verdict(_ELSEWHERE, f"it is {distance:.2f} pulse heights away", _FLAG)
+        if not self._corrects:
+            uncorrected = Verdict(cause, figures, _FLAG, change.effect - self._least, change.effect_error, 0)
+            return uncorrected if uncorrected.severity(1) > 1 else None
+        if abs(x[Cause.NOISE]) > math.log(_LARGEST_NOISE_CHANGE):
+            figures = f"it is {math.exp(x[Cause.NOISE]):.2g} times as high"
+            return Verdict("the noise is not the calibration's", figures, _FLAG)
+        if change.error > max(2 * self._least, limits.sigmas * limits.gain_wander):
+            figures = f"energies would be uncertain by {change.error:.1%}"
+            return Verdict(f"{cause}, further than can be followed", figures, _FLAG)
+        if change.effect > max(self._least, limits.sigmas * change.effect_error):
+            return Verdict(f"{cause}, and that was corrected", figures)
+        return None
+
+    def _beyond(self, change: Change) -> bool:
+        """Whether a change is unexplained, or is too large to undo."""
+        x, limits = change.values, self._limits
+        return not (
+            change.misfit <= _LARGEST_MISFIT
+            and max(abs(x[Cause.GAIN]), abs(x[Cause.TURN] + x[Cause.TWIST])) <= _LARGEST_READOUT_CHANGE
+            and abs(change.linewidths) <= limits.detuning_linewidths
+            and change.offset <= limits.offset_heights
+        )
