@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from ..model.measuring.estimators import ESTIMATORS
 from .options import array_option, latest_cooldown_option, opened_home
 
 _PATH = click.Path(path_type=Path)
@@ -17,11 +18,8 @@ _channel_option = click.option(
 _dataset_option = click.option(
     "--dataset", metavar="NAME", help="Its stream in a Gen3 file of several, such as red_iq."
 )
-# The names are checked against the table of estimators, which is too slow to import for `--help`.
 estimator_option = click.option(
-    "--estimator",
-    metavar="NAME",
-    help="venom, optimal-filter or multi-pulse.  [default: each resonator's best]",
+    "--estimator", type=click.Choice(list(ESTIMATORS)), help="[default: each resonator's best]"
 )
 
 

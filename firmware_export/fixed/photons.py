@@ -6,8 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ...model.measuring.candidates import Candidates, Finder
-from ...model.measuring.estimators import Method
+from ...model.measuring.candidates import Candidates, Finder, Method
 from ...model.measuring.meter import Meter
 from ...model.measuring.rows import Prediction, photon_rows
 from ...model.measuring.rules import Photons, apply_rules

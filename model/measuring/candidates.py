@@ -1,11 +1,14 @@
 """What a front end hands to an estimator and to the flag rules."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from ..crowding.multi_pulse import MultiPulse
 from ..front_end.windows import FrontEnd, Windows
+from .rows import Prediction
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,15 @@ class Candidates:
         assert self.lone
         windows = replace(self.lone.windows, baseline_rms=self.lone.windows.baseline_rms / ratio)
         return replace(self, lone=replace(self.lone, windows=windows))
+
+
+class Method(NamedTuple):
+    """An estimator, and what it asks of the front end."""
+
+    measure: Callable[[Candidates], Prediction]
+    lone: bool = False  # It needs lone pulses, even from a model that was trained for a count rate.
+    span: tuple[int, int] = (0, 0)  # the samples that it reads before a lone trigger, and from it on
+    fit: MultiPulse | None = None
 
 
 class Finder(Protocol):

@@ -107,12 +107,8 @@ class Estimator:
         outputs, screened = evaluate(self._network, found.windows), None
         if self.tails and found.edges is not None:
             outputs, screened = self.tails.corrected(outputs, found.edges)
-        return self.flagged(found, self.scale.energy(outputs), self.scale.sigma(outputs), screened)
-
-    def flagged(
-        self, found: Candidates, energy_ev: np.ndarray, sigma_ev: np.ndarray, screened: np.ndarray | None
-    ) -> Prediction:
-        return Prediction(energy_ev, sigma_ev, self.flags(found, energy_ev, screened))
+        energy_ev = self.scale.energy(outputs)
+        return Prediction(energy_ev, self.scale.sigma(outputs), self.flags(found, energy_ev, screened))
 
     def flags(
         self, found: Candidates, energy_ev: np.ndarray, screened: np.ndarray | None = None

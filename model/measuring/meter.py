@@ -13,10 +13,10 @@ import numpy as np
 
 from ..flags import CONTAMINATED, FLAG, PhotonFlag
 from ..readout.setup import Readout
-from .candidates import Candidates, Finder
+from .candidates import Candidates, Finder, Method
 from .crowded import CrowdedFinder
 from .estimator import Estimator
-from .estimators import Calibration, Method, method_named, network
+from .estimators import Calibration, method_named
 from .faults import Gaps
 from .follower import Followed, Follower
 from .judging import GROUP, UNCHECKED, in_groups, judge_group, realigned
@@ -54,7 +54,11 @@ class Meter:
         Unless `together`, a stream's photons are listed at once and flagged one by one, as in firmware.
         `finder` makes a front end in another arithmetic.
         """
-        self.estimator, self._method, self._together = estimator, method or network(estimator), together
+        self.estimator, self._method, self._together = (
+            estimator,
+            method or Method(estimator.measure),
+            together,
+        )
         self.sample_rate_hz = estimator.front_end.geometry.sample_rate_hz
         self.readout: Readout | None = None  # that the model was calibrated for
         self.late = 0  # by how many samples a file's pulses begin later than the calibration's did
