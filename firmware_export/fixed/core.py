@@ -182,5 +182,8 @@ class CorePlan:
     def map_id(self) -> int:
         """Equal for an image and the cores that can load it."""
         formats = [[asdict(format_) for format_ in record.formats] for record in self.records.values()]
-        facts = asdict(self.geometry), asdict(self.architecture), list(map(asdict, self.memories)), formats
+        geometry = asdict(self.geometry)
+        if not self.geometry.short_baseline:
+            del geometry["short_baseline"]  # Images of format 2 made their ID without this key.
+        facts = geometry, asdict(self.architecture), list(map(asdict, self.memories)), formats
         return zlib.crc32(json.dumps([*facts, self.size.beat]).encode()) >> 1
