@@ -1,6 +1,8 @@
 """Locks that cannot go stale: the operating system or PostgreSQL frees them when their holder dies."""
 
+import fcntl
 import hashlib
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -38,11 +40,28 @@ def file_lock(file: Path, wait: bool) -> Iterator[bool]:
 
 
 @contextmanager
-def advisory_lock(engine: Engine, name: str, wait: bool) -> Iterator[bool]:
+def sharable_file_lock(file: Path, wait: bool, shared: bool) -> Iterator[bool]:
+    """As `file_lock`, but many may hold it `shared` at once."""
+    file.parent.mkdir(exist_ok=True)
+    descriptor = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
+    try:
+        try:
+            fcntl.flock(descriptor, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB * (not wait))
+            taken = True
+        except BlockingIOError:
+            taken = False
+        yield taken
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def advisory_lock(engine: Engine, name: str, wait: bool, shared: bool = False) -> Iterator[bool]:
     """Yields whether the lock was taken. It binds every machine that uses this PostgreSQL catalog."""
     key = int.from_bytes(hashlib.sha256(f"venom-fleet {name}".encode()).digest()[:8], signed=True)
     with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
-        take = func.pg_advisory_lock if wait else func.pg_try_advisory_lock
+        mode = "_shared" * shared
+        take = getattr(func, f"pg_advisory_lock{mode}" if wait else f"pg_try_advisory_lock{mode}")
         if connection.scalar(select(take(key))) is False:
             yield False
             return
@@ -51,7 +70,7 @@ def advisory_lock(engine: Engine, name: str, wait: bool) -> Iterator[bool]:
             yield True
         finally:
             _held.connections.remove(connection)
-            _ask(connection, select(func.pg_advisory_unlock(key)))
+            _ask(connection, select(getattr(func, f"pg_advisory_unlock{mode}")(key)))
 
 
 def require_advisory_locks() -> None:

@@ -1,6 +1,8 @@
 """Connecting to the catalog, and saying plainly why that fails."""
 
+import functools
 import logging
+import os
 import re
 import sqlite3
 from collections.abc import Iterator
@@ -9,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import psutil
-from sqlalchemy import URL, Engine, create_engine, event, make_url
+from sqlalchemy import URL, Engine, NullPool, create_engine, event, make_url
 from sqlalchemy.exc import ArgumentError, DatabaseError, DBAPIError, InterfaceError, OperationalError
 
 from ..errors import FleetError, UnavailableError, hide_passwords
@@ -33,6 +35,9 @@ def connect(url: str, patience_s: float) -> Engine:
     except (ArgumentError, ValueError):
         raise FleetError(f"catalog_url is not a database URL. Write it as {_URL_FORM}.") from None
     backend = address.get_backend_name()
+    if is_read_only(address):
+        reader = functools.partial(_connect_read_only, Path(str(address.database)), patience_s)
+        return create_engine(address, creator=reader, poolclass=NullPool, json_deserializer=parse_json)
     if backend == "sqlite":
         engine = create_engine(address, connect_args={"timeout": patience_s}, json_deserializer=parse_json)
         event.listen(engine, "connect", _configure_sqlite)
@@ -42,6 +47,21 @@ def connect(url: str, patience_s: float) -> Engine:
     if "@" in (address.host or ""):
         raise FleetError(f"catalog_url holds a second @. Write it as {_URL_FORM}.")
     return _connect_postgresql(address, patience_s)
+
+
+def is_read_only(address: URL) -> bool:
+    """Whether it is a SQLite catalog that this user cannot write to, or beside which no log can be made."""
+    if address.get_backend_name() != "sqlite" or not address.database:
+        return False
+    file = Path(address.database)
+    return any(place.exists() and not os.access(place, os.W_OK) for place in (file, file.parent))
+
+
+def _connect_read_only(file: Path, patience_s: float) -> sqlite3.Connection:
+    """Where there is no write-ahead log and none can be made, SQLite must be told that nobody is writing."""
+    idle = not any(Path(f"{file}-{log}").exists() for log in ("wal", "journal"))
+    uri = f"{file.absolute().as_uri()}?mode=ro{'&immutable=1' * idle}"
+    return sqlite3.connect(uri, timeout=patience_s, uri=True, check_same_thread=False)
 
 
 def _connect_postgresql(address: URL, patience_s: float) -> Engine:
@@ -115,6 +135,10 @@ def explained_failures(engine: Engine) -> Iterator[None]:
             message = "is locked by another program. Close that program and run the command again."
         elif code == "SQLITE_FULL" or "No space left" in cause:
             message = f"cannot be written ({cause}). Free some disk space and run the command again."
+        elif is_read_only(engine.url):
+            message = (
+                f"is read-only for this user ({cause}). Make it writable, or work on a copy of the home."
+            )
         elif code in _FAILED_WRITES:
             message = (
                 f"cannot be written ({code}). Free some disk space if a quota is spent, or check the disk."

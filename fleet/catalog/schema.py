@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sqlalchemy import Engine, inspect, text
 
-from ..errors import FleetError
+from ..errors import FleetError, UnavailableError
 from .connection import describe
 
 MIGRATIONS = Path(__file__).parents[2] / "migrations"
@@ -48,7 +48,16 @@ def upgrade(engine: Engine) -> None:
     on_sqlite = engine.dialect.name == "sqlite"
     if on_sqlite and revision is not None:
         copy = Path(f"{engine.url.database}.schema-{revision}")
-        copy_sqlite(Path(str(engine.url.database)), copy)
+        try:
+            copy_sqlite(Path(str(engine.url.database)), copy)
+        except sqlite3.Error as error:
+            for suffix in ("", "-journal", "-wal", "-shm"):
+                Path(f"{copy}{suffix}").unlink(missing_ok=True)
+            raise UnavailableError(
+                f"The catalog at {describe(engine)} must be upgraded, but its safety copy cannot be written "
+                f"({error}). Free as much disk space as the catalog takes, and run the command again. The "
+                "catalog was not changed."
+            ) from error
         log.warning("Upgrading the catalog. The old one is kept as %s.", copy)
     config = Config()
     config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))

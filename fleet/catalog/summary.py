@@ -10,7 +10,7 @@ from typing import Any, Self
 from sqlalchemy import func, null, select
 from sqlalchemy.orm import Session
 
-from ...model.outcome import Reason
+from ...model.outcome import PILED_UP, Reason
 from ..outcomes import Decision, State, advice
 from .calibrations import Calibration
 from .detectors import Resonator, natural_order
@@ -134,7 +134,8 @@ def _notes(rows: Sequence[Any], calibrated: Sequence[Any]) -> list[Noted]:
             first.setdefault(kind, note)
     sizes = feedline_sizes(calibrated)
     found = [
-        Noted(list(group), first[kind], slip([*group.values()], sizes)) for kind, group in groups.items()
+        Noted(list(group), first[kind], None if kind == PILED_UP else slip([*group.values()], sizes))
+        for kind, group in groups.items()
     ]
     return sorted(found, key=lambda noted: -len(noted.resonators))
 

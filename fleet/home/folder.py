@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -11,10 +11,11 @@ from platformdirs import user_data_path
 from sqlalchemy import Engine, make_url
 from sqlalchemy.orm import Session
 
+from ..arguments import require_type
 from ..catalog import schema, tables  # noqa: F401 (mappers refer to each other, so all must be loaded)
-from ..catalog.connection import connect, explained_failures
+from ..catalog.connection import connect, explained_failures, is_read_only
 from ..errors import FleetError, UnavailableError
-from ..locks import advisory_lock, file_lock, require_advisory_locks
+from ..locks import advisory_lock, file_lock, require_advisory_locks, sharable_file_lock
 from ..settings import Settings
 from .embedded_registry import embedded_database, follow_move, sqlite_url
 from .mlflow_schema import fit_to_mlflow, foreign_revision
@@ -36,6 +37,7 @@ class Home:
     @classmethod
     def open(cls, path: str | os.PathLike[str] | None = None) -> Self:
         """Open a home, creating it on first use and upgrading the catalog of an older release."""
+        require_type("Home.open", "path", path, str | os.PathLike | None)
         folder = home_path(path)
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -47,11 +49,17 @@ class Home:
         home = cls(folder, settings, connect(url or sqlite_url(folder / "catalog.db"), settings.patience_s))
         with explained_failures(home.engine):
             if not schema.is_current(home.engine):
+                if is_read_only(home.engine.url):
+                    raise FleetError(
+                        f"{folder} cannot be written to, and has no catalog of this release's schema. Make "
+                        "it writable, or work on a copy of it."
+                    )
                 with home.lock("schema", wait=True):
                     if not schema.is_current(home.engine):
                         schema.upgrade(home.engine)
-        with suppress(UnavailableError):  # Whatever needs the registry will meet this again, and say so.
-            home.adapt_registry(patience_s=1)
+        if not is_read_only(home.engine.url):
+            with suppress(UnavailableError):  # Whatever needs the registry will meet this again, and say so.
+                home.adapt_registry(patience_s=1)
         return home
 
     def adapt_registry(self, patience_s: float) -> None:
@@ -101,6 +109,22 @@ class Home:
         else:
             lock = advisory_lock(self.engine, name, wait)
         with explained_failures(self.engine), lock as taken:
+            yield taken
+
+    @contextmanager
+    def models_lock(self, deleting: bool = False) -> Iterator[bool]:
+        """Any number of commands may read stored models under it, or else one may delete some.
+
+        Yields whether it was taken. A reader waits for it, or does without in a home that it cannot write to.
+        """
+        if self.engine.dialect.name != "sqlite":
+            lock = advisory_lock(self.engine, "models", wait=not deleting, shared=not deleting)
+        else:
+            lock = sharable_file_lock(self.path / "locks" / "models", wait=not deleting, shared=not deleting)
+        with explained_failures(self.engine), ExitStack() as stack:
+            taken = False
+            with nullcontext() if deleting else suppress(OSError):
+                taken = stack.enter_context(lock)
             yield taken
 
     def close(self) -> None:

@@ -12,8 +12,9 @@ from ..home import Home
 from ..readers import limits
 from ..readers.errors import InputError, together
 from ..readers.folders import list_folder
+from ..readers.frames import Frame
 from ..readers.hierarchies import is_zarr
-from ..readers.manifest import Listing, read_manifest
+from ..readers.manifest import AnyManifest, Listing, read_manifest
 from ..store.writing import Batch, new_batch
 from .catalog_rows import CatalogRows
 from .checking import place_of
@@ -27,7 +28,7 @@ _CONSEQUENCE = "Nothing was ingested."
 
 def ingest(
     home: Home,
-    source: Path | str,
+    source: AnyManifest,
     cooldown: int,
     array: str | None = None,
     *,
@@ -40,6 +41,8 @@ def ingest(
 ) -> IngestReport:
     """Store every run of a manifest, or of a folder of analogreadout files, or else none.
 
+    The manifest is a file, or a DataFrame whose paths start from the working directory.
+
     Runs that are stored already are passed over, unless the stored copy is damaged. With `replace`, the
     listed resonators are calibrated on the listed runs alone from now on. Without `revive`, superseded runs
     stay so and only a new run replaces others, so that reading an old manifest again changes nothing.
@@ -47,12 +50,7 @@ def ingest(
     Raises `InputError`, naming every bad row, or its subclass `IncompleteFileError` if all that is wrong is
     that files have not finished arriving. That includes files written in the last `settle_s` seconds.
     """
-    source = Path(source).expanduser()
-    if source.is_dir() and (source / "manifest.csv").is_file():
-        source /= "manifest.csv"
-    if not source.is_dir():
-        require_settled({str(source): source}, settle_s)
-    listing = _list(home, source, cooldown, array, encoding)
+    listing = _list(home, source, cooldown, array, encoding, settle_s)
     require_settled({place_of(entry): entry.path for entry in listing.entries}, settle_s)
     _check_feedlines(listing)
     with home.lock("ingest", wait=True):
@@ -83,7 +81,16 @@ def ingest(
     return IngestReport(array, cooldown, dry_run, runs, len(catalog_rows.superseded()), notes)
 
 
-def _list(home: Home, source: Path, cooldown: int, array: str | None, encoding: str | None) -> Listing:
+def _list(
+    home: Home, source: AnyManifest, cooldown: int, array: str | None, encoding: str | None, settle_s: float
+) -> Listing:
+    if isinstance(source, Frame):
+        return read_manifest(source, encoding, limits.PROBLEMS)
+    source = Path(source).expanduser()
+    if source.is_dir() and (source / "manifest.csv").is_file():
+        source /= "manifest.csv"
+    if not source.is_dir():
+        require_settled({str(source): source}, settle_s)
     if not source.is_dir() or is_zarr(source):
         return read_manifest(source, encoding, limits.PROBLEMS)
     with home.session() as session:

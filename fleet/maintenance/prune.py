@@ -4,7 +4,8 @@ import logging
 import shutil
 import sqlite3
 from collections import Counter
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -75,7 +76,7 @@ def prune(
     if not dry_run:
         publish(home)
     pruned = []
-    with home.lock("maintenance", wait=True), open_registry(home) as registry:
+    with home.lock("maintenance", wait=True), _unobserved(home, dry_run), open_registry(home) as registry:
         aliased = {
             (name, n) for name, aliases in aliases_by_model(registry).items() for n in aliases.values()
         }
@@ -100,6 +101,15 @@ def prune(
                 _erase_runs(home)
             _compact(home)
     return Pruning(owner.name, dry_run, pruned)
+
+
+@contextmanager
+def _unobserved(home: Home, dry_run: bool) -> Iterator[None]:
+    """An observation loads its models file by file, so none may go while it runs."""
+    with nullcontext(True) if dry_run else home.models_lock(deleting=True) as taken:
+        if not taken:
+            raise FleetError("An observation is using this home's models. Prune when it has ended.")
+        yield
 
 
 def _erase_runs(home: Home) -> None:

@@ -116,8 +116,12 @@ class Calibrations:
             calibrations=[self._as_recorded(each) for each in anchors],
             hours_from_calibration=max((farthest_s(*each) / 3600 for each in dated), default=None),
         )
-        if self.estimator is None and estimators != ["venom"]:
-            better = next(name for name in estimators if name != "venom")
+        better = next((each.estimator for each in rows if each.estimator != "venom"), None)
+        if better and self.estimator == "venom":
+            resonator = _noted(
+                resonator, f"measured with its network as asked, though the {better} estimator is better"
+            )
+        elif better and self.estimator is None:
             resonator = _noted(resonator, f"measured with the {better} estimator, which beats its network")
         if (hours := resonator.hours_from_calibration or 0) > _NEAR_HOURS:
             between = all(near[0].span < span < near[-1].span for near, span in dated)

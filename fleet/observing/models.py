@@ -42,11 +42,11 @@ class Models:
     names: dict[str, str]  # the resonator of each ID in the manifest. An ID that is out of date has none.
     resonators: dict[str, ObservedResonator]  # before any data are read
     keys: dict[str, str]  # what identifies the model for undated data, for each resonator that has one
-    load: Callable[[Sequence[str]], list[Model]]
     beam_map: dict[str, Position]  # of the whole array
     notes: list[str]
     image_sha256: str | None = None
     calibrations: Calibrations | None = None  # None for an image
+    from_board: Callable[[str], Model] | None = None  # a resonator's model in the image
 
     def choose(self, path: Path, names: Sequence[str], requests: Sequence[Request]) -> list[Choice | None]:
         """For each channel of a file. The file is opened only if its dates can make a difference."""
@@ -57,9 +57,9 @@ class Models:
         return [known.choose(name, spans.get(index)) for index, name in enumerate(names)]
 
     def load_chosen(self, choices: Sequence[Choice]) -> list[Loaded]:
-        if self.calibrations:
-            return self.calibrations.load(choices)
-        return [Loaded(model, "venom") for model in self.load([choice.resonator for choice in choices])]
+        if self.from_board:
+            return [Loaded(self.from_board(choice.resonator), "venom") for choice in choices]
+        return self.calibrations.load(choices) if self.calibrations else []
 
     def described(
         self, resonator: ObservedResonator, used: Sequence[tuple[Choice, tuple[float, float] | None]]
@@ -119,11 +119,8 @@ def from_catalog(
                 resonator = known.doubted(resonator)
         resonators[name] = resonator
 
-    def load(wanted: Sequence[str]) -> list[Model]:
-        return [each.model for each in known.load([Choice(name, "") for name in wanted])]
-
     keys = {name: rows[key].uid for name, key in known.usual.items()}
-    return Models(found.array.name, found.number, names, resonators, keys, load, beam_map, notes, None, known)
+    return Models(found.array.name, found.number, names, resonators, keys, beam_map, notes, None, known)
 
 
 def _as_before(
@@ -199,10 +196,12 @@ def from_image(
         with image_errors():
             return image.load(next(each for each in manifest.boards if each.name == board))
 
-    def load(wanted: Sequence[str]) -> list[Model]:
-        return [loaded(channels[name][0].name).model(channels[name][1].channel) for name in wanted]
+    def model(name: str) -> Model:
+        return loaded(channels[name][0].name).model(channels[name][1].channel)
 
-    return Models(manifest.array, manifest.cooldown, names, resonators, keys, load, beam_map, notes, checksum)
+    return Models(
+        manifest.array, manifest.cooldown, names, resonators, keys, beam_map, notes, checksum, None, model
+    )
 
 
 def _require_same(what: str, cooldown: int | None, array: str | None, *held: int | str) -> None:

@@ -1,6 +1,7 @@
 """The manifest: which file holds which resonator's pulses, and at what energy."""
 
 import difflib
+import hashlib
 import os
 import re
 from contextlib import suppress
@@ -14,10 +15,13 @@ from . import limits
 from .cells import ENERGY, FREQUENCY, SAMPLE_RATE, WAVELENGTH, Notation, identifier, is_blank, unit_power
 from .errors import IncompleteFileError, InputError, quoted, together
 from .formats import READERS, is_pulse_file, naming, pulse_files_among
+from .frames import Frame, as_sheet
 from .paths import Locator, is_pattern
 from .recording import Request, check_start
 from .sheets import CODE_PAGES, Text, read_sheet
 from .tables import Table, find_table, heading_key
+
+AnyManifest = str | os.PathLike[str] | Frame
 
 _QUANTITIES = {
     "wavelength": WAVELENGTH,
@@ -61,17 +65,31 @@ class Listing:
     entries: list[Entry] = field(default_factory=list)
     problems: list[InputError] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    source: Path = Path()  # the manifest. A DataFrame is given a name in the working directory.
+    sha256: str = ""  # of the manifest
 
 
-def read_manifest(path: Path, encoding: str | None = None, most_problems: int | None = None) -> Listing:
+def read_manifest(
+    manifest: AnyManifest, encoding: str | None = None, most_problems: int | None = None
+) -> Listing:
     """The good rows, and a problem for each bad one. A fault of the whole file is raised.
 
-    So are the problems so far, once `most_problems` rows are bad or name no file that exists.
+    So are the problems so far, once `most_problems` rows are bad or name no file that exists. The paths in a
+    DataFrame start from the working directory.
     """
-    listing, locator = Listing(), Locator(path.parent)
-    with naming(str(path)):
-        _refuse_pulse_file(path)
-        sheet = read_sheet(path, encoding)
+    is_frame = isinstance(manifest, Frame)
+    path = Path.cwd() / "DataFrame" if is_frame else Path(manifest).expanduser()
+    listing, locator = Listing(source=path), Locator(path.parent)
+    name = "The DataFrame" if is_frame else str(path)
+    with naming(name):
+        if is_frame:
+            sheet = as_sheet(manifest)
+            listing.sha256 = hashlib.sha256(ascii(sheet).encode()).hexdigest()
+            listing.source = path.with_name(f"{path.name}-{listing.sha256[:12]}")
+        else:
+            _refuse_pulse_file(path)
+            sheet = read_sheet(path, encoding)
+            listing.sha256 = hashlib.sha256(path.read_bytes()).hexdigest()
         table = find_table(sheet, _NEEDED, _column)
         if isinstance(sheet, Text) and sheet.code_page_guessed:
             table = _settle_code_page(path, table, listing, locator)
@@ -83,9 +101,9 @@ def read_manifest(path: Path, encoding: str | None = None, most_problems: int | 
         place = f"{path.name}, row {number}"
         try:
             cells = {
-                name: cell
-                for name, cell in table.by_column(row).items()
-                if name in _NEEDED or not is_blank(cell)
+                column: cell
+                for column, cell in table.by_column(row).items()
+                if column in _NEEDED or not is_blank(cell)
             }
             entry = _entry(place, locator, cells, powers, notation)
             if not (os.path.isfile(entry.path) or is_pattern(entry.file) or os.path.isdir(entry.path)):  # noqa: PTH112, PTH113
@@ -95,7 +113,7 @@ def read_manifest(path: Path, encoding: str | None = None, most_problems: int | 
             listing.problems.append(type(error)(f"{place}: {error}"))
         if most_problems and len(listing.problems) + len(absent) >= most_problems:
             raise together(listing.problems + absent, f"{path.name} was read no further than row {number:,}.")
-        with naming(str(path)):
+        with naming(name):
             limits.check(len(listing.entries), limits.TABLE_ROWS, "files")
     return listing
 
@@ -205,7 +223,7 @@ def _entry(
         trigger_index=counts.get("trigger_index"),
         record_samples=counts.get("record_samples"),
         lines_ev=_lines(wavelengths_nm, energies_ev),
-        start_unix_s=None if start is None else check_start(notation.number(start, "start_unix_s")),
+        start_unix_s=None if start is None else check_start(notation.seconds(start, "start_unix_s")),
         peaks=tuple(peaks),
     )
     feedline = identifier(cells["feedline"], "feedline") if "feedline" in cells else None

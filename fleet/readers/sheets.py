@@ -47,11 +47,11 @@ class Text:
         lines = io.StringIO(self.content, newline=None)
         if delimiter is None:
             parsed = (line.split(None, limits.TABLE_COLUMNS) for line in lines)
-            yield from _kept(enumerate(parsed, start=1))
+            yield from kept_rows(enumerate(parsed, start=1))
             return
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         try:
-            yield from _kept((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
+            yield from kept_rows((reader.line_num, [cell.strip() for cell in cells]) for cells in reader)
         except csv.Error as error:
             raise InputError(
                 f"row {reader.line_num} cannot be read ({error}). Is a quote left open?"
@@ -108,7 +108,7 @@ def require_known_spelling(sheet: Text | Workbook, name: str) -> str:
     return name
 
 
-def _kept(rows: Iterator[Row]) -> Iterator[Row]:
+def kept_rows(rows: Iterator[Row]) -> Iterator[Row]:
     for number, cells in rows:
         while cells and not cells[-1]:
             cells.pop()
@@ -146,7 +146,7 @@ def _read_workbook(path: Path) -> Workbook:
             )
     return Workbook(
         {
-            title: list(_kept((number, [cell or "" for cell in cells]) for number, cells in rows.items()))
+            title: list(kept_rows((number, [cell or "" for cell in cells]) for number, cells in rows.items()))
             for title, rows in sheets.items()
         }
     )

@@ -225,7 +225,7 @@ def calibrate_pulses(pulses: Pulses, task: TrainingTask) -> Attempt:
         regardless = calibrate_pulses(pulses, replace(task, accept=True, incumbent=None)).result
         withheld = regardless if isinstance(regardless, Candidate) else None
     if isinstance(selection, Flagged):
-        return Attempt(selection, 0.0, picture=from_records(pulses), withheld=withheld)
+        return Attempt(selection, 0.0, picture=from_records(pulses, task.recipe), withheld=withheld)
     key = "weights" if task.start == Start.OWN else None
     start = decode(task.start_content, Weights, key) if task.start_content else None
     own, loss = None, None

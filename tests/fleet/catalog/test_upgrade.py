@@ -1,6 +1,10 @@
 """The released catalog, with a night of drift added, upgraded on SQLite and on PostgreSQL."""
 
+import os
+import resource
 import sqlite3
+import subprocess
+import sys
 import tarfile
 import tempfile
 from contextlib import closing
@@ -13,7 +17,7 @@ from alembic.config import Config
 from alembic.migration import MigrationContext
 from compose_services import Services, postgres_folder
 from sqlalchemy import MetaData, create_engine, select
-from venom_fleet import Home, status
+from venom_fleet import FleetError, Home, pin, status
 from venom_fleet.fleet.catalog.nights import Drift
 from venom_fleet.fleet.catalog.schema import MIGRATIONS, current_revision, known_revisions
 from venom_fleet.fleet.catalog.tables import metadata
@@ -67,6 +71,30 @@ def assert_upgrades_whole(folder):
 def test_on_sqlite(released):
     assert_upgrades_whole(released)
     assert (released / "catalog.db.schema-0001").exists()
+
+
+def test_a_full_disk_leaves_the_catalog_as_it_was(released):
+    before = (released / "catalog.db").read_bytes()
+    limit = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) // 2,) * 2)  # noqa: E731
+    command = [sys.executable, "-B", "-m", "venom_fleet.cli", "--home", str(released), "status"]
+    failed = subprocess.run(command, preexec_fn=limit, capture_output=True, text=True, check=False)
+    assert failed.returncode == 1 and "Free as much disk space" in failed.stderr, failed.stderr
+    assert (released / "catalog.db").read_bytes() == before and not list(released.glob("*.schema-*"))
+    assert_upgrades_whole(released)
+
+
+def test_a_home_that_cannot_be_written_to_is_read(released, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "access", lambda path, mode: mode != os.W_OK)
+        with pytest.raises(FleetError, match="cannot be written to, and has no catalog of this release's"):
+            Home.open(released)
+    Home.open(released).close()
+    monkeypatch.setattr(os, "access", lambda path, mode: mode != os.W_OK)
+    with Home.open(released) as home:
+        [row] = status(home).resonators
+        assert row.state == "calibrated" and not list(released.glob("catalog.db-*"))
+        with pytest.raises(FleetError, match="is read-only for this user"):
+            pin(home, [row.id])
 
 
 def test_on_postgresql(released, postgres_url, monkeypatch):

@@ -147,6 +147,8 @@ def test_a_folder_needs_no_manifest(tmp_path):
         assert (len(pulses), len(pulses.noise)) == (20, 23)
         np.testing.assert_allclose(1239.842 / pulses.lines_ev, [916.8, 813.7])
         assert ingest(home, folder, 1).added == 0
+        assert pulses.loop is None
+        assert lab.stored_pulses(home, "4100.0MHz").loop.far_point == pytest.approx(1, abs=1e-3)
 
 
 class Touch:

@@ -116,7 +116,7 @@ def test_a_manifest_means_the_same_however_it_was_saved(folder, how):
         ("resonator,file,energy\nr1,a,5.9", "has no unit"),
         (CLEAN.replace("runs/a", '"runs/a'), "quote left open"),
         (CLEAN.replace("007", "#007"), "If it is a comment, put a space after the #"),
-        ("resonator,file,kind\nr1,a,dark", "must be pulses or noise"),
+        ("resonator,file,kind\nr1,a,dark", "must be pulses, noise or sweep"),
         ("resonator,file,channel\nr1,a,1.5", "must be a whole number"),
         ("resonator,file,wavelength_nm,energy_ev\nr1,a,808,2", "disagree"),
     ],

@@ -43,15 +43,21 @@ def joined(target, *manifests, keep=lambda manifest, row: True):
     return target
 
 
+def emptied(calibrated_home, folder):
+    """A home without data, which is spared the seconds in which MLflow makes its tables."""
+    shutil.copytree(calibrated_home / "mlflow", folder / "mlflow")
+    return vf.Home.open(folder)
+
+
 @pytest.fixture
-def empty(tmp_path):
-    with vf.Home.open(tmp_path / "home") as home:
+def empty(calibrated_home, tmp_path):
+    with emptied(calibrated_home, tmp_path / "home") as home:
         yield home
 
 
 @pytest.fixture(scope="module")
-def dusk_home(tmp_path_factory, lasers, tiny_recipe):
-    with vf.Home.open(tmp_path_factory.mktemp("dusk")) as home:
+def dusk_home(tmp_path_factory, lasers, tiny_recipe, calibrated_home):
+    with emptied(calibrated_home, tmp_path_factory.mktemp("dusk")) as home:
         vf.ingest(home, lasers[0], 1)
         vf.recalibrate(home, 1, recipe=tiny_recipe)
     return home.path
@@ -101,7 +107,7 @@ def test_both_ends_get_a_model_in_whatever_order_they_come(way, empty, lasers, t
     assert vf.recalibrate(empty, 1, recipe=tiny_recipe).job is None
 
 
-def test_later_nights_and_pruning_keep_what_the_first_night_needs(at_dusk, lasers):
+def test_later_nights_and_pruning_keep_what_the_first_night_needs(at_dusk, lasers, tiny_recipe):
     home = tiny_array.with_settings(at_dusk, nightly=at_dusk.settings.nightly.overridden(settle_s=0))
     for hours, drifted in ((10, 1), (24, 0)):
         shutil.copytree(lasers[hours].parent, home.path / "inbox" / str(hours))
@@ -113,7 +119,13 @@ def test_later_nights_and_pruning_keep_what_the_first_night_needs(at_dusk, laser
     assert laser_hours(day) == [10, 24] and loaded.timeline[0].model == loaded.timeline[1].model
 
     recorded = {"image_sha256": None, "cooldown": 1, "array": "array", "resonators": [vars(day)]}
-    vf.recalibrate(home, 1, replace=True)
+    vf.recalibrate(home, 1, recipe=tiny_recipe, replace=True)
+    with (
+        home.models_lock(),
+        home.models_lock(),
+        pytest.raises(vf.FleetError, match="An observation is using"),
+    ):
+        vf.prune(home, keep=0)
     assert vf.prune(home, keep=0).versions == []
     assert chosen(home, 23)[1] != loaded == chosen(home, 23, recorded)[1]
     assert laser_hours(chosen(home, 3)[0]) == [0, 10]

@@ -62,7 +62,13 @@ def test_workers_on_the_fused_path_load_neither_torch_nor_the_databases(
     monkeypatch.setattr(runner, "measured_attempt", lambda *task: given.append(task) or attempt(*task))
     recalibrate(untrained_home, 1, recipe=tiny_recipe, resonators=LIVE[:1])
     said = subprocess.check_output([sys.executable, "-P", "-c", WORKER], input=pickle.dumps(given)).decode()
-    assert said.splitlines() == ["sample_timings list", "fit_prior tuple", "train_resonator Attempt", "[]"]
+    assert said.splitlines() == [
+        "sample_timings list",
+        "sample_wander float",
+        "fit_prior tuple",
+        "train_resonator Attempt",
+        "[]",
+    ]
 
 
 def test_unchanged_inputs_train_nothing(home, tiny_recipe):
