@@ -37,6 +37,12 @@ if TYPE_CHECKING:
     help="Train for light of up to this many photons a second on a resonator; 0 for lone pulses. "
     "[default: as the deployed models]",
 )
+@click.option(
+    "--readout",
+    type=click.Choice(["gen3", "none"]),
+    help="Model the stream as this board's low-pass leaves it, from captures or stamps. "
+    "[default: as the deployed models]",
+)
 @click.option("--force", is_flag=True, help="Also train those whose runs and recipe have not changed.")
 @click.option(
     "--replace",

@@ -57,6 +57,13 @@ def night_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option(
             "--export/--no-export", default=None, help="Write the image if it has changed. [default: yes]"
         ),
+        click.option(
+            "--target",
+            "targets",
+            multiple=True,
+            metavar="NAME",
+            help="What to export, as for `export`. May be repeated. [default: image]",
+        ),
         click.option("--report/--no-report", default=None, help="Write the HTML report. [default: yes]"),
         click.option(
             "--notify", metavar="COMMAND", help="A shell command, given the JSON summary as its input."
@@ -121,8 +128,9 @@ def _print_night(summary: NightSummary) -> None:
         click.echo("\nNow: ", nl=False)
         print_tally(summary.resonators)
     click.echo()
-    image = "Image (new)" if summary.exported else "Image (unchanged)"
-    for title, path in ((image, summary.export), ("Report", summary.report), ("Summary", summary.file)):
+    state = "new" if summary.exported else "unchanged"
+    exports = [(f"{target.capitalize()} ({state})", path) for target, path in summary.exports.items()]
+    for title, path in (*exports, ("Report", summary.report), ("Summary", summary.file)):
         if path:
             click.echo(f"{title}: {path}")
 
@@ -204,6 +212,8 @@ def _arguments(options: dict[str, Any]) -> list[str]:
         value = options.get(str(option.name))
         if isinstance(value, bool):
             words.append(option.opts[0] if value else option.secondary_opts[0])
+        elif isinstance(value, tuple):
+            words += [f"{option.opts[0]}={each}" for each in value]
         elif value is not None:
             words.append(
                 f"{option.opts[0]}={value:.0f}" if isinstance(value, float) else f"{option.opts[0]}={value}"

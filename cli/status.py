@@ -64,6 +64,7 @@ def status(
     rows, filtered = result.resonators, any(filters.values())
     listed = every_row or filtered or len(rows) <= _MOST_ROWS
     if rows and listed:
+        stock = any(row.stock_r for row in rows)
         headers = (
             "resonator",
             "state",
@@ -72,12 +73,13 @@ def status(
             "R",
             "±",
             "filter R",
+            *["stock R"] * stock,
             "bias %",
             "scale ± %",
             "version",
             "notes",
         )
-        print_table(headers, map(_status_row, rows))
+        print_table(headers, (_status_row(row, stock) for row in rows))
         click.echo()
     click.echo(f"In {cooldown_name(result.cooldown, result.array)}{', as filtered' * filtered}: ", nl=False)
     print_tally(result.summary)
@@ -123,7 +125,7 @@ def _print_rate_curves(rows: list[ResonatorStatus]) -> None:
         )
 
 
-def _status_row(row: ResonatorStatus) -> tuple[object, ...]:
+def _status_row(row: ResonatorStatus, stock: bool) -> tuple[object, ...]:
     marks = {
         "STALE": row.stale,
         "pinned": row.pinned,
@@ -134,7 +136,7 @@ def _status_row(row: ResonatorStatus) -> tuple[object, ...]:
     }
     notes = ", ".join(filter(None, [row.reason, row.run, *(mark for mark, shown in marks.items() if shown)]))
     megahertz = row.frequency_hz and row.frequency_hz / 1e6
-    figures = row.r, row.r_error, row.filter_r, row.bias and 100 * row.bias
+    figures = row.r, row.r_error, row.filter_r, *[row.stock_r] * stock, row.bias and 100 * row.bias
     figures += (row.scale_error and 100 * row.scale_error,)
     return row.id, row.state, row.pulses_in_use, megahertz, *figures, row.model_version, notes
 

@@ -25,6 +25,11 @@ def print_tally(tally: Tally) -> None:
             f"Median R (slope-corrected, held out): {tally.median_r:,.2f}. "
             f"Gain over the optimal filter: {tally.gain_in_words or 'unknown'}."
         )
+    if tally.median_stock_r and tally.stock_ratio:
+        click.echo(
+            f"Median R of the stock board's filter: {tally.median_stock_r:,.2f}. "
+            f"The network's is {tally.stock_ratio:.2f} times that."
+        )
     if tally.median_scale_error is not None:
         click.echo(f"Median error of the energy scale: {tally.median_scale_error:.2%}.")
     print_stale(tally.stale)

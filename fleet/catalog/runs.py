@@ -92,6 +92,10 @@ class Run(Dated, Base):
             start_unix_s=self.start_unix_s,
             end_unix_s=self.end_unix_s,
             loop=_loop_from(self.loop) if self.loop else None,
+            source_format=self.source_format,
+            rotation_rad=self.rotation_rad,
+            centre_i=self.centre_i,
+            centre_q=self.centre_q,
         )
 
 

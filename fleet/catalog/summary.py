@@ -57,6 +57,9 @@ class Tally:
     notes: list[Noted]  # the commonest first
     stale: dict[str, str]  # why, by resonator
     median_scale_error: float | None
+    # Of the best taps for a stock Gen3 board, and the median of each resonator's R over theirs.
+    median_stock_r: float | None
+    stock_ratio: float | None
 
     @property
     def gain_in_words(self) -> str | None:
@@ -81,6 +84,8 @@ class Tally:
             median_r=_median([row.r for row in good]),
             median_filter_r=_median([row.filter_r for row in good]),
             median_scale_error=_median([row.scale_error for row in good]),
+            median_stock_r=_median([row.stock_r for row in good]),
+            stock_ratio=_median([row.r / row.stock_r for row in good if row.r and row.stock_r]),
             **_gain(good),
             attention=_attention(rows, tried),
             notes=_notes(good, [row for row in tried if row.state == State.CALIBRATED]),
@@ -165,6 +170,7 @@ def summarise_job(session: Session, job: Job) -> JobTally:
                 Calibration.r_error,
                 Calibration.filter_r,
                 Calibration.scale_error,
+                Calibration.stock_r,
                 Calibration.notes,
                 Calibration.decision,
             ),

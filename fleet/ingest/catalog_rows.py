@@ -8,12 +8,14 @@ from typing import Any
 from sqlalchemy import delete, insert, select, update
 from sqlalchemy.orm import Session
 
+from ...model.readout.low_pass import is_board_rate, is_capture
 from ..catalog.base import now
 from ..catalog.detectors import Cooldown, Resonator, Tone, ensure_feedlines, ensure_resonators
 from ..catalog.laser_sets import span_columns
 from ..catalog.runs import Run, loop_column
 from ..catalog.timeline import date_again
 from ..readers.errors import InputError
+from ..readers.gen3 import is_gen3
 from ..readers.manifest import Entry
 from ..store import Kind, RunRef
 from ..store.runs import TracesChecksum
@@ -130,7 +132,6 @@ class CatalogRows:
         row = {
             "traces_checksum": run.traces_checksum,
             "lines_ev": list(run.lines_ev) if len(run.lines_ev) <= 100 else [],
-            "source_format": recording.format,
             "listed_as": run.entry.resonator,
             "loop": run.loop and loop_column(run.loop),
         }
@@ -212,7 +213,12 @@ def clash(run: Examined, other: RunRef) -> str | None:
     new = run.recording
     if not (new.records and other.records):
         return None
-    if abs(run.sample_rate_hz / other.sample_rate_hz - 1) > _RATE_TOLERANCE:
+    # Gen3's stamps have half the rate of its captures, which are brought to theirs when they are loaded.
+    rates_hz, formats = sorted([run.sample_rate_hz, other.sample_rate_hz]), (new.format, other.source_format)
+    both_taps = (
+        is_board_rate(rates_hz[0]) and is_capture(rates_hz[1], new.signals) and any(map(is_gen3, formats))
+    )
+    if abs(run.sample_rate_hz / other.sample_rate_hz - 1) > _RATE_TOLERANCE and not both_taps:
         return (
             f"mixed sample rates: {run.sample_rate_hz:,.10g} Hz here, and {other.sample_rate_hz:,.10g} Hz in "
             f"{other.source}"

@@ -54,6 +54,7 @@ class Examined:
 
     def ref(self, path: str = "", first_record: int = 0) -> RunRef:
         """`path` and `first_record` say where it is stored."""
+        readout = self.entry.request.readout
         return RunRef(
             kind=self.recording.kind,
             checksum=self.checksum,
@@ -68,6 +69,10 @@ class Examined:
             labels_detail=self.labels_detail,
             source=self.entry.file,
             loop=self.loop,
+            source_format=self.recording.format,
+            rotation_rad=readout.rotation_rad,
+            centre_i=None if readout.centre is None else readout.centre.real,
+            centre_q=None if readout.centre is None else readout.centre.imag,
             **span_columns(self.span),
         )
 

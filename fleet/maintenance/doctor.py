@@ -10,8 +10,7 @@ from alembic.migration import MigrationContext
 from sqlalchemy import func, select
 
 from ...firmware_export.errors import ImageError
-from ...firmware_export.image import Image
-from ...firmware_export.verification import verify
+from ...firmware_export.listing import export_checksum
 from ...model.calibration.calibrate import Calibrated
 from ..catalog.artifact import decode
 from ..catalog.calibrations import Calibration, StoredModel
@@ -23,6 +22,7 @@ from ..catalog.schema import current_revision
 from ..catalog.tables import metadata
 from ..cluster.runner import Cluster, available_cores
 from ..cluster.survey import survey_nodes
+from ..deployment.targets import target_that_wrote
 from ..errors import FleetError, hide_passwords
 from ..home import Home
 from ..jobs import exclusive, running_job
@@ -182,8 +182,8 @@ def _exports(home: Home, check: Check) -> Iterator[Finding]:
     whole = 0
     for folder, checksum in last.items():
         try:
-            if Path(folder, "manifest.json").exists() and Image.open(Path(folder)).checksum == checksum:
-                verify(Path(folder))
+            if Path(folder, "manifest.json").exists() and export_checksum(Path(folder)) == checksum:
+                target_that_wrote(Path(folder)).verify(Path(folder))
                 whole += 1
         except ImageError as error:
             yield check.problem(f"The export in {folder} is damaged: {error} Export it again, or delete it.")

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -54,6 +54,7 @@ def nightly(
     shared_backbone: bool | None = None,
     budget_s: float | None = None,
     export: bool | None = None,
+    targets: Sequence[str] | None = None,
     report: bool | None = None,
     notify: str | None = None,
     progress: Progress = lambda done, total: None,
@@ -64,7 +65,13 @@ def nightly(
     `failures`, and the later steps still do what they can.
     """
     settings = home.settings.nightly.overridden(
-        inbox=inbox, out=out, budget_s=budget_s, export=export, report=report, notify=notify
+        inbox=inbox,
+        out=out,
+        budget_s=budget_s,
+        export=export,
+        targets=targets or None,
+        report=report,
+        notify=notify,
     )
     deadline = time.monotonic() + (math.inf if settings.budget_s is None else settings.budget_s)
     summary, own = NightSummary(array=array), ""
@@ -211,11 +218,13 @@ def _deliver(
     summary.resonators = Tally.of(statuses)
     summary.needs_attention = {status.id: status.stale for status in statuses if status.stale}
     if settings.export and any(status.calibration_id and not status.masked for status in statuses):
-        with _step(summary):
-            if not is_exported(home, number, folder / "image", array):
-                export_images(home, number, folder / "image", array)
-                summary.exported = True
-            summary.export = folder / "image"
+        for target in dict.fromkeys(settings.targets):
+            with _step(summary):
+                if not is_exported(home, number, folder / target, array, target):
+                    export_images(home, number, folder / target, array, target=target)
+                    summary.exported = True
+                summary.exports[target] = folder / target
+                summary.export = summary.export or folder / target
     if settings.report:
         with _step(summary):
             summary.report = write_report(home, number, folder / "report", array)

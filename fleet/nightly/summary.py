@@ -61,7 +61,8 @@ class NightSummary:
     job_id: int | None = None
     retrained: list[Retrained] = field(default_factory=list)  # worst first
     resonators: Tally | None = None  # where the whole cooldown stands afterwards
-    export: Path | None = None
+    export: Path | None = None  # the first of `exports`
+    exports: dict[str, Path] = field(default_factory=dict)  # by target
     exported: bool = False  # tonight, as something had changed
     report: Path | None = None
     file: Path | None = None

@@ -8,7 +8,7 @@ from ..catalog.detectors import Cooldown
 from ..catalog.jobs import Job
 from ..home import Home
 from ..recalibration.request import Request
-from ..recalibration.usual_job import usual_job, with_usual_count_rate
+from ..recalibration.usual_job import usual_job, with_usual_count_rate, with_usual_readout
 from ..settings.recipes import read_recipe
 
 
@@ -37,7 +37,9 @@ def usual_request(
         shared_backbone = usual is not None and usual.shared_backbone
     recipe = recipe if isinstance(recipe, Recipe) else read_recipe(recipe)
     return Request(
-        with_usual_count_rate(recipe, usual), shared_backbone=shared_backbone, limits=home.settings.limits
+        with_usual_readout(with_usual_count_rate(recipe, usual), usual),
+        shared_backbone=shared_backbone,
+        limits=home.settings.limits,
     )
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 import hashlib
+import math
 import os
 import re
 from contextlib import suppress
@@ -10,6 +11,7 @@ from itertools import zip_longest
 from pathlib import Path
 
 from ...model.pulses import HC_EV_NM
+from ...model.readout.setup import Readout
 from ..store import Kind
 from . import limits
 from .cells import ENERGY, FREQUENCY, SAMPLE_RATE, WAVELENGTH, Notation, identifier, is_blank, unit_power
@@ -35,12 +37,15 @@ _COUNTS = ("channel", "trigger_index", "record_samples")
 _NEEDED = ("resonator", "file")
 _NAMES = (*_NEEDED, "feedline")
 _OTHERS = (*_NAMES, *_COUNTS, "kind", "format", "dataset", "monitor_channels", "peaks", "start_unix_s")
+_OTHERS += ("rotation_rad", "centre_i", "centre_q")
 
 # A heading's letters and digits -> its column, and the power of ten of its unit. A bare quantity has none.
 _HEADINGS: dict[str, tuple[str, int | None]] = {
     **{name.replace("_", ""): (name, 0) for name in _OTHERS},
     **{alias: ("resonator", 0) for alias in ("resonatorid", "resid")},
     **{alias: ("file", 0) for alias in ("filename", "filepath")},
+    **{alias: ("rotation_rad", 0) for alias in ("phaseoffset", "phaseoffsetrad")},
+    **{stem + axis: (f"centre_{axis}", 0) for stem in ("center", "loopcenter") for axis in "iq"},
     **{stem: (kind.name, None) for stem, kind in _QUANTITIES.items()},
     **{stem + u: (kind.name, power) for stem, kind in _QUANTITIES.items() for u, power in kind.units.items()},
 }
@@ -225,10 +230,25 @@ def _entry(
         lines_ev=_lines(wavelengths_nm, energies_ev),
         start_unix_s=None if start is None else check_start(notation.seconds(start, "start_unix_s")),
         peaks=tuple(peaks),
+        readout=_readout(cells, notation),
     )
     feedline = identifier(cells["feedline"], "feedline") if "feedline" in cells else None
     path = locator.find(cells["file"])
     return Entry(place, resonator, file, path, request, feedline, next(iter(frequencies_hz), None))
+
+
+def _readout(cells: dict[str, str], notation: Notation) -> Readout:
+    bounds = {"rotation_rad": (2 * math.pi, "radians"), "centre_i": (1, "shares of full scale")}
+    values = {}
+    for name, (limit, unit) in (bounds | {"centre_q": bounds["centre_i"]}).items():
+        if name in cells:
+            values[name] = notation.number(cells[name], name)
+            if not abs(values[name]) <= limit:
+                raise InputError(f"{name} is {quoted(cells[name])}. Give {unit}, within ±{limit:.3g}.")
+    if ("centre_i" in values) != ("centre_q" in values):
+        raise InputError("the centre needs both centre_i and centre_q.")
+    centre = complex(values["centre_i"], values["centre_q"]) if "centre_i" in values else None
+    return Readout(None, values.get("rotation_rad"), centre)
 
 
 def _lines(wavelengths_nm: list[float], energies_ev: list[float]) -> tuple[float, ...]:

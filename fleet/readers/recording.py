@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from ...model.readout.setup import Readout
 from ..store import Kind
 from . import limits
 from .arrays import StoredArray
@@ -47,6 +48,7 @@ class Request:
     lines_ev: tuple[float, ...] = ()
     start_unix_s: float | None = None
     peaks: tuple[int, ...] = ()  # the numbers of a mixed run's peaks that are its lines
+    readout: Readout = field(default_factory=Readout)  # how Gen3's down-converter was set
     every_record: bool = False  # keep the empty and the repeated ones, so that records keep their numbers
 
 

@@ -24,7 +24,7 @@ from ..jobs import exclusive, interrupted_job, new_job, running
 from ..outcomes import State
 from ..queries.status import resonator_statuses
 from ..registry.publishing import Publisher
-from ..settings.recipes import for_count_rate, read_recipe, recipe_name, require_backend
+from ..settings.recipes import for_count_rate, for_readout, read_recipe, recipe_name, require_backend
 from .costs import Costs
 from .drift.survey import Survey, survey_drift
 from .full_weights import deploy_full_weights
@@ -33,7 +33,7 @@ from .recording import Recorder
 from .request import Request
 from .shared_parts import SharedParts
 from .tasks import Provenance, make_tasks, shapes_in_need_of_prior
-from .usual_job import usual_job, with_usual_count_rate
+from .usual_job import usual_job, with_usual_count_rate, with_usual_readout
 from .worker import (
     Attempt,
     DamagedModel,
@@ -83,6 +83,7 @@ def recalibrate(
     resonators: Sequence[str] | None = None,
     shared_backbone: bool = False,
     count_rate_hz: float | None = None,
+    readout: str | None = None,
     force: bool = False,
     replace: bool = False,
     budget_s: float | None = None,
@@ -96,15 +97,18 @@ def recalibrate(
     begun after `budget_s`. `force` trains the unchanged ones too. `replace` deploys new models that pass the
     limits for a first model, even where they are worse than the deployed ones. `count_rate_hz` trains for
     light of up to that many photons a second on a resonator, and 0 for lone pulses. Without it, the rate
-    is the recipe's, or else that of the deployed models.
+    is the recipe's, or else that of the deployed models. So is the `readout`: "gen3" models the stream as
+    that board's low-pass leaves it, and "none" as it was recorded.
     """
     recipe = recipe if isinstance(recipe, Recipe) else read_recipe(recipe)
-    recipe = for_count_rate(recipe, count_rate_hz)
+    recipe = for_readout(for_count_rate(recipe, count_rate_hz), readout)
     resonators = None if resonators is None else as_names(resonators)
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
     if count_rate_hz is None:
         recipe = with_usual_count_rate(recipe, usual_job(home, found))
+    if readout is None:
+        recipe = with_usual_readout(recipe, usual_job(home, found))
     request = Request(recipe, resonators, shared_backbone, force, replace, budget_s, home.settings.limits)
     with exclusive(home, found), cluster_on_demand(home) as cluster:
         check_drift = functools.partial(survey_drift, home, found, recipe, cluster, resonators)

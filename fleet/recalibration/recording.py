@@ -236,7 +236,12 @@ class Recorder:
             estimator=candidate.best_estimator,
             **span_columns(provenance.span),
             **_storable(
-                figures | {"filter_r": candidate.filter_score.r, "scale_error": candidate.scale_error}
+                figures
+                | {
+                    "filter_r": candidate.filter_score.r,
+                    "scale_error": candidate.scale_error,
+                    "stock_r": candidate.stock_r,
+                }
             ),
         )
         return _Model(row, candidate.content)

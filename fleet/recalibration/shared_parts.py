@@ -134,9 +134,8 @@ class SharedParts:
 
     def _geometry_key(self, shape: Shape) -> str:
         recipe = self.request.recipe
-        return digest(
-            shape, recipe.front_end.model_dump(mode="json"), *["tails"] * bool(recipe.count_rate_hz)
-        )
+        variants = filter(None, [recipe.count_rate_hz and "tails", recipe.readout])
+        return digest(shape, recipe.front_end.model_dump(mode="json"), *variants)
 
     def _stored_geometries(self) -> dict[Shape, Geometry]:
         shapes = {self._geometry_key(shape): shape for shape in self.members}

@@ -9,7 +9,7 @@ from ..catalog.calibrations import Calibration, Deployment
 from ..catalog.detectors import Cooldown
 from ..catalog.jobs import Job
 from ..home import Home
-from ..settings.recipes import for_count_rate
+from ..settings.recipes import for_count_rate, for_readout
 
 log = logging.getLogger(__name__)
 
@@ -47,3 +47,9 @@ def with_usual_count_rate(recipe: Recipe, usual: Job | None) -> Recipe:
         return recipe
     log.info("The deployed models are trained for %g photons a second, and so will any new ones be.", rate_hz)
     return for_count_rate(recipe, rate_hz)
+
+
+def with_usual_readout(recipe: Recipe, usual: Job | None) -> Recipe:
+    """Otherwise a forgotten flag would deploy models that are not valid on the board."""
+    readout = (usual.recipe or {}).get("readout") if usual else None
+    return recipe if recipe.readout else for_readout(recipe, readout)

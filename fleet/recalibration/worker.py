@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ...firmware_export.stock.fitting import stock_r
 from ...model.calibration.calibrate import Calibrated, calibrate, training_set_for
 from ...model.calibration.comparison import Comparison, compare
 from ...model.calibration.count_rate import PulseEdge, measure_edge
@@ -26,6 +27,7 @@ from ...model.measuring.verdicts import Limits
 from ...model.network.weights import Weights
 from ...model.outcome import Flagged
 from ...model.pulses import Pulses
+from ...model.readout.setup import Readout
 from ...model.recipe import FAST, Recipe
 from ...model.training.fitting import Training
 from ...model.training.prior import train_prior
@@ -36,6 +38,7 @@ from ..errors import FleetError
 from ..outcomes import Start
 from ..store import RunRef
 from ..store.loading import load_pulses
+from ..store.readouts import CAPTURE_NOTE, needs_readout, readout_of
 
 Finding = TypeVar("Finding")
 
@@ -78,7 +81,9 @@ class Sample:
                 for name, runs in islice(
                     waiting, min(_READ_AHEAD + 1, self.size - len(findings)) - len(loading)
                 ):
-                    loading.append((name, readers.submit(load_pulses, self.pulse_dir, runs)))
+                    loading.append(
+                        (name, readers.submit(load_pulses, self.pulse_dir, runs, readout=self.recipe.readout))
+                    )
                 if not loading:
                     break
                 name, loaded = loading.popleft()
@@ -154,6 +159,8 @@ class TrainingTask:
     limits: Limits = field(default_factory=Limits)
     accept: bool = False  # A person has accepted these runs in spite of their flag.
     wander: float | None = None  # of the array's gain from run to run
+    readout: Readout | None = None  # to be recorded with the model
+    notes: tuple[str, ...] = ()  # and these
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,6 +184,7 @@ class Candidate:
     scale_error: float | None
     best_estimator: str
     best_score: Score
+    stock_r: float | None = None  # of the best taps for a stock Gen3 board
 
 
 @dataclass(frozen=True)
@@ -211,7 +219,9 @@ def train_resonator(task: ResonatorTask) -> Attempt | DamagedModel:
     }
     if not all(is_readable(content) for content in earlier if content is not None):
         return DamagedModel()
-    pulses = load_pulses(task.pulse_dir, task.runs)
+    pulses = load_pulses(task.pulse_dir, task.runs, readout=task.recipe.readout)
+    readout = readout_of(task.runs, task.recipe.readout)
+    task = replace(task, readout=readout, notes=(CAPTURE_NOTE,) * needs_readout(task.runs, readout))
     attempt = Attempt(pulses, 0.0) if isinstance(pulses, Flagged) else calibrate_pulses(pulses, task)
     return replace(attempt, worker_s=time.process_time() - began)
 
@@ -238,7 +248,11 @@ def calibrate_pulses(pulses: Pulses, task: TrainingTask) -> Attempt:
     if isinstance(result, Flagged):
         return Attempt(result, 0.0)
 
+    readout = None if task.readout == Readout() else task.readout
+    stock = stock_r(selection) if readout and readout.name else None
+
     def candidate(new: Calibrated) -> Candidate:
+        new = replace(new, readout=readout, notes=(*new.notes, *task.notes))
         return Candidate(
             content=encode(new),
             score=new.score,
@@ -250,6 +264,7 @@ def calibrate_pulses(pulses: Pulses, task: TrainingTask) -> Attempt:
             scale_error=new.scale_error,
             best_estimator=new.best_estimator,
             best_score=new.best_score,
+            stock_r=stock,
         )
 
     return Attempt(candidate(result), 0.0, own and candidate(own), loss, withheld=withheld)

@@ -42,9 +42,19 @@ def for_count_rate(recipe: Recipe, rate_hz: float | None) -> Recipe:
         raise FleetError(f"The count rate is {rate_hz!r}. Give photons a second, such as 2500.") from None
 
 
+def for_readout(recipe: Recipe, readout: str | None) -> Recipe:
+    """Without a readout, the recipe as it is. "none" is for the samples as they were recorded."""
+    if readout is None:
+        return recipe
+    try:
+        return recipe.with_settings({"readout": None if readout == "none" else readout})
+    except ValidationError:
+        raise FleetError(f"There is no readout {readout!r}. Choose gen3 or none.") from None
+
+
 def recipe_name(recipe: Recipe) -> str:
-    """Whatever its count rate."""
-    lone = recipe.model_copy(update={"count_rate_hz": None})
+    """Whatever its count rate and readout."""
+    lone = recipe.model_copy(update={"count_rate_hz": None, "readout": None})
     return next((name for name, known in NAMED_RECIPES.items() if known == lone), "custom")
 
 
@@ -55,7 +65,7 @@ def require_backend(recipe: Recipe, settings: Settings) -> None:
 
 
 def _problems(error: ValidationError) -> list[str]:
-    known = ["base", "count_rate_hz"]
+    known = ["base", "count_rate_hz", "readout"]
     for name, value in FAST.model_dump().items():
         known += [name, *(f"{name}.{key}" for key in (value if isinstance(value, dict) else ()))]
     problems = []

@@ -68,6 +68,9 @@ class NightlySettings(Section):
 
     out: Path = Path("nightly")
     export: bool = True
+    targets: tuple[str, ...] = Field(
+        default=("image",), min_length=1
+    )  # each to a folder of its name in `out`
     report: bool = True
     notify: str | None = None
     notify_timeout_s: float = Field(default=120.0, gt=0)

@@ -14,8 +14,10 @@ import zarr
 
 from ...model.outcome import Flagged, Reason
 from ...model.pulses import Pulses
+from ...model.readout.setup import Readout
 from ...model.sweep import Loop
 from ..errors import FleetError
+from . import readouts
 from .runs import FORMAT_VERSION, VERSION_ATTRIBUTE, Kind, Labels, RunRef, TracesChecksum, run_checksum
 from .shards import ShardedRecords
 
@@ -35,22 +37,38 @@ class LoadedRun:
     mask: np.ndarray
 
 
-def load_pulses(store: Path, refs: Iterable[RunRef], most_records: int | None = None) -> Pulses | Flagged:
+def load_pulses(
+    store: Path, refs: Iterable[RunRef], most_records: int | None = None, readout: str | None = None
+) -> Pulses | Flagged:
     """One resonator's runs as one set of records, which does not depend on the order of `refs`.
 
-    With `most_records`, a longer run is thinned evenly to that many; all of it is still checked.
+    With `most_records`, a longer run is thinned evenly to that many; all of it is still checked. With a
+    `readout`, the records are as that board's low-pass leaves them, in the last run's frame.
     """
     refs = list(refs)
     stored = [ref for ref in refs if ref.records]
     has_pulses = any(ref.kind is Kind.PULSES for ref in stored)
     runs = _load(store, stored, most_records, direct=True) if has_pulses else ()
-    return join_runs(runs, [ref for ref in refs if ref.kind is Kind.SWEEP])
+    return join_runs(
+        runs, [ref for ref in refs if ref.kind is Kind.SWEEP], readouts.readout_of(refs, readout)
+    )
 
 
-def join_runs(runs: Iterable[LoadedRun], sweeps: Sequence[RunRef] = ()) -> Pulses | Flagged:
+def join_runs(
+    runs: Iterable[LoadedRun], sweeps: Sequence[RunRef] = (), readout: Readout | None = None
+) -> Pulses | Flagged:
     runs = sorted((run for run in runs if run.ref.records), key=lambda run: run.ref.checksum)
     if not any(run.ref.kind is Kind.PULSES for run in runs):
         return Flagged(Reason.NO_PULSES, "no pulse records are stored")
+    if readout and readout.name:
+        refs = [run.ref for run in runs]
+        if flagged := readouts.unsuited(refs):
+            return flagged
+        sweeps = [readouts.sweep_on_board(sweep, refs) for sweep in sweeps]
+        runs = [
+            LoadedRun(*readouts.on_board(run.ref, run.traces, readout), run.energy_ev, run.mask)
+            for run in runs
+        ]
     pulse_runs = [run for run in runs if run.ref.kind is Kind.PULSES]
     energy_ev = np.concatenate([run.energy_ev for run in pulse_runs])
     unresolved = [run.ref for run in pulse_runs if run.ref.labels is Labels.UNRESOLVED]

@@ -46,6 +46,11 @@ class RunRef:
     start_unix_s: float | None = None
     end_unix_s: float | None = None
     loop: Loop | None = None  # of a sweep
+    source_format: str = ""
+    # How Gen3's down-converter was set, where the manifest says.
+    rotation_rad: float | None = None
+    centre_i: float | None = None
+    centre_q: float | None = None
 
 
 class TracesChecksum:

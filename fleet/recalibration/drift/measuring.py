@@ -1,6 +1,7 @@
 """What runs in the workers: stored runs and any deployed model in, a verdict on drift out."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -51,13 +52,14 @@ class Measurement:
 
 def measure_drift(task: DriftTask) -> tuple[Measurement | None, set[str]]:
     """The deployed model on the latest runs, and the checksums of the earlier ones that disagree."""
-    latest = load_pulses(task.pulse_dir, task.latest)
+    readout = _readout(task)
+    latest = load_pulses(task.pulse_dir, task.latest, readout=readout)
     if task.baseline is None:
         reference = None if isinstance(latest, Flagged) else Reference.of_pulses(latest, task.recipe)
         return None, _strays(task, reference) if reference else set()
     if isinstance(latest, Flagged):
         return Measurement(None, UNREADABLE, "the new runs cannot be measured", latest.detail), set()
-    before = load_pulses(task.pulse_dir, task.baseline.runs)
+    before = load_pulses(task.pulse_dir, task.baseline.runs, readout=readout)
     if isinstance(before, Flagged):
         raise FleetError(
             "The runs of its deployed model are lost. Run `venom-fleet recalibrate --force` on it."
@@ -75,10 +77,19 @@ def measure_drift(task: DriftTask) -> tuple[Measurement | None, set[str]]:
     return measurement, _strays(task, reference)
 
 
+def _readout(task: DriftTask) -> str | None:
+    """The deployed model's, since the runs must be as that model reads them."""
+    with suppress(FleetError):
+        if task.baseline:
+            readout = decode(task.baseline.content, Calibrated).readout
+            return readout and readout.name
+    return task.recipe.readout
+
+
 def _strays(task: DriftTask, reference: Reference) -> set[str]:
     strays = set()
     for delivery in task.earlier:
-        pulses = load_pulses(task.pulse_dir, delivery)
+        pulses = load_pulses(task.pulse_dir, delivery, readout=_readout(task))
         if isinstance(pulses, Flagged):
             continue
         # Records that are only too short to read are no evidence of a drift.
