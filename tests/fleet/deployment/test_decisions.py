@@ -17,9 +17,9 @@ def flagged_home(tmp_path_factory, calibrated_home, tiny_recipe):
     folder = tmp_path_factory.mktemp("flagged")
     manifest = tiny_array.some_runs(folder / "runs", [NAME], cooldown=2, resonators=1, dead_fraction=0)
     heading, *rows = csv.reader(manifest.read_text().splitlines())
-    rows[1][heading.index("wavelength_nm")] = "1120"
+    rows[3][heading.index("wavelength_nm")] = "1120"
     with manifest.open("w", newline="") as file:
-        csv.writer(file).writerows([heading, rows[0], rows[1], rows[4]])
+        csv.writer(file).writerows([heading, rows[0], rows[3], rows[4]])
     with tiny_array.copy_home(calibrated_home, folder / "home") as home:
         vf.ingest(home, manifest, 2)
         vf.recalibrate(home, 2, recipe=tiny_recipe)
