@@ -70,10 +70,10 @@ def stock_r(selection: Selection) -> float | None:
         return None
 
 
-def curve_for(selection: Selection, board: StockBoard, taps: np.ndarray) -> tuple[Curve, float]:
-    """The curve of other laser pulses than the taps were made for, and the phase between those pulses."""
+def curve_for(selection: Selection, board: StockBoard, taps: np.ndarray) -> Curve:
+    """The curve of other laser pulses than the taps were made for."""
     phases = _phases(selection, board)
-    return _curve(phases, _outputs(phases.pulses, phases.rest[phases.line], board, taps)), phases.rest.mean()
+    return _curve(phases, _outputs(phases.pulses, phases.rest[phases.line], board, taps))
 
 
 def _phases(selection: Selection, board: StockBoard) -> Phases:

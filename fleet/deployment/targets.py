@@ -4,11 +4,13 @@ from pathlib import Path
 
 from ...firmware_export.listing import target_of
 from ..errors import FleetError
-from . import image_target
+from . import filter_target, image_target
 from .plan import Target
 
 TARGETS: dict[str, Target] = {
     "image": image_target.TARGET,
+    "gen3-filter": filter_target.TARGET,
+    "gen2-filter": filter_target.TARGET,
 }
 
 

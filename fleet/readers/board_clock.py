@@ -21,7 +21,7 @@ class BoardClock:
         self.records = self.strays = self.resets = 0
 
     def read(self, saved_us: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which records have a believable time, and their times without the wraps and resets."""
+        """Which records have a believable time, and each one's time without the wraps and resets."""
         sound = np.ones(len(saved_us), bool)
         if not len(saved_us):
             return sound, saved_us
@@ -36,7 +36,9 @@ class BoardClock:
         time_us = taken + np.cumsum(steps)
         self._last, self.records = (int(saved_us[-1]), int(time_us[-1])), self.records + len(time_us)
         self._find_pauses(time_us)
-        return sound, time_us
+        times_us = np.zeros(len(sound), np.int64)
+        times_us[sound] = time_us
+        return sound, times_us
 
     @property
     def good_us(self) -> np.ndarray:
@@ -46,7 +48,7 @@ class BoardClock:
         stretches = np.array([*self._edges, self._recent[-1]], np.float64).reshape(-1, 2)
         wait_us = max(np.diff(stretches).sum() / max(self.records - len(stretches), 1), 2)
         margin_us = wait_us / 2 if len(stretches) == 1 else min(wait_us, _SHORTEST_PAUSE_US) / 2
-        return (stretches + np.array([-margin_us, margin_us])).clip(0)
+        return stretches + np.array([-margin_us, margin_us])
 
     def _steps(self, saved_us: np.ndarray, before: int) -> np.ndarray:
         return self._wrapped(np.diff(saved_us, prepend=before))

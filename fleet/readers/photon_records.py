@@ -20,12 +20,14 @@ from .errors import InputError
 from .recording import Contents, Request, Source
 
 NAME = "photons"
+VERSION_3 = "its records are of version 3, from gateware that filters other coordinates than the phase."
 
 _BLOCK_RECORDS = 2**20
 _SURVEYED_WORDS = 4096
 _DISORDER_US = 2048  # Records leave the board when their hold-offs end, and so not quite in order of time.
 _UNWRITTEN = np.uint64(2**64 - 1)
 _GEN2_HEADER, _GEN2_LONGEST_PACKET, _GEN2_WRAP_S = 255, 128, 2**20
+_EARLY_US = 50_000  # by which a Gen2 file's first packet may come before its second
 _PER_RADIAN = 2**15 / np.pi
 _UNIX_S = range(10**9, 10**10)
 
@@ -56,6 +58,13 @@ class PhotonFile:
     blocks: Callable[[], Iterator[tuple[Records, int]]]  # each with how much of the length it took
     clock_bits: int | None  # after which the time wraps
     zero_unix_s: float | None = None  # when the clock read 0, where the file tells
+    origin_us: int = 0  # the clock at the file's start, to which a `start_unix_s` refers
+
+    def dated(self, start_unix_s: float | None) -> float | None:
+        """When the clock read 0. A Gen2 file's own date comes first, as one row may name many files."""
+        if self.zero_unix_s is not None or start_unix_s is None:
+            return self.zero_unix_s
+        return start_unix_s - self.origin_us / 1e6
 
 
 def recognises(source: Source, request: Request) -> bool:
@@ -129,7 +138,9 @@ def _headerless(path: Path, request: Request) -> PhotonFile | None:
                 yield np.fromfile(file, dtype, min(_BLOCK_RECORDS, length - start))
 
     if (first_us := _gen2_start_us(first.byteswap())) is not None:
-        return PhotonFile(Layout.GEN2, length, lambda: _gen2(words(">u8")), None, _gen2_zero(path, first_us))
+        origin_us = (first_us + _EARLY_US) // 10**6 * 10**6
+        blocks = lambda: _gen2(words(">u8"))  # noqa: E731
+        return PhotonFile(Layout.GEN2, length, blocks, None, _gen2_zero(path, origin_us), origin_us)
     if request.format != NAME:
         return None
     array = StoredArray(path.name, (length,), np.dtype("<u8"), lambda at: words("<u8"))
@@ -179,6 +190,11 @@ def _wide(words: np.ndarray) -> Records:
     return Records(time_us, _bits(high, 12, 11), phase, words, piled_up=_bits(high, 57, 1) > 0)
 
 
+def is_version_3(words: np.ndarray) -> bool:
+    """Of a stock board's records of 128 bits. Only that version sets the field `dt`."""
+    return bool(np.mean(_bits(words[:, 1], 49, 8) != 0) > 0.5)
+
+
 def _placed(values: np.ndarray, first: int, count: int) -> np.ndarray:
     return (values.astype(np.int64) & (1 << count) - 1).view(np.uint64) << np.uint64(first)
 
@@ -190,14 +206,10 @@ def _packed_narrow(rows: np.ndarray) -> np.ndarray:
 
 def _packed_wide(rows: np.ndarray) -> np.ndarray:
     cycle, names = rows["cycle"].astype(np.int64), rows.dtype.names or ()
-    if "dt" in names:
-        raise InputError(
-            "its records are of version 3, whose heights are not of the phase, and have no curve."
-        )
     low = _placed(rows["phase"], 0, 16) | _placed(rows["baseline"], 16, 16) | _placed(cycle, 32, 32)
     high = _placed(cycle >> 32, 0, 12) | _placed(rows["id"], 12, 11)
-    for name, first in (("x", 25), ("y", 37)):
-        high |= _placed(rows[name], first, 12) if name in names else np.uint64(0)
+    for name, first, count in (("x", 25, 12), ("y", 37, 12), ("dt", 49, 8), ("pileup", 57, 1)):
+        high |= _placed(rows[name], first, count) if name in names else np.uint64(0)
     return np.stack([low, high], axis=-1)
 
 
