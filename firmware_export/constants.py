@@ -86,12 +86,12 @@ _TAIL_CONSTANTS = [
     *_constants("edge", "float", "gain threshold tail_threshold trained_gap baseline_variance_limit", 2),
     *(Constant(group, "halves", "half", 2, len(keys)) for group, keys in TAIL_HALVES.items()),
 ]
-# Only on a board whose records have a short baseline, after all the others.
+# In their place on a board of models for lone pulses whose records have a short baseline.
 _LEVEL_CONSTANTS = _constants("front_end", "float", "quiescent_re quiescent_im trust", 3)
 
 
 def _held(tails: bool, short_baseline: bool) -> list[Constant]:
-    return _CONSTANTS + _TAIL_CONSTANTS * tails + _LEVEL_CONSTANTS * short_baseline
+    return _CONSTANTS + (_TAIL_CONSTANTS if tails else _LEVEL_CONSTANTS * short_baseline)
 
 
 def constant_offsets(version: int, tails: bool = False, short_baseline: bool = False) -> dict[Constant, int]:
@@ -160,9 +160,8 @@ def unpack_constants(
         checks = RecordChecks(
             **values | {"shape": values["shape"].reshape(FEATURES, TERMS), "whitening": whitening}
         )
-    front_end = FrontEnd(
-        geometry, **joined("front_end", "gain", "offset", *["quiescent"] * geometry.short_baseline)
-    )
+    level = ["quiescent"] * ("trust" in groups["front_end"])
+    front_end = FrontEnd(geometry, **joined("front_end", "gain", "offset", *level))
     if table := list(groups["scale"].pop("table_ev", [])):
         groups["scale"]["table_ev"] = tuple(map(float, table))
     scale = EnergyScale(**groups["scale"])

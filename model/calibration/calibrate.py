@@ -1,10 +1,10 @@
 """One resonator's calibration, from its records to a scored INT8 model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..crowding.training import SceneSet, TooFaintError
+from ..crowding.training import SceneSet, UntrainableError
 from ..front_end.geometry import Geometry
 from ..generator.synthesis import PulseGenerator
 from ..measuring.estimator import Estimator
@@ -17,14 +17,25 @@ from ..readout.setup import Readout
 from ..recipe import Recipe
 from ..training.fitting import Training, fit_adapter, fit_network, round_weights
 from ..training.trainer import TrainingSet
+from .choice import lead_on_lone_pulses
 from .correction import fit_energy_scale, with_table
-from .count_rate import CountRate, MultiPulseEstimator, finish_for_rate, scene_set
+from .count_rate import (
+    CountRate,
+    MultiPulseEstimator,
+    beside_the_fit,
+    finish_for_rate,
+    scene_set,
+)
 from .pulse_summary import PulseSummary
 from .scoring import Score
 from .selection import Selection, select
 
 _FILTER_TOLERANCE = 0.99
-_LARGEST_ERROR_RATIO = 1.2
+_RIVALS = {"optimal-filter": "the optimal filter", "multi-pulse": "the multi-pulse fit"}
+_STREAMS_ONLY = (
+    "its records have too few samples before the pulse for this model, which measures streams: "
+    "measure such records with --estimator optimal-filter"
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,9 @@ class Calibrated:
 
     @property
     def best_score(self) -> Score:
-        """Of the best estimator on lone pulses. The multi-pulse fit has only a count-rate curve."""
+        """Of the best estimator, on the held-out pulses."""
+        if self.best_estimator == "multi-pulse" and self.count_rate and self.count_rate.multi_pulse_score:
+            return self.count_rate.multi_pulse_score
         return self.filter_score if self.best_estimator == "optimal-filter" else self.score
 
     def other_estimator(self, name: str) -> OptimalFilter | MultiPulseEstimator | None:
@@ -109,7 +122,10 @@ def calibrate(
     if not (np.isfinite(outputs).all() and np.isfinite(rounded.training.excess)):
         return Flagged(Reason.POOR_MODEL, "training diverged")
     if scenes:
-        estimator, count_rate = finish_for_rate(selection, scenes, quantised, outputs, recipe)
+        try:
+            estimator, count_rate = finish_for_rate(selection, scenes, quantised, outputs, recipe)
+        except UntrainableError as error:
+            return _untrainable(error)
         estimated_ev = estimator.on_tails(scenes.lone).energy_ev
     else:
         estimator, count_rate = _finish(selection, training_set, quantised, outputs, recipe), None
@@ -117,20 +133,29 @@ def calibrate(
 
     # 5. Score it as it will be deployed, beside the optimal filter, on the held-out pulses.
     held_out, optimal_filter = selection.held_out, selection.optimal_filter
-    answers = held_out.answers(estimator.energies)
-    score = held_out.score_answers(answers)
-    filter_score = held_out.score(lambda traces: optimal_filter.predict(traces)[0])
+    filter_answers = held_out.answers(lambda traces: optimal_filter.predict(traces)[0])
+    if scenes and count_rate:
+        answers, fit_score, lead = beside_the_fit(selection, scenes, estimator, count_rate, estimated_ev)
+        count_rate, rival = replace(count_rate, multi_pulse_score=fit_score), "multi-pulse"
+    else:
+        answers, rival = held_out.answers(estimator.energies), "optimal-filter"
+        energies = selection.filter_ev, estimated_ev
+        lead = lead_on_lone_pulses((filter_answers, answers), energies, selection.train.energy_ev)
+
+    # 6. Where the simpler estimator is clearly better, observations use that.
+    notes = [f"{_RIVALS[rival]} {lead}, so observations use it"] if lead else []
     return Calibrated(
         estimator,
         fit.weights,
         optimal_filter,
-        score,
-        filter_score,
+        held_out.score_answers(answers),
+        held_out.score_answers(filter_answers),
         rounded.training,
         PulseSummary.of(selection, answers, estimated_ev),
-        (*selection.notes, *_caveats(estimated_ev, selection)),
+        (*selection.notes, *notes, *[_STREAMS_ONLY] * bool(scenes and scenes.padding)),
         count_rate,
         selection.scale_error,
+        rival if lead else "venom",
     )
 
 
@@ -140,8 +165,12 @@ def training_set_for(selection: Selection, recipe: Recipe, stream: int = 0) -> T
         return TrainingSet(selection.fit_generator(recipe), recipe, stream)
     try:
         return scene_set(selection, recipe, stream)
-    except TooFaintError as error:
-        return Flagged(Reason.POOR_MODEL, f"it cannot be trained for a count rate: {error}")
+    except UntrainableError as error:
+        return _untrainable(error)
+
+
+def _untrainable(error: UntrainableError) -> Flagged:
+    return Flagged(Reason.POOR_MODEL, f"it cannot be trained for a count rate: {error}")
 
 
 def _finish(
@@ -160,17 +189,6 @@ def _finish(
         )
     checks = selection.fit_checks(generator, scale.energy(outputs), scale.range_ev)
     return Estimator(selection.front_end, weights, scale, selection.screen, checks)
-
-
-def _caveats(estimated_ev: np.ndarray, selection: Selection) -> list[str]:
-    """Judged on the training pulses, which flatter both: with a hundred in all, the held-out say nothing."""
-    truth_ev = selection.train.energy_ev
-    network, plain = (np.median(np.abs(each - truth_ev)) for each in (estimated_ev, selection.filter_ev))
-    if network <= _LARGEST_ERROR_RATIO * plain:
-        return []
-    return [
-        f"the optimal filter is more accurate: its median error is {plain:.2g} eV against {network:.2g} eV"
-    ]
 
 
 def _trails_filter(outputs: np.ndarray, selection: Selection, teacher: PulseGenerator | None) -> bool:

@@ -1,18 +1,19 @@
 """The steps of a calibration that differ when it is trained for a count rate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import robust
+from ..crowding import padding
 from ..crowding.corrections import BaselineCorrection, TailCorrection
 from ..crowding.multi_pulse import MultiPulse
 from ..crowding.rate_curve import FEWEST_PHOTONS, RatePoint
 from ..crowding.stream import Found, RecordLayout
 from ..crowding.tails import Tails
-from ..crowding.training import FitOutputs, SceneSet, Synthetic
+from ..crowding.training import FitOutputs, SceneSet, Synthetic, UntrainableError
 from ..flags import FLAG, PhotonFlag
 from ..front_end.geometry import Geometry
 from ..front_end.onset import measure_onset
@@ -22,7 +23,9 @@ from ..network.backend import evaluate
 from ..network.weights import QuantisedWeights
 from ..pulses import Pulses
 from ..recipe import Recipe
+from .choice import lead_on_lone_pulses, lead_on_overlaps
 from .correction import fit_energy_scale, with_table
+from .scoring import Answers, Score
 from .selection import Selection
 
 CURVE_RATES = (0.25, 0.5, 1.0)  # times the trained one
@@ -33,6 +36,9 @@ _QUARTILE_RISES = (
     1.73  # the pulse 1 - (1 + t / rise) exp(-t / rise) goes from a quarter to three in this many
 )
 _SUMMED_DECAYS = 16
+_MOST_LEFT = 0.2  # of a pulse's height, at the end of a record with a short baseline
+_LEAST_KEPT = 0.1  # of the photons at the trained rate
+_LEAST_LONE_KEPT = 0.5
 _ON_A_TAIL = 0.05  # of its own height
 
 
@@ -65,6 +71,7 @@ class CountRate:
     rate_hz: float  # that the model was trained for
     multi_pulse: MultiPulseEstimator
     curve: tuple[RatePoint, ...]  # of the network
+    multi_pulse_score: Score | None = None  # on the held-out pulses
 
 
 def measure_edge(pulses: Pulses) -> PulseEdge | None:
@@ -85,8 +92,7 @@ def measure_edge(pulses: Pulses) -> PulseEdge | None:
 def with_tails(geometry: Geometry, edges: Sequence[PulseEdge]) -> Geometry:
     """With the lengths for crowded data that suit the median resonator."""
     rise, decay, signal_to_noise = np.median(edges or [PulseEdge(1, geometry.after / 5, 10)], axis=0).tolist()
-    tails = TailGeometry.of(rise, decay, signal_to_noise, geometry.after)
-    return replace(geometry, tails=tails, short_baseline=False)
+    return replace(geometry, tails=TailGeometry.of(rise, decay, signal_to_noise, geometry.after))
 
 
 def scene_set(selection: Selection, recipe: Recipe, stream: int = 0) -> SceneSet:
@@ -98,9 +104,23 @@ def scene_set(selection: Selection, recipe: Recipe, stream: int = 0) -> SceneSet
         geometry = with_tails(geometry, [edge] if edge else [])
     assert geometry.tails
     variance_limit = (selection.screen.baseline_rms_limit / abs(front_end.gain)) ** 2
-    return SceneSet(
-        selection.train, RecordLayout.of(front_end), geometry.tails, variance_limit, recipe, stream
-    )
+    layout, train, added = RecordLayout.of(front_end), selection.train, None
+    if geometry.short_baseline:
+        _check_stamps(train, front_end.trigger_index)
+        added = padding.Padding.fit(train, layout.baseline_stop)
+        layout = RecordLayout(0, *(place + padding.SAMPLES for place in astuple(layout)[1:]))
+    return SceneSet(train, layout, geometry.tails, variance_limit, recipe, stream, added)
+
+
+def _check_stamps(train: Pulses, trigger_index: int) -> None:
+    """Their later half must show the tail that other photons land on, and the noise without the pulse."""
+    mean = train.traces.mean(axis=0, dtype=np.float64)
+    envelope = np.linalg.norm(mean - mean[: max(trigger_index // 2, 1)].mean(axis=0), axis=1)
+    if (left := envelope[-4:].mean() / envelope.max()) > _MOST_LEFT:
+        raise UntrainableError(
+            f"its records end while a pulse is still at {left:.0%} of its height, and have only "
+            f"{trigger_index} samples before it. Take longer records, or train without --count-rate"
+        )
 
 
 def finish_for_rate(
@@ -150,7 +170,10 @@ def finish_for_rate(
     estimator = Estimator(
         replace(selection.front_end, geometry=geometry), weights, scale, selection.screen, None, tails
     )
-    estimated_ev = estimator.on_tails(scenes.lone).energy_ev
+    lone = estimator.on_tails(scenes.lone)
+    if (kept := np.mean(lone.flag == 0)) < _LEAST_LONE_KEPT:
+        raise UntrainableError(f"such a model would keep only {kept:.0%} of its own laser pulses")
+    estimated_ev = lone.energy_ev
     checks = selection.fit_checks(selection.fit_generator(recipe), estimated_ev, scale.range_ev)
     moved_limit = float(
         np.float16(checks.quiescent_limit * abs(scenes.front_end.response.gain / selection.front_end.gain))
@@ -162,11 +185,68 @@ def finish_for_rate(
     peer = MultiPulseEstimator(
         scenes.multi_pulse,
         outputs,
-        *calibrated(scenes.fixed_outputs_of_fit, scenes.lone_outputs_of_fit, outputs.apply(real_fitted)),
+        *calibrated(
+            outputs.apply(scenes.fixed_fitted), scenes.lone_outputs_of_fit, outputs.apply(real_fitted)
+        ),
     )
     rates_hz = [share * recipe.count_rate_hz for share in CURVE_RATES]
     [curve] = rate_curves(selection, scenes, [network_measure(estimator)], rates_hz, _CURVE_PHOTONS)
+    if (kept := curve[CURVE_RATES.index(1.0)].kept) < _LEAST_KEPT:
+        most_hz = selection.train.sample_rate_hz / scenes.front_end.geometry.decay_samples / 2
+        raise UntrainableError(
+            f"at {recipe.count_rate_hz:g} photons a second it would keep {kept:.0%} of them. "
+            f"Its pulses allow up to about {most_hz:,.0f}"
+        )
     return estimator, CountRate(recipe.count_rate_hz, peer, curve)
+
+
+def beside_the_fit(
+    selection: Selection,
+    scenes: SceneSet,
+    estimator: Estimator,
+    count_rate: CountRate,
+    estimated_ev: np.ndarray,
+) -> tuple[list[Answers], Score, str | None]:
+    """The network's held-out answers, the multi-pulse fit's score, and in words how the fit is better.
+
+    `estimated_ev` is the network's, for the training pulses. Real pulses overrule synthetic ones.
+    """
+    held_out, peer, tails = selection.held_out, count_rate.multi_pulse, estimator.tails
+    assert tails
+    probed = [scenes.in_records(traces, primary=True) for traces in held_out.probed()]
+    answers = (
+        held_out.answers_from(
+            np.array([peer.predict(fit, found.edges, tails).energy_ev for found, fit in probed])
+        ),
+        held_out.answers_from(np.array([estimator.on_tails(found).energy_ev for found, _ in probed])),
+    )
+    energies = peer.predict(scenes.lone_fitted, scenes.lone.edges, tails).energy_ev, estimated_ev
+    true_ev = selection.train.energy_ev
+    lead = lead_on_lone_pulses(answers, energies, true_ev)
+    if not (lead or lead_on_lone_pulses(answers[::-1], energies[::-1], true_ev)):
+        lead = _fits_lead(estimator, peer, scenes)
+    return answers[1], held_out.score_answers(answers[0]), lead
+
+
+def _fits_lead(estimator: Estimator, peer: MultiPulseEstimator, scenes: SceneSet) -> str | None:
+    """How the multi-pulse fit is better on the synthetic photons that both keep, in words, or None."""
+    assert estimator.tails
+    fixed, unit = scenes.fixed, scenes.unit
+    both = (
+        peer.predict(scenes.fixed_fitted, fixed.found.edges, estimator.tails),
+        estimator.on_tails(fixed.found),
+    )
+    kept = np.all([each.flag & ~FLAG(PhotonFlag.TOO_BRIGHT) == 0 for each in both], axis=0)
+    if kept.sum() < FEWEST_PHOTONS:
+        return None
+    absorbed, variance = fixed.absorbed[kept], fixed.reference[kept, 1]
+    design, errors = np.vander(absorbed, 3) / np.sqrt(variance)[:, None], []
+    for each in both:
+        # The scales are those of the real pulses, so each one's own trend is divided out.
+        mu = (each.energy_ev[kept] - unit.centre_ev) / unit.scale_ev / np.sqrt(variance)
+        trend = np.linalg.lstsq(design, mu)[0]
+        errors.append((mu - design @ trend) / np.maximum(np.polyval(np.polyder(trend), absorbed), 0.1))
+    return lead_on_overlaps(errors[0], errors[1], fixed.scatter[kept] / variance)
 
 
 Measure = Callable[[Found, Callable[[], np.ndarray]], Prediction]
@@ -216,7 +296,7 @@ def rate_curves(
     held_out = _of_one_line(selection.uncut_held_out, selection)
     found = scenes.found_in(held_out.traces)
     overlaps = _overlaps(found.edges, scenes, held_out.traces.shape[1])
-    if overlaps.sum() >= FEWEST_PHOTONS:
+    if overlaps.sum() >= FEWEST_PHOTONS and not scenes.padding:
         found, fitted = scenes.in_records(held_out.traces)
         geometry = scenes.front_end.geometry
         exposure = len(held_out) * (held_out.traces.shape[1] - scenes.layout.start - 2 * geometry.delay)

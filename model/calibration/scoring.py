@@ -206,13 +206,17 @@ class ScoredPulses:
             return self
         return replace(self, traces=self.traces[kept], energy_ev=self.energy_ev[kept], core=self.core[kept])
 
+    def probed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The records one step down in energy, as they are, and one step up."""
+        change = self.probes.change[np.searchsorted(self.probes.lines_ev, self.energy_ev)]
+        return self.traces - change, self.traces, self.traces + change
+
     def answers(self, predict: Predictor) -> list[Answers]:
-        line = np.searchsorted(self.probes.lines_ev, self.energy_ev)
-        change = self.probes.change[line]
-        energies = np.array(
-            [predict(self.traces - change), predict(self.traces), predict(self.traces + change)]
-        )
-        answers = []
+        return self.answers_from(np.array([predict(traces) for traces in self.probed()]))
+
+    def answers_from(self, energies: np.ndarray) -> list[Answers]:
+        """`energies` is (3, records), for the `probed` records."""
+        line, answers = np.searchsorted(self.probes.lines_ev, self.energy_ev), []
         for index in np.unique(line):
             probed, step_ev = energies[:, line == index], float(self.probes.step_ev[index])
             centre, sigma = median_and_sigma(probed[1])

@@ -6,6 +6,7 @@ meets their errors too.
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -19,6 +20,7 @@ from ..recipe import Recipe
 from ..training.trainer import EnergyUnit, TrainingSet
 from .corrections import BaselineCorrection, TailCorrection
 from .multi_pulse import MultiPulse
+from .padding import Padding
 from .scenes import Scene, Scenes
 from .stream import EdgeTrigger, Found, RecordLayout, TailFrontEnd, TailRecords, TailStream
 from .tail_screen import TailScreen, measurable
@@ -93,8 +95,12 @@ class SceneSet(TrainingSet):
         baseline_variance_limit: float,
         recipe: Recipe,
         stream: int = 0,
+        padding: Padding | None = None,
     ) -> None:
+        """`layout` is of the records once they have their `padding`."""
         assert recipe.count_rate_hz
+        self.padding, unpadded = padding, lone.traces
+        lone = replace(lone, traces=self._padded(unpadded))
         self.unit, self.window = EnergyUnit.for_lines(lone.lines_ev, recipe), geometry.window
         self.layout, self.lines_ev = layout, lone.lines_ev
         self._rng, self._device = np.random.default_rng([recipe.seed, stream, 2]), recipe.training.device
@@ -120,7 +126,8 @@ class SceneSet(TrainingSet):
         self._reference = replace(
             self.multi_pulse, before=geometry.lead, after=geometry.window - geometry.lead
         )
-        self.lone, fitted = self.in_records(lone.traces, primary=True)
+        self.lone, fitted = self.in_records(unpadded, primary=True)
+        self.lone_fitted = fitted
         per_energy = self._amplitude_per_energy ** np.array([1, 2])
         corrected = BaselineCorrection.fit(fitted, self.lone.edges, energy).apply(fitted, self.lone.edges)
         self.scenes = replace(scenes, scatter=_scatter(corrected / per_energy, energy))
@@ -185,12 +192,12 @@ class SceneSet(TrainingSet):
 
     def found_in(self, traces: np.ndarray) -> Found:
         """The photons in real records."""
-        found = TailRecords(self.front_end, self.layout).find(traces)
+        found = TailRecords(self.front_end, self.layout).find(self._padded(traces))
         return found[self.front_end.real(found.edges, self.layout.start)]
 
     def in_records(self, traces: np.ndarray, *, primary: bool = False) -> tuple[Found, np.ndarray]:
         """The same, or each record's own photon alone, and what `multi_pulse` makes of them."""
-        parts, fitted, layout = [], [], self.layout
+        parts, fitted, layout, traces = [], [], self.layout, self._padded(traces)
         for start in range(0, max(len(traces), 1), _SURVEYED_RECORDS):
             some = traces[start : start + _SURVEYED_RECORDS]
             linear = np.zeros((*some.shape[:2], 2), np.float32)
@@ -202,6 +209,9 @@ class SceneSet(TrainingSet):
             found.edges["record"] += start
             parts.append(found[which])
         return Found.join(parts), np.concatenate(fitted)
+
+    def _padded(self, traces: np.ndarray) -> np.ndarray:
+        return self.padding.apply(traces) if self.padding else traces
 
     def correction(self, outputs: np.ndarray) -> TailCorrection:
         """For the estimator that gives these outputs for the `fixed` examples."""
@@ -216,10 +226,10 @@ class SceneSet(TrainingSet):
         tail, whole = self.fixed.found.edges["tail"], self._whole(self.fixed)
         return whole & (tail <= np.median(tail[whole]))
 
-    @property
-    def fixed_outputs_of_fit(self) -> np.ndarray:
+    @cached_property
+    def fixed_fitted(self) -> np.ndarray:
         """What `multi_pulse` makes of the `fixed` examples."""
-        return self.outputs_of_fit.apply(self._fixed_scene.fitted(self.multi_pulse, self.fixed.rows))
+        return self._fixed_scene.fitted(self.multi_pulse, self.fixed.rows)
 
     @property
     def outputs_of_fit(self) -> "FitOutputs":
@@ -240,7 +250,7 @@ class SceneSet(TrainingSet):
         usable = measurable(edges, self.front_end) & (self.screen.shape_flags(edges, self.front_end) == 0)
         which = np.flatnonzero(synthetic.single & usable)
         if len(which) < len(scene.arrival) // 20:
-            raise TooFaintError(
+            raise UntrainableError(
                 f"the trigger measures only {len(which) / len(scene.arrival):.0%} of its photons"
             )
         photon, per_energy = synthetic.photon[which], self.scenes.unit_ev / self.unit.scale_ev
@@ -262,8 +272,8 @@ class SceneSet(TrainingSet):
         return targets.astype(np.float32)
 
 
-class TooFaintError(ValueError):
-    """The pulses are lost in the noise of any trigger short enough to part them."""
+class UntrainableError(ValueError):
+    """These pulses cannot give a model for a count rate. The message says why."""
 
 
 @dataclass(frozen=True)

@@ -44,15 +44,23 @@ class Fit:
 def fit_network(
     training_set: TrainingSet, recipe: Recipe, start: Weights | None, trails_filter: Callable[[Weights], bool]
 ) -> Fit:
+    """From `start`, if that ends well; else from random weights, and from others if those end badly too."""
     settings = recipe.training
-    if start is None or not settings.warm_start or start.architecture != recipe.architecture:
-        return _converge(training_set, recipe, None, trails_filter)
-    warm = _converge(training_set, recipe, start, trails_filter)
-    if not settings.escalate or warm.training.excess <= training_set.poor_excess:
-        return warm
-    cold = _converge(training_set, recipe, None, trails_filter)
-    best = min(warm, cold, key=lambda fit: fit.training.excess)
-    pulses, rounds = warm.training.pulses + cold.training.pulses, warm.training.rounds + cold.training.rounds
+    if not (start and settings.warm_start and start.architecture == recipe.architecture):
+        start = None
+    fits = [_converge(training_set, recipe, start, trails_filter)]
+    if settings.escalate and start and fits[0].training.excess > training_set.poor_excess:
+        fits.append(_converge(training_set, recipe, None, trails_filter))
+    best = min(fits, key=lambda fit: fit.training.excess)
+    # A sharp detector's network stays far from its reference from any start, but it beats the filter.
+    poor = settings.escalate and best.training.excess > training_set.poor_excess
+    if poor and (math.isinf(best.training.excess) or trails_filter(best.weights)):
+        other = recipe.model_copy(update={"seed": recipe.seed + 1})
+        fits.append(_converge(training_set, other, None, trails_filter))
+    if len(fits) == 1:
+        return best
+    best = min(fits, key=lambda fit: fit.training.excess)
+    pulses, rounds = sum(fit.training.pulses for fit in fits), sum(fit.training.rounds for fit in fits)
     return Fit(best.weights, replace(best.training, pulses=pulses, rounds=rounds, escalation="cold"))
 
 

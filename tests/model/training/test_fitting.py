@@ -102,3 +102,16 @@ def test_the_correction_straightens_a_bent_scale_and_sizes_sigma():
 @pytest.mark.parametrize(("pulses", "enough"), [(100, 0.045), (2500, 0.035), (25_000, 0.026)])
 def test_the_more_pulses_were_measured_the_nearer_a_warm_start_must_come(generator, pulses, enough):
     assert TrainingSet(replace(generator, pulses=pulses), FAST).good_excess == pytest.approx(enough)
+
+
+def test_a_cold_start_that_ends_behind_the_filter_is_tried_from_other_weights(generator, monkeypatch):
+    initial, seeds = Weights.initial, []
+
+    def dead_at_first(architecture, rng):
+        seeds.append(rng.bit_generator.seed_seq.entropy)
+        weights = initial(architecture, rng)
+        return replace(weights, flat=weights.flat * (len(seeds) > 1))
+
+    monkeypatch.setattr(Weights, "initial", dead_at_first)
+    assert fit(generator, SHORT, None, trails_filter=True).training.excess < 0.06
+    assert seeds == [SHORT.seed, SHORT.seed + 1]
