@@ -10,7 +10,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import expit, ndtr, softmax
 
 from ..model.front_end.windows import FrontEnd
-from ..model.measuring.estimator import Estimator, Prediction
+from ..model.measuring.candidates import Candidates, LonePulses
+from ..model.measuring.estimator import Estimator
+from ..model.measuring.rows import Prediction, photon_rows
 
 _Tensors = dict[str, np.ndarray]
 
@@ -24,12 +26,13 @@ def predict_exactly(estimator: Estimator, traces: np.ndarray) -> Prediction:
         found = estimator.found_in(traces)
         found = found[found.edges["primary"]]
         outputs = _tier_2(_tier_1(found.windows.astype(np.float64), w, layers), w)
-        return Prediction.of(*estimator.tails.corrected(outputs, found.edges), scale)
+        return scale.prediction(*estimator.tails.corrected(outputs, found.edges))
 
     rounded = front_end.apply(traces)
     outputs = _tier_2(_tier_1(_windows(front_end, traces, rounded.baseline), w, layers), w)
     energy_ev = scale.energy(outputs)
-    return Prediction(energy_ev, scale.sigma(outputs), estimator.flags(rounded, energy_ev))
+    lone = Candidates(photon_rows(len(traces)), lone=LonePulses(front_end, traces, rounded))
+    return Prediction(energy_ev, scale.sigma(outputs), estimator.flags(lone, energy_ev))
 
 
 def _windows(front_end: FrontEnd, traces: np.ndarray, baseline: np.ndarray) -> np.ndarray:

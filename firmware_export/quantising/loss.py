@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.flags import CONTAMINATED, PhotonFlag
-from ...model.measuring.meter import photons_for
+from ...model.measuring.meter import Meter
 from ..board import Deployed
 from ..fixed.model import IntegerModel, IntegerStream
 from ..fixed.photons import as_photons
@@ -63,7 +63,8 @@ def measure_loss(deployed: Deployed, model: IntegerModel) -> Loss:
         samples = samples.round()  # as the calibration's were
 
     channel, stream = deployed.model, IntegerStream(model)
-    exact = photons_for(channel.estimator, channel.trigger, None).feed(samples)
+    meter = Meter(channel.estimator, channel.trigger, together=False)
+    exact = np.concatenate([meter.feed(samples), meter.finish()])
     exact = exact[exact["flag"] & _UNFIT == 0]
     rounded = as_photons(stream.feed(model.counts(samples)), False)
     rounded = rounded[rounded["flag"] & _UNFIT == 0]

@@ -21,7 +21,6 @@ from .choice import lead_on_lone_pulses
 from .correction import fit_energy_scale, with_table
 from .count_rate import (
     CountRate,
-    MultiPulseEstimator,
     beside_the_fit,
     finish_for_rate,
     scene_set,
@@ -60,19 +59,6 @@ class Calibrated:
         if self.best_estimator == "multi-pulse" and self.count_rate and self.count_rate.multi_pulse_score:
             return self.count_rate.multi_pulse_score
         return self.filter_score if self.best_estimator == "optimal-filter" else self.score
-
-    def other_estimator(self, name: str) -> OptimalFilter | MultiPulseEstimator | None:
-        """None for "venom", the network. Raises ValueError for an estimator that this model lacks."""
-        match name:
-            case "venom":
-                return None
-            case "optimal-filter":
-                return self.optimal_filter
-            case "multi-pulse" if self.count_rate:
-                return self.count_rate.multi_pulse
-            case "multi-pulse":
-                raise ValueError("The multi-pulse fit needs a model from `recalibrate --count-rate HZ`.")
-        raise ValueError(f"There is no estimator {name!r}. Choose venom, optimal-filter or multi-pulse.")
 
 
 def calibrate(

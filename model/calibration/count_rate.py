@@ -18,7 +18,8 @@ from ..flags import FLAG, PhotonFlag
 from ..front_end.geometry import Geometry
 from ..front_end.onset import measure_onset
 from ..front_end.tail_geometry import TailGeometry
-from ..measuring.estimator import EnergyScale, Estimator, Prediction
+from ..measuring.estimator import EnergyScale, Estimator
+from ..measuring.rows import Prediction
 from ..network.backend import evaluate
 from ..network.weights import QuantisedWeights
 from ..pulses import Pulses
@@ -63,7 +64,7 @@ class MultiPulseEstimator:
     def predict(self, fitted: np.ndarray, edges: np.ndarray, tails: Tails) -> Prediction:
         """From the fit's amplitudes for these photons."""
         own = replace(tails, correction=self.correction, baseline=self.baseline)
-        return Prediction.of(*own.corrected(self.outputs.apply(fitted), edges), self.scale)
+        return self.scale.prediction(*own.corrected(self.outputs.apply(fitted), edges))
 
 
 @dataclass(frozen=True)

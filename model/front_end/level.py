@@ -9,8 +9,8 @@ from ..pulses import Pulses
 from .windows import FrontEnd, Windows
 
 # The scatter of each signal's quiescent level that a model allows for, over the mean pulse's height.
-# Software follows a larger drift. Firmware flags it.
-DRIFT = 0.01
+# Software follows a larger drift. Firmware flags one, and this keeps it under a σ until then.
+DRIFT = 0.015
 
 _STRAY_SIGMAS = 5.0
 

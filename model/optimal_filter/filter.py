@@ -19,6 +19,7 @@ import scipy
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
+from ..generator.response import ResponseCurve
 from ..jit import cached_jit
 from ..pulses import Pulses
 from ..robust import median_and_sigma
@@ -32,6 +33,7 @@ _FEWEST_NOISE_RECORDS = 20
 _OUTLINE_BINS = 32
 _OUTLIER_DISTANCE = 4.0  # times the median distance from the typical outline
 _POOLED_PULSES = 5  # a line's width counts the pooled width as this many pulses
+_BEYOND = 1.3
 CHUNK = 48  # records at a time: they stay in cache, and fill every BLAS kernel's tiles alike
 
 
@@ -83,6 +85,8 @@ class OptimalFilter:
     line_ev: NDArray[np.float64]  # ascending
     line_height: NDArray[np.float64]
     line_width: NDArray[np.float64]  # standard deviation of the heights
+    # The height expected at `_BEYOND` times the top line. Without it the scale runs straight from that line.
+    beyond_height: float | None = None
 
     @classmethod
     def fit(
@@ -142,7 +146,8 @@ class OptimalFilter:
         heights = _heights(span, taps, train.traces, trigger_index)
         fair = heights - taps.self_match * in_template
         centre, width = _line_statistics([fair[line] for line in members], taps.noise)
-        return cls(trigger_index, span, taps, line_ev, centre, width), heights
+        beyond = _height_beyond(line_ev, centre, width, np.array([len(line) for line in members]))
+        return cls(trigger_index, span, taps, line_ev, centre, width, beyond), heights
 
     def heights(self, traces: NDArray, trigger_index: int | None = None) -> NDArray[np.float64]:
         """The filtered height of each of the (records, samples, signals)."""
@@ -156,17 +161,28 @@ class OptimalFilter:
         return self.energies(self.heights(traces, trigger_index))
 
     def energies(self, heights: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """Energy and its standard deviation, in eV. Beyond zero and the top line the scale runs straight."""
+        """Energy and its standard deviation, in eV. Beyond zero and the last knot the scale runs straight."""
         # A line that is no higher than one of less energy cannot be a knot.
         ordered = self.line_height > np.maximum.accumulate(np.r_[0, self.line_height[:-1]])
         if not ordered.any():
             return np.full(len(heights), np.nan), np.full(len(heights), np.nan)
-        knots = self.line_height[ordered]
-        spline = _rising_spline(np.r_[0, knots], np.r_[0, self.line_ev[ordered]])
+        knots, knots_ev = self.line_height[ordered], self.line_ev[ordered]
+        width = np.interp(heights, knots, self.line_width[ordered])
+        if self.beyond_height:
+            knots, knots_ev = np.r_[knots, self.beyond_height], np.r_[knots_ev, _BEYOND * knots_ev[-1]]
+        spline = _rising_spline(np.r_[0, knots], np.r_[0, knots_ev])
         inside = np.clip(heights, 0, knots[-1])
         slope = spline(inside, 1)
-        width = np.interp(heights, knots, self.line_width[ordered])
         return spline(inside, 0) + slope * (heights - inside), slope * width
+
+
+def _height_beyond(line_ev: NDArray, centre: NDArray, width: NDArray, counts: NDArray) -> float | None:
+    """A saturating detector's response goes on bending, so a straight scale would read too low out there."""
+    if len(line_ev) < 2 or not np.all(np.diff(centre, prepend=0) > 0):
+        return None
+    curve = ResponseCurve.fit(line_ev, centre[:, None], (width**2 / counts)[:, None], counts)
+    top, beyond = curve.at(line_ev[-1] * np.array([1, _BEYOND]))[0][:, 0]
+    return float(centre[-1] + beyond - top) if beyond > top else None
 
 
 def _design(span: Span, reach: int, pulses: list[NDArray[np.float32]], noise: NDArray | None) -> Taps:

@@ -26,7 +26,7 @@ def test_identical_inputs_give_identical_bytes(samples, deployed, layout, tmp_pa
 def test_the_manifest_leads_from_channel_to_resonator_to_model_version(samples):
     manifest = json.loads((samples["shared"].folder / "manifest.json").read_text())
     [board] = manifest["boards"]
-    assert (manifest["format_version"], board["layout"]) == (2, "shared")
+    assert (manifest["format_version"], board["layout"]) == (3, "shared")
     assert {
         key: board["channels"][9][key] for key in ("resonator", "model", "model_version", "weights_slot")
     } == {

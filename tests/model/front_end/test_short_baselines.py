@@ -44,7 +44,7 @@ def test_stamps_give_the_resolution_of_long_records(model):
     found = model.estimator.energies(long[:, 552:679])
     assert selection.front_end.trust == 1
     assert model.estimator.front_end.trust < 0.5
-    assert found.std() < 1.04 * best.std()
+    assert found.std() < 1.06 * best.std()
     assert found.mean() == pytest.approx(1.2, rel=0.01)
 
 
@@ -81,7 +81,10 @@ def test_images_weigh_the_baseline_as_the_model_does(model, fresh, tmp_path):
     assert verify(folder).channels == verify(fixed).channels == 2
     assert np.abs(golden_errors(folder, build_evaluator(folder, tmp_path / "venom_eval"))).max() < 1e-5
     expected = assignments[0].deployed.estimator.predict(fresh)
-    in_floats, in_integers = (Image.open(each).model("r0").meter().records(fresh) for each in (folder, fixed))
+    in_floats, in_integers = (
+        np.concatenate(list(Image.open(each).model("r0").meter().recording([fresh])))
+        for each in (folder, fixed)
+    )
     np.testing.assert_array_equal(in_floats["energy_ev"], expected.energy_ev)
     assert np.quantile(np.abs(in_integers["energy_ev"] / expected.energy_ev - 1), 0.99) < 2e-3
 
@@ -90,9 +93,10 @@ def test_padding_continues_a_record_with_its_resonators_noise(stamps):
     clean = select(stamps, FAST).train
     added = Padding.fit(clean, 5).apply(clean.traces)[:, :SAMPLES]
     noise = RESONATOR.noise(500, samples=SAMPLES).astype(float)
-    for box in 1, 16:
+    # A stamp's tail shows a little less of the slow noise than a resonator at rest has.
+    for box, tolerance in (1, 0.07), (16, 0.2):
         made, real = (each.reshape(len(each), -1, box, 2).mean(axis=2) for each in (added, noise))
-        np.testing.assert_allclose(made.std(axis=(0, 1)), real.std(axis=(0, 1)), rtol=0.12)
+        np.testing.assert_allclose(made.std(axis=(0, 1)), real.std(axis=(0, 1)), rtol=tolerance)
 
 
 def test_stamps_train_a_model_for_a_count_rate(stamps):

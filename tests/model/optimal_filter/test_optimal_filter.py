@@ -203,7 +203,9 @@ def test_real_x_ray_pulses(real_data):
 def test_the_energy_scale_is_scipys_spline(fitted, lines):
     line_ev = np.geomspace(1, 5, lines)
     height, at = np.arctan(line_ev / 4), np.linspace(0, np.arctan(line_ev[-1] / 4), 50)
-    scale = replace(fitted, line_ev=line_ev, line_height=height, line_width=np.ones(lines))
+    scale = replace(
+        fitted, line_ev=line_ev, line_height=height, beyond_height=None, line_width=np.ones(lines)
+    )
     spline = make_interp_spline(np.r_[0, height], np.r_[0, line_ev], k=min(2, lines))
     np.testing.assert_allclose(scale.energies(at), [spline(at), spline(at, 1)], atol=1e-10)
 
@@ -213,3 +215,15 @@ def test_loop_coordinates_are_polar_all_round_the_circle():
     polar, rest = (z - loop.centre) / (loop.middle - loop.centre), -loop.centre / (loop.middle - loop.centre)
     found = loop.coordinates(np.float32([[z.real, z.imag]]))[0] / abs(loop.centre)
     np.testing.assert_allclose(found, [np.angle(polar) - np.angle(rest), abs(polar) - 1], atol=3e-6)
+
+
+def test_the_scale_goes_on_bending_beyond_the_top_line(ptsi_array):
+    for resonator in map(ptsi_array.resonator, range(3)):
+        pulses = resonator.laser_runs(300, contaminated=False, samples=700)
+        fitted = OptimalFilter.fit(pulses, pulses.trigger_index)
+        low, high = (
+            fitted.predict(resonator.records(np.full(300, energy_ev), samples=700).traces)[0].mean()
+            for energy_ev in (1.74, 1.80)
+        )
+        assert (high - low) / 0.06 == pytest.approx(1, abs=0.12)
+        assert (high + low) / 2 == pytest.approx(1.77, rel=0.02)
