@@ -187,7 +187,7 @@ class _Reading:
             energies = prediction.energy_ev[clean & (pulses.energy_ev == line_ev)]
             if len(energies) >= _FEWEST_ON_A_LINE:
                 runs = np.isin(pulses.run, pulses.run[pulses.energy_ev == line_ev])
-                lines[line_ev] = _Line.of(energies / line_ev, np.nanstd(pulses.energy_ev[runs]) < 1e-6)
+                lines[line_ev] = _Line.of(energies / line_ev, float(np.nanstd(pulses.energy_ev[runs])) < 1e-6)
         if len(pulses) < FEWEST_PULSES:
             return cls(lines, math.nan, math.nan, complex(math.nan), math.nan)
         trusted = np.isin(prediction.flag[clean], [0, PhotonFlag.OUT_OF_RANGE])
