@@ -154,7 +154,7 @@ def healthy_trials(count: int, trained: int, seed: int) -> tuple[float, float]:
 
 def cost_of_checks(count: int, seed: int) -> float:
     """What the checks and the scale's table add to a warm calibration's CPU time, at worst of the presets."""
-    added = "review_runs", "mended", "moved", "with_table"
+    added = "align_runs", "mend_runs", "measure_heights", "check_runs", "moved", "with_table"
     shares = []
     for first, preset in enumerate((PTSI, INHF)):
         start_for(preset)

@@ -18,8 +18,8 @@ from numpy.polynomial import polynomial
 from threadpoolctl import threadpool_limits
 from venom_fleet.cli.printing import print_table
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
-from venom_fleet.model.calibration.run_checks import run_heights
 from venom_fleet.model.calibration.run_gains import learn_wander
+from venom_fleet.model.calibration.run_review import run_heights
 from venom_fleet.model.calibration.scoring import Predictor
 from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.measuring.meter import Meter

@@ -1,15 +1,22 @@
 """Two estimators on the same pulses, with a paired bootstrap."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..following.change import Change
+from ..following.evidence import Survey, pulse_samples
+from ..measuring.estimator import Estimator
+from ..measuring.follower import Follower
+from ..pulses import Pulses
 from .scoring import Answers, Predictor, resolving_powers
 from .selection import Selection
 
 _RESAMPLES = 400
 _INTERVAL = (5, 95)
+_FOLLOWED_RECORDS = 512
 _NO_LOSS = 0.99
 
 
@@ -45,6 +52,26 @@ def compare(selection: Selection, new: Predictor, old: Predictor, on_all: bool =
         for lines, energies in zip(both, (new(train.traces), old(train.traces)), strict=True)
     ]
     return replace(comparison, ratio_high_on_all=_bootstrap(*joined).ratio_high)
+
+
+def at_models_tone(estimator: Estimator, pulses: Pulses) -> Callable[[np.ndarray], np.ndarray]:
+    """What a `Meter` would do to these pulses, which share one tone, before that model reads them.
+
+    It is one map for all records, so that a record and its probes are treated alike.
+    """
+    if (point := estimator.operating_point) is None:
+        return np.asarray
+    at, some = estimator.front_end.trigger_index, pulses.traces[:: len(pulses) // _FOLLOWED_RECORDS + 1]
+    decays = some[:, at : at + pulse_samples(point.decay_samples)]
+    evidence = Survey.of(some[:, estimator.front_end.baseline], decays, point).evidence(abs(point.unit))
+    refused = any(
+        math.isinf(part.error)
+        for part in Follower(point, True).records(some, estimator.front_end.baseline, at)
+    )
+    if evidence is None or refused:
+        return np.asarray
+    change = Change.of(point, evidence)
+    return lambda traces: change.restore(traces, evidence.rest)
 
 
 def _bootstrap(new: list[Answers], old: list[Answers]) -> Comparison:

@@ -20,11 +20,12 @@ from typing import Self
 import numpy as np
 
 from ..flags import CONTAMINATED, PhotonFlag
+from ..following.operating_point import OperatingPoint
 from ..front_end.screen import Screen
 from ..front_end.windows import FrontEnd
-from ..measuring import verdicts
 from ..measuring.estimator import Estimator, Prediction
-from ..measuring.verdicts import Verdict
+from ..measuring.follower import Follower
+from ..measuring.verdicts import USUAL_LIMITS, Verdict
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged
 from ..pulses import Pulses
@@ -153,6 +154,7 @@ class _FilterReader:
     screen: Screen
     optimal_filter: OptimalFilter
     declared_trigger: int | None
+    operating_point: OperatingPoint | None
 
     def following(self, pulses: Pulses) -> Self:
         if self.declared_trigger is None or pulses.trigger_index is None:
@@ -180,7 +182,7 @@ class _Reading:
         pulses = pulses if pulses.mask is None else pulses.select(pulses.mask)
         if not len(pulses):
             return cls({}, math.nan, math.nan, complex(math.nan), math.nan)
-        prediction = reader.predict(pulses.traces)
+        prediction = reader.predict(_followed(reader, pulses))
         clean = prediction.flag & CONTAMINATED == 0
         lines = {}
         for line_ev in pulses.lines_ev.tolist():
@@ -191,9 +193,12 @@ class _Reading:
         if len(pulses) < FEWEST_PULSES:
             return cls(lines, math.nan, math.nan, complex(math.nan), math.nan)
         trusted = np.isin(prediction.flag[clean], [0, PhotonFlag.OUT_OF_RANGE])
-        baselines = reader.front_end.apply(pulses.traces[:: len(pulses) // 512 + 1]).baseline
+        some = pulses.select(np.arange(0, len(pulses), len(pulses) // 512 + 1))
+        baselines = reader.front_end.apply(some.traces).baseline
         (i, i_sigma), (q, q_sigma) = map(median_and_sigma, (np.real(baselines), np.imag(baselines)))
-        error = 1.25 * math.hypot(i_sigma, q_sigma) / math.sqrt(len(baselines))
+        levels = [baselines[some.run == run].mean() for run in np.unique(some.run)]
+        wandered = float(np.std(levels)) / math.sqrt(max(len(levels) - 1, 1))
+        error = math.hypot(1.25 * math.hypot(i_sigma, q_sigma) / math.sqrt(len(baselines)), wandered)
         trusted_share = float(trusted.mean()) if len(trusted) >= FEWEST_PULSES else math.nan
         return cls(lines, float(clean.mean()), trusted_share, complex(i, q), error)
 
@@ -228,7 +233,8 @@ class Reference:
         if isinstance(selection := select(pulses, recipe), Flagged):
             return None
         front_end, train = selection.front_end, selection.train
-        reader = _FilterReader(front_end, selection.screen, selection.optimal_filter, pulses.trigger_index)
+        parts = selection.screen, selection.optimal_filter, pulses.trigger_index, selection.operating_point
+        reader = _FilterReader(front_end, *parts)
         reading, height = _Reading.take(reader, pulses), _pulse_height(front_end.span(train.traces))
         return cls(reader, pulses.lines_ev.tolist(), {}, height, reading, reading)
 
@@ -278,6 +284,19 @@ def same_line(line_ev: float, known_ev: list[float]) -> float | None:
     return nearest if nearest is not None and abs(nearest / line_ev - 1) <= _SAME_LINE else None
 
 
+def _followed(reader: Estimator | _FilterReader, pulses: Pulses) -> np.ndarray:
+    """The records at the reader's own tone, as an observation's would be."""
+    front_end = reader.front_end
+    if reader.operating_point is None:
+        return pulses.traces
+    front_end.span(pulses.traces)
+    follower, traces = Follower(reader.operating_point, True), pulses.traces.astype(np.float32)
+    for run in (pulses.run == each for each in np.unique(pulses.run)):
+        parts = follower.records(pulses.traces[run], front_end.baseline, front_end.trigger_index)
+        traces[run] = np.concatenate([part.samples for part in parts])
+    return traces
+
+
 def _wander(old: dict[float, _Line], new: dict[float, _Line]) -> float:
     """The RMS gain of a run, from how the runs of each time scatter about a straight line of their own."""
     runs = [
@@ -291,7 +310,7 @@ def _wander(old: dict[float, _Line], new: dict[float, _Line]) -> float:
     basis = [0.1 * time * (x - x.mean()) ** power for time in (later, 1 - later) for power in (0, 1)]
     basis += [_MODEL_ERROR * (x == line) for line in np.unique(x)]
     scatter = Scatter.about(basis, means, np.sqrt(variances / counts), np.arange(len(x)))
-    return scatter.offsets(min(verdicts.Limits.gain_wander, math.sqrt(np.median(variances))), 0.06).wander
+    return scatter.offsets(min(USUAL_LIMITS.gain_wander, math.sqrt(np.median(variances))), 0.06).wander
 
 
 def _sharpness_ratio(pairs: list[tuple[_Line, _Line]]) -> tuple[float, float]:

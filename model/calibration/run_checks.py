@@ -8,100 +8,65 @@ the miss is beyond its error, which includes ordinary wander, and beyond `Limits
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ..flags import PhotonFlag
 from ..measuring.verdicts import Limits
 from ..outcome import Reason
-from ..pulses import Pulses, line_name
-from ..recipe import Recipe
+from ..pulses import line_name
 from ..robust import FWHM_PER_SIGMA
-from .run_gains import TURN_PER_GAIN, RunHeight, direction, measure_heights, response, steepness
-from .run_mending import TURNED, Mending, RunVerdict, listed, mend_runs
+from .one_tone import OneTone
+from .run_gains import TURN_PER_GAIN, RunHeight, direction, response, steepness
+from .run_mending import TURNED, Mending, RunVerdict, listed
 from .run_scatter import Scatter, median_slope
 
 _PLAINLY = 5.0  # by how much one explanation must lower χ² more than another, to be the one that is named
 _TAIL_PER_ENERGY = 4.0  # the change of a pulse's tail, over the error in energy that it makes
-_FARTHEST_QUIESCENT = 0.15  # from the other runs', in heights of the mean pulse
+_FEWEST_TO_VOUCH = 4  # lines
 
 
-def run_heights(pulses: Pulses, recipe: Recipe, limits: Limits = Limits()) -> tuple[RunHeight, ...]:  # noqa: B008
-    """What the checks see of each line of each run, even where the resonator is flagged."""
-    train = pulses.select(pulses.sides(recipe.validation_fraction)[0])
-    return measure_heights(mend_runs(train), limits.gain_wander) if len(train) else ()
-
-
-def check_runs(mending: Mending, runs: Sequence[RunHeight], limits: Limits) -> RunVerdict | None:
+def check_runs(
+    mending: Mending, tone: OneTone, runs: Sequence[RunHeight], limits: Limits
+) -> RunVerdict | None:
     """The first verdict that stands. Causes come before the heights that they upset."""
-    if mending.verdict or len(runs) < 2:
-        return mending.verdict
+    verdict = mending.verdict
     least = limits.error_widths * FWHM_PER_SIGMA * np.array([run.width for run in runs])
-    for check in (_other_gain, _other_direction, _mirrored, _other_decay, _wider, _other_energy):
-        found = max(
-            check(mending, runs, least, limits), key=lambda v: v.severity(limits.sigmas), default=None
-        )
-        if found and found.severity(limits.sigmas) > 1:
-            # A moved baseline does no harm alone, but it explains a run that is wrong in other ways.
-            moved = other_quiescent(mending)
-            return moved if moved and found.reason != Reason.RUNS_DIFFER and found.shares(moved) else found
-    return None
+    for check in (_other_direction, _other_decay, _wider, _other_energy) if runs else ():
+        found = (each for each in check(mending, runs, least, limits) if each.severity(limits.sigmas) > 1)
+        verdict = verdict or max(found, key=lambda each: each.effect / each.error, default=None)
+
+    # A run at another operating point does no harm if it fits the others, where there are enough to tell.
+    if (unfollowed := unfollowed_runs(mending, tone)) is None:
+        return verdict
+    if verdict is None:
+        return unfollowed if len({run.name for run in runs}) < _FEWEST_TO_VOUCH else None
+    return unfollowed if verdict.reason != Reason.DARK_RUN and verdict.shares(unfollowed) else verdict
 
 
-def other_quiescent(mending: Mending) -> RunVerdict | None:
-    """The runs that rest far from where most do."""
-    points = np.array([each.quiescent for each in mending.measured])
-    height = np.mean([np.abs(each.pulse).max() for each in mending.measured])
-    apart = np.abs(points[:, None] - points) / height
-    distance = apart[np.argmin(apart.sum(axis=1))]
-    far = [
-        each.line for each, away in zip(mending.measured, distance, strict=True) if away > _FARTHEST_QUIESCENT
-    ]
-    if not far:
+def unfollowed_runs(mending: Mending, tone: OneTone) -> RunVerdict | None:
+    """On all the runs that could not be brought to the others' operating point."""
+    found = {run: verdict for run, verdict in tone.unfollowed if verdict.flag == PhotonFlag.OPERATING_POINT}
+    lines = [line for line in mending.lines if line.runs[0] in found]
+    if not lines:
         return None
-    figures = f"{distance.max():.2f} pulse heights away"
-    if len(far) == 1 < len(points) - 1:
-        return far[0].verdict(Reason.RUNS_DIFFER, "rests at another point than the others", figures)
-    cause = f"the baseline of {listed(far)} differs from that of the other runs"
-    return RunVerdict(cause, figures, lines=tuple(far), certain=False)
+    verdict = found[lines[0].runs[0]]
+    cause = verdict.cause.replace(" since the calibration", "").replace("the calibration's", "theirs")
+    figures = ", ".join(filter(None, (cause, verdict.figures)))
+    if len(lines) == 1 < len(mending.lines) - 1:
+        return lines[0].verdict(Reason.RUNS_DIFFER, "differs from the others", figures)
+    cause = f"the set-up for {listed(lines)} differs from that of the other runs"
+    return RunVerdict(cause, figures, lines=tuple(lines), certain=False)
 
 
 Found = Iterator[RunVerdict]
-
-
-def _other_gain(mending: Mending, runs: Sequence[RunHeight], least: np.ndarray, limits: Limits) -> Found:
-    """The readout's gain scales the noise with the pulses, so dividing by the noise undoes its change."""
-    measured, wander = mending.measured, limits.gain_wander
-    usual = sorted(measured, key=lambda each: each.noise)[len(measured) // 2]
-    for index, each in enumerate(measured):
-        gain, error = each.noise / usual.noise, math.hypot(each.noise_error, usual.noise_error, wander)
-        if abs(math.log(gain)) < error:
-            continue
-        undone = [
-            replace(run, height=run.height / gain) if run.run == runs[index].run else run for run in runs
-        ]
-        smoother = response(undone).chi_squared(wander) < response(runs).chi_squared(wander) - _PLAINLY
-        # With few lines any response is smooth, but the quiescent point scales too.
-        if (
-            smoother
-            or abs(each.quiescent - gain * usual.quiescent) < abs(each.quiescent - usual.quiescent) / 2
-        ):
-            figures = f"its noise and pulses differ by {20 * math.log10(gain):+.1f} dB"
-            verdict = each.line.verdict(Reason.RUNS_DIFFER, "was taken at another gain", figures)
-            yield replace(verdict, effect=abs(math.log(gain)), error=error, least=least[index])
 
 
 def _other_direction(mending: Mending, _: Sequence[RunHeight], least: np.ndarray, limits: Limits) -> Found:
     if angles := direction(mending):
         for verdict, turn in _outliers(mending, angles, TURN_PER_GAIN * limits.gain_wander, least):
             yield verdict.told(Reason.RUNS_DIFFER, TURNED, f"by {turn:+.2f} rad")
-
-
-def _mirrored(mending: Mending, _: Sequence[RunHeight], least: np.ndarray, limits: Limits) -> Found:
-    """Swapped wires can leave the tail's direction as it was, but not the whole arc."""
-    if angles := direction(mending, early=True):
-        for verdict, turn in _outliers(mending, angles, 3 * TURN_PER_GAIN * limits.gain_wander, least):
-            yield verdict.told(Reason.RUNS_DIFFER, TURNED, f"by {turn:+.2f} rad at its peak")
 
 
 def _other_decay(mending: Mending, runs: Sequence[RunHeight], least: np.ndarray, limits: Limits) -> Found:
@@ -136,7 +101,7 @@ def _wider(mending: Mending, runs: Sequence[RunHeight], least: np.ndarray, limit
 def _other_energy(mending: Mending, runs: Sequence[RunHeight], least: np.ndarray, limits: Limits) -> Found:
     heights, wander = response(runs), limits.gain_wander
     outliers = list(_outliers(mending, heights, wander, least, mixed_too=True))
-    worst = int(np.argmax([verdict.severity(limits.sigmas) for verdict, _ in outliers]))
+    worst = int(np.argmax([verdict.effect / verdict.error for verdict, _ in outliers]))
     verdict, run, others = outliers[worst][0], runs[worst], [*runs[:worst], *runs[worst + 1 :]]
     twins = [
         other.name
@@ -188,3 +153,9 @@ def _implied_ev(run: RunHeight, others: Sequence[RunHeight]) -> float:
     energy_ev, height = np.array([(other.energy_ev, other.height) for other in near]).T
     slope, intercept = np.polyfit(energy_ev, energy_ev / height, 1)
     return float(intercept * run.height / (1 - slope * run.height))
+
+
+def run_heights(*arguments: Any) -> tuple[RunHeight, ...]:
+    from .run_review import run_heights
+
+    return run_heights(*arguments)

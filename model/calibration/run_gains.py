@@ -103,9 +103,9 @@ def measure_heights(mending: Mending, wander: float) -> tuple[RunHeight, ...]:
     )
 
 
-def direction(mending: Mending, early: bool = False) -> Scatter | None:
-    """In radians, of the pulses' tails, which lie along the loop's tangent, or of their `early` parts."""
-    z = np.array([each.early[each.core].mean() if early else each.tail for each in mending.measured])
+def direction(mending: Mending) -> Scatter | None:
+    """In radians. On the tail all pulses are small, and lie along the loop's tangent."""
+    z = np.array([each.tail for each in mending.measured])
     errors = np.array([each.tail_error for each in mending.measured])
     run = np.array([each.line.runs[0] for each in mending.measured])
     if not np.imag(z).any():

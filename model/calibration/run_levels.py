@@ -22,7 +22,6 @@ _ROUGH, _LEAST_ROUGH = 4.0, 0.04
 class Levels:
     """One value for each record. Signals are I + iQ."""
 
-    baseline: np.ndarray
     early: np.ndarray  # over half a decay time after the rise, from the baseline
     tail: np.ndarray  # from one to two decay times after that
     height: np.ndarray  # `early`, with the loop's saturation undone where there is a loop
@@ -68,7 +67,7 @@ class Gauge:
         traces = pulses.traces
         baseline = _mean(traces, self.quiet)
         early, tail = _mean(traces, self.early) - baseline, _mean(traces, self.tail) - baseline
-        return Levels(baseline, early, tail, self.heights(early), self._lone(pulses, baseline, np.abs(early)))
+        return Levels(early, tail, self.heights(early), self._lone(pulses, baseline, np.abs(early)))
 
     def heights(self, early: np.ndarray) -> np.ndarray:
         if self.loop is None:

@@ -1,7 +1,4 @@
-"""Mending what is unambiguous in a resonator's runs: a late trigger, noise triggers, a stray population.
-
-Every decision rests on the training pulses, and is then applied to the held-out ones too.
-"""
+"""Mending what is unambiguous in the runs: a late trigger, noise triggers, a stray population."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -30,7 +27,7 @@ _DARK = 0.25  # of the height per eV that the other lines have
 _APART_SIGMAS = 4.0  # between two populations; the two halves of one Gaussian lie 2.3 of their own σ apart
 _WORTH_A_NOTE = 0.08  # share of a run. The usual cuts take care of fewer strays.
 _LARGEST_MINORITY = 1 / 3
-_NOISE_RECORDS = 128
+_MEAN_RECORDS = 128
 
 
 @dataclass(eq=False)
@@ -101,9 +98,6 @@ class MeasuredLine:
     pulse: np.ndarray  # (samples,) the mean record as I + iQ, from its baseline
     tail: complex
     tail_error: float  # over its size
-    quiescent: complex
-    noise: float  # from sample to sample
-    noise_error: float  # over its size
 
     @classmethod
     def of(cls, line: LineRun, train: Pulses, levels: Levels, gauge: Gauge) -> Self | None:
@@ -114,11 +108,9 @@ class MeasuredLine:
         core = lone[in_core := _core(levels.height[lone])]
         if len(core) < _FEWEST_REAL or levels.height[core].mean() <= 0:
             return None
-        tail, baseline = levels.tail[core], levels.baseline[core]
+        tail = levels.tail[core]
         tail = tail[_core(np.real(tail)) & _core(np.imag(tail))]
-        some = train.traces[core[:: len(core) // _NOISE_RECORDS + 1]]
-        steps = np.diff(some[:, gauge.quiet].astype(np.float32), axis=1)
-        noise, scatter = median_and_sigma(np.sqrt(np.einsum("nts,nts->n", steps, steps)))
+        some = train.traces[core[:: len(core) // _MEAN_RECORDS + 1]]
         return cls(
             line,
             levels.early[lone],
@@ -126,9 +118,6 @@ class MeasuredLine:
             gauge.mean_pulse(some),
             complex(tail.mean()),
             float(tail.std() / len(tail) ** 0.5 / (abs(tail.mean()) or 1)),
-            complex(np.median(np.real(baseline)), np.median(np.imag(baseline))),
-            noise or 1.0,
-            1.25 * scatter / (noise or 1.0) / len(steps) ** 0.5,
         )
 
 
@@ -144,10 +133,11 @@ class Mending:
     train: Pulses
     lines: list[LineRun]
     measured: list[MeasuredLine] = field(default_factory=list)  # the lines that show enough pulses
+    onset: Onset | None = None  # the usual run's; None where no run shows a pulse
     onsets: tuple[float, float] | None = None  # the earliest and the latest run's
     notes: list[str] = field(default_factory=list)
     verdict: RunVerdict | None = None
-    gauge: Gauge | None = None  # None where no run shows a pulse
+    gauge: Gauge | None = None
     _shifts: dict[int, int] = field(default_factory=dict)  # by run
 
     @property
@@ -155,15 +145,12 @@ class Mending:
         """The point of the pulses' circle that lies opposite the quiescent one, and measured from it."""
         return 2 * self.gauge.loop.centre if self.gauge and self.gauge.loop else None
 
-    def apply(self, pulses: Pulses) -> Pulses:
-        pulses = self._aligned(pulses)
-        return (
-            pulses
-            if self.gauge is None or all(np.isinf([line.low, line.high]).all() for line in self.lines)
-            else pulses.select(self._kept(pulses, self.gauge.levels(pulses)))
-        )
+    def without_strays(self, pulses: Pulses) -> Pulses:
+        if self.gauge is None or np.isinf([(line.low, line.high) for line in self.lines]).all():
+            return pulses
+        return pulses.select(self._kept(pulses, self.gauge.levels(pulses)))
 
-    def _aligned(self, pulses: Pulses) -> Pulses:
+    def aligned(self, pulses: Pulses) -> Pulses:
         if not self._shifts:
             return pulses
         traces = pulses.traces.copy()
@@ -179,12 +166,17 @@ class Mending:
         return kept
 
 
-def mend_runs(train: Pulses) -> Mending:
+def align_runs(train: Pulses) -> Mending:
     mending = Mending(train, list(_line_runs(train)))
-    onset = _align(mending)
-    if onset is None:
-        return mending
-    train = mending._aligned(train)
+    mending.onset = _align(mending)
+    return mending
+
+
+def mend_runs(mending: Mending, train: Pulses) -> None:
+    """`train` has been aligned by this `mending`."""
+    mending.train = train
+    if (onset := mending.onset) is None:
+        return
     gauge = mending.gauge = Gauge.fit(train, onset)
     levels = gauge.levels(train)
     members = [line.members(train) for line in mending.lines]
@@ -215,7 +207,6 @@ def mend_runs(train: Pulses) -> Mending:
     mending.measured = list(
         filter(None, (MeasuredLine.of(line, train, levels, gauge) for line in mending.lines))
     )
-    return mending
 
 
 def _line_runs(pulses: Pulses) -> Iterator[LineRun]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import robust
 from ..flags import CONTAMINATED
+from ..following.operating_point import OperatingPoint
 from ..front_end.alignment import Aligner
 from ..front_end.geometry import Geometry, measure_timing
 from ..front_end.level import DRIFT, with_trust
@@ -16,12 +17,12 @@ from ..front_end.screen import FLAT_TOP_SAMPLES, Screen
 from ..front_end.windows import FrontEnd, Windows
 from ..generator.synthesis import PulseGenerator
 from ..measuring.record_checks import Range, RecordChecks
-from ..measuring.verdicts import Limits
+from ..measuring.verdicts import USUAL_LIMITS, Limits
 from ..optimal_filter.filter import OptimalFilter
 from ..outcome import Flagged, Reason
 from ..pulses import RATE_TOLERANCE, Pulses, line_name
 from ..recipe import Recipe
-from .run_review import Review, review_runs
+from .run_review import Review
 from .scoring import Probes, ScoredPulses
 
 FEWEST_PULSES = 50
@@ -53,6 +54,7 @@ class Selection:
     notes: tuple[str, ...]  # what was mended
     scale_error: float | None = None  # the relative standard error of the energy scale
     left_out: tuple[str, ...] = ()  # the lines of the runs that were plainly wrong, by name
+    operating_point: OperatingPoint | None = None  # to which all these pulses have been brought
 
     @property
     def windows(self) -> np.ndarray:
@@ -98,41 +100,38 @@ def select(
     pulses: Pulses,
     recipe: Recipe,
     geometry: Geometry | None = None,
-    limits: Limits = Limits(),  # noqa: B008
+    limits: Limits = USUAL_LIMITS,
     accept: bool = False,
     wander: float | None = None,
 ) -> Selection | Flagged:
     """With `accept`, a verdict on the runs becomes a note. `wander` is the array's, from `learn_wander`."""
-    train, held_out = pulses.split(recipe.validation_fraction)
-    if flagged := _too_little(pulses, train, len(train) + len(held_out)):
+    is_train, is_held_out = pulses.sides(recipe.validation_fraction)
+    if flagged := _too_little(pulses, pulses.energy_ev[is_train], int(np.sum(is_train | is_held_out))):
         return flagged
-    train = train.select(_on_usable_lines(train.energy_ev))
-    review = review_runs(train, limits, wander)
-    if review.verdict is None:
-        return _select_reviewed(review, held_out, recipe, geometry)
+    usable_ev = pulses.energy_ev[is_train][_on_usable_lines(pulses.energy_ev[is_train])]
+    pulses = pulses.select(np.isin(pulses.energy_ev, usable_ev) | np.isnan(pulses.energy_ev))
+    review = Review.of(pulses, recipe, limits, wander)
+    if (verdict := review.verdict) is None:
+        return _select_reviewed(review, recipe, geometry)
 
     # A verdict on the whole detector comes first, but for one that a single run's slip explains.
-    accepted = _select_reviewed(review.accepted(), held_out, recipe, geometry)
+    accepted = _select_reviewed(review.accepted(), recipe, geometry)
     whole = accepted if isinstance(accepted, Flagged) else None
     if accept and not whole:
         return accepted
-    if first := _hot(train) or (whole if whole and whole.reason in _OF_THE_DETECTOR else None):
+    if first := _hot(pulses.select(pulses.sides(recipe.validation_fraction)[0])):
         return first
+    if whole and whole.reason in _OF_THE_DETECTOR:
+        return whole
     if (rest := review.without_wrong_runs()) and isinstance(
-        selection := _select_reviewed(rest, held_out, recipe, geometry), Selection
+        found := _select_reviewed(rest, recipe, geometry), Selection
     ):
-        return selection
-    return (
-        whole
-        if whole and (accept or review.verdict.reason == Reason.WRONG_LINE)
-        else review.verdict.flagged()
-    )
+        return found
+    return whole if whole and (accept or verdict.reason == Reason.WRONG_LINE) else verdict.flagged()
 
 
-def _select_reviewed(
-    review: Review, held_out: Pulses, recipe: Recipe, geometry: Geometry | None
-) -> Selection | Flagged:
-    train, held_out = review.mending.train, review.mended(held_out)
+def _select_reviewed(review: Review, recipe: Recipe, geometry: Geometry | None) -> Selection | Flagged:
+    train, held_out = review.mending.train, review.held_out
     fitted = _fit_front_end(train, recipe, geometry)
     if isinstance(fitted, Flagged):
         return _hot(train) or fitted
@@ -189,6 +188,7 @@ def _select_reviewed(
         (*review.notes, *[_TWO_LINES] * (len(clean.lines_ev) == 2)),
         review.gains.scale_error if review.gains else None,
         tuple(line.name for line in review.left_out),
+        review.tone.point,
     )
 
 
@@ -210,7 +210,7 @@ def _on_usable_lines(energy_ev: np.ndarray) -> np.ndarray:
     return counts[line] >= _FEWEST_ON_A_LINE
 
 
-def _too_little(pulses: Pulses, train: Pulses, labelled: int) -> Flagged | None:
+def _too_little(pulses: Pulses, train_ev: np.ndarray, labelled: int) -> Flagged | None:
     lines_ev = pulses.lines_ev
     if not len(pulses):
         return Flagged(Reason.NO_PULSES, "there are no pulse records")
@@ -220,7 +220,7 @@ def _too_little(pulses: Pulses, train: Pulses, labelled: int) -> Flagged | None:
         return Flagged(Reason.ONE_LINE, f"every labelled pulse is of {lines_ev[0]:.4g} eV")
     if labelled < FEWEST_PULSES:
         return Flagged(Reason.TOO_FEW_PULSES, f"{labelled} labelled pulses, of the {FEWEST_PULSES} needed")
-    usable = train.energy_ev[_on_usable_lines(train.energy_ev)]
+    usable = train_ev[_on_usable_lines(train_ev)]
     if len(np.unique(usable)) < 2:
         reason = Reason.ONE_LINE if len(usable) else Reason.TOO_FEW_PULSES
         return Flagged(reason, f"fewer than two lines have {_FEWEST_ON_A_LINE} training pulses")

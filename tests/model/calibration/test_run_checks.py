@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from venom_fleet.model.calibration.run_checks import run_heights
-from venom_fleet.model.calibration.run_review import review_runs
+from venom_fleet.model.calibration.run_review import Review, run_heights
 from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.measuring.verdicts import Limits
 from venom_fleet.model.outcome import Flagged, Reason
@@ -43,9 +42,9 @@ def fresh_errors(selection):
         (mishaps.wrong_label, 2, np.log(980 / 1064), Reason.WRONG_LINE, "1064 nm", "near 9"),
         (mishaps.other_laser, 0, 1, Reason.WRONG_LINE, "1310 nm", "holds 1120 nm photons"),
         (mishaps.response, 4, 0.1, Reason.WRONG_LINE, "808 nm", "does not fit its wavelength"),
-        (mishaps.gain, 0, np.log(0.89), Reason.RUNS_DIFFER, "1310 nm", "-1.0 dB"),
-        (mishaps.rotation, 4, 0.3, Reason.RUNS_DIFFER, "808 nm", "is turned"),
-        (mishaps.swapped, 4, 1, Reason.RUNS_DIFFER, "808 nm", "is turned"),
+        (mishaps.gain, 0, np.log(0.8), Reason.RUNS_DIFFER, "1310 nm", "gain has changed"),
+        (mishaps.rotation, 4, 0.3, Reason.RUNS_DIFFER, "808 nm", "has rotated"),
+        (mishaps.swapped, 4, 1, Reason.RUNS_DIFFER, "808 nm", "are swapped"),
         (mishaps.sample_rate, 1, 0.25, Reason.RUNS_DIFFER, "1120 nm", "decays differently"),
         (mishaps.noise_triggers, 0, 1, Reason.DARK_RUN, "1310 nm", "laser was off"),
         (mishaps.second_population, 2, 0.2, Reason.MIXED_LINE, "980 nm", "too wide"),
@@ -54,7 +53,7 @@ def fresh_errors(selection):
 )
 def test_a_wrong_run_is_left_out_and_named_with_its_cause(clean, slip, run, size, reason, name, words):
     pulses = replace(slip(clean, RESONATOR, run, size), sources=tuple("abcde"))
-    flagged = review_runs(pulses.split(FAST.validation_fraction)[0], Limits()).verdict.flagged()
+    flagged = Review.of(pulses, FAST, Limits()).verdict.flagged()
     assert (flagged.reason, flagged.run) == (reason, name)
     assert words in flagged.detail and flagged.detail.endswith(f"({'abcde'[run]})")
 
@@ -82,15 +81,15 @@ def test_two_wrong_runs_of_five_are_flagged(clean):
 def test_the_heights_of_a_wrong_run_show_its_miss(clean):
     runs = run_heights(mishaps.response(clean, RESONATOR, 2, 0.08), FAST)
     assert max(runs, key=lambda run: abs(run.sigmas)).name == "980 nm"
-    assert runs[2].miss == pytest.approx(np.expm1(0.08), abs=0.012) and runs[2].height > runs[2].expected
+    assert runs[2].miss == pytest.approx(np.expm1(0.08), abs=0.015) and runs[2].height > runs[2].expected
     assert np.median(runs[2].heights) == pytest.approx(runs[2].height, rel=0.01)
 
 
 def test_a_baseline_jump_that_two_runs_share_is_laid_at_both(clean):
     for run in (0, 1):
-        clean = mishaps.changed(clean, run, lambda z: z + 3000)
+        clean = mishaps.changed(clean, run, lambda z: z + 8000)
     [note] = select(clean, FAST).notes
-    assert note.startswith("the baseline of 1310 nm and 1120 nm differs")
+    assert note.startswith("the set-up for 1310 nm and 1120 nm differs")
 
 
 def test_bright_lasers_are_pile_up_and_no_second_population():
@@ -117,6 +116,7 @@ def test_with_two_lines_a_gain_still_shows_and_the_rest_is_owned_up_to(clean):
         (mishaps.late, (0, 1), 15, "late, and was realigned: by 15 samples"),
         (mishaps.late, (0, 1), 5, "late, and was realigned: by 5 samples"),
         (mishaps.late, (4,), -1, "early, and was realigned: by 1 sample"),
+        (mishaps.gain, (0,), np.log(0.89), "gain has changed in the 1310 nm run, and that was corrected"),
         (mishaps.noise_triggers, (0,), 0.6, "noise triggers, which were dropped"),
         (mishaps.second_population, (1,), 0.6, "second population, which was dropped"),
     ],

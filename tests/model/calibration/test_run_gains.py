@@ -59,7 +59,7 @@ def test_wandering_runs_give_the_energies_and_widths_of_steady_ones():
     fresh = RESONATOR.records(np.repeat(energies_ev, 200), seed=5, samples=640).traces
     found = []
     for selection in (select(steady, FAST), select(pulses, FAST)):
-        assert selection.notes == ()
+        assert all("was corrected" in note for note in selection.notes)
         windows = selection.front_end.apply(fresh).samples
         found.append(selection.fit_generator(FAST).reference(windows)[0].reshape(6, -1))
     assert found[1].mean(axis=1) == pytest.approx(found[0].mean(axis=1), rel=0.008)
