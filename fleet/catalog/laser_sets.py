@@ -95,6 +95,14 @@ def full_sets(sets: Sequence[LaserSet]) -> list[LaserSet]:
     return full
 
 
+def check_sets(runs: Iterable[Run]) -> list[LaserSet]:
+    """The sets after the last full one that only repeat some of its lines."""
+    sets = laser_sets(runs)
+    if not (full := full_sets(sets)):
+        return []
+    return [each for each in sets if each.span > full[-1].span and _lines(each) <= _lines(full[-1])]
+
+
 def calibration_span(runs: Iterable[Run]) -> Span | None:
     """When the lasers of a model that is trained on these runs were taken. None if any is undated."""
     pulses = [run for run in runs if run.kind == Kind.PULSES and run.records]

@@ -36,6 +36,7 @@ def stale_models(session: Session, cooldown_id: int, resonator_id: int | None = 
             *(Deployment.resonator_id, Deployment.pinned, Drift.verdict, Drift.detail.label("change")),
             *(Outcome.state, Outcome.reason, Outcome.detail, Calibration.decision),
             (Outcome.last_run_id >= Drift.last_run_id).label("tried_since"),
+            (Outcome.calibration_id == Deployment.calibration_id).label("is_latest"),
         )
         .select_from(Deployment)
         .join(Outcome, Outcome.id == Deployment.outcome_id)
@@ -53,6 +54,8 @@ def stale_models(session: Session, cooldown_id: int, resonator_id: int | None = 
         elif not row.tried_since:
             lacks_runs = row.verdict == DriftVerdict.NEEDS_RUNS
             cause = "Take a full set of lines." if lacks_runs else "It waits to be retrained."
+        elif row.is_latest:
+            cause = "Take a full set of lines."
         elif row.decision == Decision.DEPLOYED:
             cause = "Its successor was rolled back."
         else:

@@ -4,6 +4,7 @@ It follows from the catalog as it stands, so a rollback is covered. A resonator 
 deployed model is dated, and that model is the last calibration on it.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -41,6 +42,19 @@ def timelines(session: Session, cooldown_id: int) -> dict[int, list[Anchor]]:
         key: [Anchor(row.id, span) for row, span in rows]
         for key, rows in _calibrations(session, cooldown_id).items()
     }
+
+    @functools.cache
+    def checksums(calibration_id: int) -> list[str] | None:
+        return session.scalar(select(Calibration.run_checksums).filter_by(id=calibration_id))
+
+    def successor(calibration_id: int, anchors: Sequence[Anchor]) -> int | None:
+        """That calibration if it is in force, or else one that is, and was trained on the same runs."""
+        in_force = list(dict.fromkeys(anchor.calibration_id for anchor in anchors))
+        if calibration_id in in_force:
+            return calibration_id
+        later = (key for key in in_force if key > calibration_id)
+        return next((key for key in later if checksums(key) == checksums(calibration_id)), None)
+
     columns = "resonator_id calibration_id start_unix_s end_unix_s gain_shift gain_error verdict"
     query = select(*(getattr(Drift, name) for name in columns.split())).where(
         Drift.cooldown_id == cooldown_id,
@@ -49,10 +63,11 @@ def timelines(session: Session, cooldown_id: int) -> dict[int, list[Anchor]]:
     )
     for row in session.execute(query.order_by(Drift.id.desc())):
         anchors, span = lines.get(row.resonator_id, []), Span(row.start_unix_s, row.end_unix_s)
-        in_force = any(anchor.calibration_id == row.calibration_id for anchor in anchors)
-        if in_force and all(span.gap_s(anchor.span) for anchor in anchors):
+        if (reader := successor(row.calibration_id, anchors)) and all(
+            span.gap_s(anchor.span) for anchor in anchors
+        ):
             gain = 1 + row.gain_shift / (1 + (row.gain_error / _USUAL_SHIFT) ** 2)
-            anchors.append(Anchor(row.calibration_id, span, gain, row.verdict in DRIFT_VERDICTS))
+            anchors.append(Anchor(reader, span, gain, row.verdict in DRIFT_VERDICTS))
     return {key: sorted(anchors, key=lambda anchor: anchor.span) for key, anchors in lines.items()}
 
 

@@ -25,7 +25,7 @@ from ..home import Home
 from ..jobs import exclusive
 from ..outcomes import Decision, State
 from ..queries.status import resonator_statuses
-from ..recalibration.drift.survey import survey_drift
+from ..recalibration.drift.survey import Survey, survey_drift
 from ..recalibration.job import Progress, Recalibration, cluster_on_demand, run_job
 from ..recalibration.request import Request
 from ..registry.names import safe_array_name
@@ -175,17 +175,22 @@ def _retrain(
         session.add(night := Night(cooldown_id=cooldown.id, started_at=summary.started_at))
     with cluster_on_demand(home) as cluster:
         survey = survey_drift(home, cooldown, request.recipe, cluster, night_id=night.id)
-        summary.measured, summary.unmeasurable = survey.measured, survey.unmeasurable
-        summary.drifted, summary.superseded_runs = survey.drifted, survey.superseded
+        _note_survey(summary, survey)
         items = plan_night(home, cooldown, request)
         left_s = None if deadline == math.inf else max(deadline - time.monotonic(), 0)
         request = replace(request, resonators=[item.id for item in items], budget_s=left_s)
         job = run_job(home, cooldown, request, progress, lambda: survey)
+        _note_survey(summary, survey)
     with home.session() as session:
         session.execute(update(Night).filter_by(id=night.id).values(job_id=job.job_id, finished_at=now()))
     summary.job_id, summary.retrained = job.job_id, _results(home, items, job)
     if job.registry_error:
         summary.failures.append(f"{job.registry_error} The models are safe, and the next run registers them.")
+
+
+def _note_survey(summary: NightSummary, survey: Survey) -> None:
+    summary.measured, summary.drifted = len(survey.measured), len(survey.drifted)
+    summary.unmeasurable, summary.superseded_runs = survey.unmeasurable, survey.superseded
 
 
 def _results(home: Home, items: list[Item], job: Recalibration) -> list[Retrained]:

@@ -26,7 +26,7 @@ from ..queries.status import resonator_statuses
 from ..registry.publishing import Publisher
 from ..settings.recipes import for_count_rate, for_readout, read_recipe, recipe_name, require_backend
 from .costs import Costs
-from .drift.survey import Survey, survey_drift
+from .drift.survey import Survey, measure_checks, survey_drift
 from .full_weights import deploy_full_weights
 from .plan import Plan, batches, make_plan
 from .recording import Recorder
@@ -150,6 +150,8 @@ def run_job(
             if request.shared_backbone:
                 with costs.stage("reserves"):
                     waiting = deploy_full_weights(home, cooldown, job, request.recipe)
+    with costs.stage("drift"), cluster_on_demand(home) as cluster:
+        measure_checks(home, cooldown, request.recipe, cluster, survey)
 
     registry_error = None
     with costs.stage("publish"):

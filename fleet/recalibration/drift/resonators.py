@@ -12,7 +12,7 @@ from sqlalchemy.orm import Session, aliased
 from ...catalog.calibrations import Calibration, Deployment
 from ...catalog.detectors import Cooldown, Resonator, find_resonators
 from ...catalog.jobs import Outcome
-from ...catalog.laser_sets import ENOUGH_RECORDS, PAUSE_S, Span, full_sets, laser_sets, lines_of
+from ...catalog.laser_sets import ENOUGH_RECORDS, PAUSE_S, Span, check_sets, full_sets, laser_sets, lines_of
 from ...catalog.nights import Drift, DriftVerdict
 from ...catalog.runs import Run, in_cooldown
 from ...home import Home
@@ -30,6 +30,7 @@ class ResonatorRuns:
     deployed: Calibration | None
     runs: list[Run]  # oldest first, superseded ones included
     drifts: list[Drift]  # since that outcome, oldest first
+    measured: set[int]  # the `Run.id`s that any check for drift has seen
 
     @property
     def current(self) -> list[Run]:
@@ -73,6 +74,28 @@ class ResonatorRuns:
         old = [run for run in self.current if (span := Span.of([run])) and span.end_unix_s < since_s]
         later_noise = any(run.kind == Kind.NOISE and run not in old for run in self.current)
         return [run for run in old if run.kind == Kind.PULSES or (run.kind == Kind.NOISE and later_noise)]
+
+    @cached_property
+    def checks(self) -> list[Run]:
+        """The dated runs, such as one laser at dawn, that show the gain at their time and are not trained on.
+
+        They either came with the full set before them, or were found steady. The others may be a bad run
+        taken again, or the start of a full set.
+        """
+        runs = [run for each in check_sets(self.current) for run in each.runs]
+        if not runs or all(run in self.untrained for run in full_sets(laser_sets(self.current))[-1].runs):
+            return runs
+        steady = {key for each in self.drifts if each.verdict == DriftVerdict.STEADY for key in each.run_ids}
+        return [run for run in runs if run.id in steady]
+
+    @property
+    def unmeasured_checks(self) -> list[list[Run]]:
+        """By set and oldest first, the `checks` that were set aside until there was a model to read them."""
+        span = Span.of(run for run in self.current if run.kind == Kind.PULSES)
+        if not (self.deployed and span) or set(self._unproven) & set(self.untrained):
+            return []
+        waiting = laser_sets(run for run in self.runs if run.earlier and run.id not in self.measured)
+        return [each.runs for each in waiting if each.span.start_unix_s > span.end_unix_s]
 
     @property
     def lacks_runs(self) -> bool:
@@ -120,10 +143,9 @@ class ResonatorRuns:
     @property
     def _unproven(self) -> list[Run]:
         steady = max((d.last_run_id for d in self.drifts if d.verdict == DriftVerdict.STEADY), default=0)
+        aside = {*self.overtaken, *self.checks}
         return [
-            run
-            for run in self.current
-            if run.kind == Kind.PULSES and run.id > steady and run not in self.overtaken
+            run for run in self.current if run.kind == Kind.PULSES and run.id > steady and run not in aside
         ]
 
 
@@ -199,5 +221,8 @@ def _resonators(session: Session, cooldown: Cooldown, ids: list[int]) -> list[Re
     resonators = []
     for key, name, pinned, outcome, last, model in session.execute(query):
         since = [drift for drift in drifts[key] if outcome and drift.last_run_id > outcome.last_run_id]
-        resonators.append(ResonatorRuns(key, name, bool(pinned), outcome, last, model, runs[key], since))
+        seen = {run_id for drift in drifts[key] for run_id in drift.run_ids}
+        resonators.append(
+            ResonatorRuns(key, name, bool(pinned), outcome, last, model, runs[key], since, seen)
+        )
     return resonators

@@ -28,7 +28,11 @@ def supersede(session: Session, run_ids: Sequence[int], sound: bool) -> None:
 def supersede_outdated(session: Session, resonators: Sequence[ResonatorRuns]) -> int:
     """Returns how many runs."""
     free = [resonator for resonator in resonators if not (resonator.pinned or resonator.lacks_runs)]
-    old = {run.id for resonator in free for run in (*resonator.overtaken, *_across_drift(resonator))}
+    old = {
+        run.id
+        for resonator in free
+        for run in (*resonator.overtaken, *resonator.checks, *_across_drift(resonator))
+    }
     bad = {run.id for resonator in free for run in _taken_again(resonator)} - old
     supersede(session, sorted(old), sound=True)
     supersede(session, sorted(bad), sound=False)

@@ -143,15 +143,34 @@ def test_a_rollback_takes_a_model_off_the_timeline(at_dusk, lasers, tiny_recipe)
     assert not chosen(at_dusk, -1)[0].stale
 
 
-def test_one_laser_at_dawn_gives_the_gain_and_counts_as_drifted(at_dusk, tmp_path):
-    options = {"resonators": 1, "dead_fraction": 0, "pulses": 400, "gains": {NAME: 0.965}}
-    check = tiny_array.some_runs(at_dusk.path / "inbox" / "dawn", [NAME], slice(1), hours=10, **options)
-    vf.ingest(at_dusk, check, 1)
-    check.unlink()
+def one_laser(folder, hours, gain):
+    options = {"resonators": 1, "dead_fraction": 0, "pulses": 400, "gains": {NAME: gain}, "hours": hours}
+    return tiny_array.some_runs(folder, [NAME], slice(4, 5), **options)
+
+
+def gains(home):
+    return [point.gain for hours in (2, 8) for point in chosen(home, hours)[1].timeline]
+
+
+@pytest.mark.parametrize("way", ["together", "apart"])
+def test_single_lasers_give_the_gain_through_the_night(way, empty, lasers, tiny_recipe, tmp_path):
+    manifests = [lasers[0], one_laser(tmp_path / "5", 5, 0.985), one_laser(tmp_path / "10", 10, 0.97)]
+    for manifest in [joined(tmp_path / "all.csv", *manifests)] if way == "together" else manifests:
+        vf.ingest(empty, manifest, 1)
+        assert vf.recalibrate(empty, 1, recipe=tiny_recipe).complete
+    assert len(vf.history(empty, NAME).events) == 1
+    assert (found := gains(empty)) == pytest.approx([1, 0.985, 0.985, 0.97], abs=0.012)
+    assert found[0] > found[1] > found[3]
+    vf.recalibrate(empty, 1, recipe=tiny_recipe, force=True, replace=True)
+    assert len(vf.history(empty, NAME).events) == 2 and gains(empty) == found
+
+
+def test_a_drift_that_cannot_be_retrained_is_counted(at_dusk, tmp_path):
+    vf.ingest(at_dusk, one_laser(tmp_path / "dawn", 10, 0.85), 1)
     night = vf.nightly(at_dusk, 1, export=False, report=False)
     assert "drifted 1, left with a stale model 1" in night.headline
-    dusk, dawn = chosen(at_dusk, 5)[1].timeline
-    assert (dusk.gain, dusk.model) == (1, dawn.model) and dawn.gain == pytest.approx(0.965, abs=0.012)
+    resonator, loaded = chosen(at_dusk, 5)
+    assert resonator.stale and not loaded.timeline
 
 
 def test_runs_carry_their_dates_and_their_sweep(at_dusk):
