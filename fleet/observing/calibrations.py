@@ -123,10 +123,7 @@ class Calibrations:
             )
         elif better and self.estimator is None:
             resonator = _noted(resonator, f"measured with the {better} estimator, which beats its network")
-        if (hours := resonator.hours_from_calibration or 0) > _NEAR_HOURS:
-            between = all(near[0].span < span < near[-1].span for near, span in dated)
-            where = "lie between two sets of lasers" if between else "have lasers on one side only"
-            resonator = _noted(resonator, f"the data {where}: up to {hours:,.1f} hours from the nearest")
+        resonator = with_distance(resonator, dated)
         if row.decision == Decision.WITHHELD:
             doubt = f"its calibration was flagged, and has not been accepted: {row.decision_reason}"
             return replace(resonator, problems=[*resonator.problems, doubt])
@@ -166,6 +163,17 @@ def with_model(resonator: ObservedResonator, row: Row, array: str) -> ObservedRe
 
 def _noted(resonator: ObservedResonator, note: str) -> ObservedResonator:
     return replace(resonator, notes=[*resonator.notes, note])
+
+
+def with_distance(
+    resonator: ObservedResonator, dated: Sequence[tuple[Sequence[Anchor], Span]]
+) -> ObservedResonator:
+    """With a note if it is far in time from lasers. `dated` has each file's span, and the anchors near it."""
+    if (hours := resonator.hours_from_calibration or 0) <= _NEAR_HOURS:
+        return resonator
+    between = all(near[0].span < span < near[-1].span for near, span in dated)
+    where = "lie between two sets of lasers" if between else "have lasers on one side only"
+    return _noted(resonator, f"the data {where}: up to {hours:,.1f} hours from the nearest")
 
 
 def with_doubts(

@@ -89,7 +89,7 @@ def from_catalog(
     if earlier:
         if earlier["image_sha256"]:
             raise FleetError("That result was made with an image. Give the image with --image.")
-        _require_same("That result", cooldown, array, earlier["cooldown"], earlier["array"])
+        require_same("That result", cooldown, array, earlier["cooldown"], earlier["array"])
         cooldown, array = earlier["cooldown"], earlier["array"]
     with home.session() as session:
         found = find_cooldown(session, cooldown, array)
@@ -106,7 +106,7 @@ def from_catalog(
     resonators = {}
     for name in names.values():
         status = statuses.get(name)
-        resonator = _placed(name, status, beam_map)
+        resonator = placed(name, status, beam_map)
         if used_before is not None:
             resonator = _as_before(resonator, used_before.get(name, {}), by_uid, known)
         elif status and not status.masked and (key := status.calibration_id or withheld.get(name)) in rows:
@@ -131,7 +131,7 @@ def _as_before(
     if not uid:
         return replace(resonator, state=Use.FLAGGED, notes=["no model in the earlier result"])
     if not ids.keys() >= {uid, *(each["uid"] for each in anchors)}:
-        return _failed(resonator, "the earlier result's model has been pruned from this home")
+        return failed(resonator, "the earlier result's model has been pruned from this home")
     known.usual[resonator.id] = ids[uid]
     known.anchors[resonator.id] = [
         Anchor(
@@ -156,27 +156,15 @@ def from_image(
     with image_errors():
         image = Image.open(folder)
         checksum, manifest = image.checksum, image.manifest
-    _require_same(f"The image {folder}", cooldown, array, manifest.cooldown, manifest.array)
+    require_same(f"The image {folder}", cooldown, array, manifest.cooldown, manifest.array)
     channels = {c.resonator: (board, c) for board in manifest.boards for c in board.channels if c.resonator}
-    spelling = respellings(ids, channels)
-    names, notes, statuses, beam_map = {id: spelling.get(id, id) for id in ids}, [], {}, {}
-    if home:
-        with home.session() as session:
-            same = (
-                select(Cooldown)
-                .filter_by(number=manifest.cooldown)
-                .join(Array)
-                .filter_by(name=manifest.array)
-            )
-            if found := session.scalar(same):
-                names, notes = resolve_ids(session, found.array, found, ids, skip_stale=True)
-                statuses, beam_map = _statuses(session, found), _beam_map(session, found.array)
+    names, notes, statuses, beam_map = known_to_home(home, manifest.array, manifest.cooldown, ids, channels)
     resonators, keys = {}, {}
     for name in names.values():
         status = statuses.get(name)
-        resonator = _placed(name, status, beam_map)
+        resonator = placed(name, status, beam_map)
         if name not in channels:
-            resonators[name] = _failed(resonator, "no channel in the image, and so no photons")
+            resonators[name] = failed(resonator, "no channel in the image, and so no photons")
             continue
         board, channel = channels[name]
         resonator = replace(resonator, feedline=board.feedline, frequency_hz=channel.frequency_hz)
@@ -204,7 +192,21 @@ def from_image(
     )
 
 
-def _require_same(what: str, cooldown: int | None, array: str | None, *held: int | str) -> None:
+def known_to_home(
+    home: Home | None, array: str, cooldown: int, ids: Collection[str], exported: Collection[str]
+) -> tuple[dict[str, str], list[str], dict[str, ResonatorStatus], dict[str, Position]]:
+    """Each ID's resonator, notes on those, the statuses and the beam map, if a home has the cooldown."""
+    if home:
+        with home.session() as session:
+            same = select(Cooldown).filter_by(number=cooldown).join(Array).filter_by(name=array)
+            if found := session.scalar(same):
+                names, notes = resolve_ids(session, found.array, found, ids, skip_stale=True)
+                return names, notes, _statuses(session, found), _beam_map(session, found.array)
+    spelling = respellings(ids, exported)
+    return {id: spelling.get(id, id) for id in ids}, [], {}, {}
+
+
+def require_same(what: str, cooldown: int | None, array: str | None, *held: int | str) -> None:
     for kind, asked, its in zip(("cooldown", "array"), (cooldown, array), held, strict=True):
         if asked is not None and asked != its:
             raise FleetError(f"{what} is of {kind} {its!r}, not of {kind} {asked!r}.")
@@ -220,7 +222,7 @@ def _beam_map(session: Session, array: Array) -> dict[str, Position]:
     return {name: Position(x, y, flag or 0) for name, x, y, flag in rows if x is not None and y is not None}
 
 
-def _placed(name: str, status: ResonatorStatus | None, beam_map: Mapping[str, Position]) -> ObservedResonator:
+def placed(name: str, status: ResonatorStatus | None, beam_map: Mapping[str, Position]) -> ObservedResonator:
     resonator = ObservedResonator(name)
     if (position := beam_map.get(name)) and not position.flag:
         resonator = replace(resonator, pixel_x=position.x, pixel_y=position.y)
@@ -231,7 +233,7 @@ def _placed(name: str, status: ResonatorStatus | None, beam_map: Mapping[str, Po
     )
 
 
-def _failed(resonator: ObservedResonator, problem: str) -> ObservedResonator:
+def failed(resonator: ObservedResonator, problem: str) -> ObservedResonator:
     return replace(resonator, state=Use.FAILED, problems=[problem])
 
 
@@ -239,7 +241,7 @@ def _without_model(
     resonator: ObservedResonator, status: ResonatorStatus | None, cooldown: int
 ) -> ObservedResonator:
     if status is None:
-        return _failed(resonator, f"not known in cooldown {cooldown}, and so no model and no photons")
+        return failed(resonator, f"not known in cooldown {cooldown}, and so no model and no photons")
     if status.masked:
         return replace(resonator, state=Use.MASKED, notes=["masked, and so no photons"])
     if status.state == State.FLAGGED:
@@ -248,4 +250,4 @@ def _without_model(
             state=Use.FLAGGED,
             notes=[f"flagged as {status.reason}, and so no model and no photons"],
         )
-    return _failed(resonator, f"no model yet. Run `venom-fleet recalibrate --cooldown {cooldown}`")
+    return failed(resonator, f"no model yet. Run `venom-fleet recalibrate --cooldown {cooldown}`")
