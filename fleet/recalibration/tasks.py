@@ -92,6 +92,7 @@ def make_tasks(
                 and not (request.replace or earlier)
                 and _same_count_rate(row, request)
                 and left_out[row.resonator_id].isdisjoint(row.run_checksums)
+                and not (row.resonator_id in stale and _is_of_another_time(row, runs[row.resonator_id]))
             }
             contents = _contents(
                 session, {*starts.values(), *(row.id for row in incumbents.values())}, check_models
@@ -161,6 +162,12 @@ def _overruled(
     return accepted, left_out
 
 
+def _is_of_another_time(deployed: Row, runs: Sequence[Run]) -> bool:
+    """A model of earlier lasers stays in use for their time, so a new one takes nothing from it."""
+    span = calibration_span(runs)
+    return bool(span and deployed.end_unix_s is not None and deployed.end_unix_s < span.start_unix_s)
+
+
 def _same_count_rate(deployed: Row, request: Request) -> bool:
     """The gate compares lone pulses, which cannot show what another rate gains: that is a first model."""
     return (deployed.recipe or {}).get("count_rate_hz") == request.recipe.count_rate_hz
@@ -181,7 +188,12 @@ def _deployed(session: Session, cooldown: Cooldown, resonator_ids: Sequence[int]
     """The resonators' deployed models in this cooldown and the earlier ones, oldest first."""
     query = (
         select(
-            *(Deployment.resonator_id, Deployment.cooldown_id, Calibration.run_checksums),
+            *(
+                Deployment.resonator_id,
+                Deployment.cooldown_id,
+                Calibration.run_checksums,
+                Calibration.end_unix_s,
+            ),
             *(Calibration.id, Calibration.weights_key, Calibration.validation_fraction, Job.recipe),
         )
         .join(Calibration, Calibration.id == Deployment.calibration_id)

@@ -14,10 +14,10 @@ import numpy as np
 
 from ...firmware_export.stock.fitting import stock_r
 from ...model.calibration.calibrate import Calibrated, calibrate, training_set_for
-from ...model.calibration.comparison import Comparison, compare
+from ...model.calibration.comparison import Comparison, at_models_tone, compare
 from ...model.calibration.count_rate import PulseEdge, measure_edge
-from ...model.calibration.run_checks import run_heights
 from ...model.calibration.run_gains import learn_wander
+from ...model.calibration.run_review import run_heights
 from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection, select
 from ...model.calibration.shared_backbone import calibrate_on_backbone
@@ -293,6 +293,7 @@ def _compare(new: Calibrated, pulses: Pulses, selection: Selection, task: Traini
 def _best_energies(model: Calibrated, pulses: Pulses | None = None) -> Callable[[np.ndarray], np.ndarray]:
     """For records like `pulses`, or else like the model's own."""
     estimator = model.estimator if pulses is None else model.estimator.following(pulses)
+    tone = np.asarray if pulses is None else at_models_tone(estimator, pulses)
     if model.best_estimator != "optimal-filter":
-        return estimator.energies
-    return lambda traces: model.optimal_filter.predict(traces, estimator.front_end.trigger_index)[0]
+        return lambda traces: estimator.energies(tone(traces))
+    return lambda traces: model.optimal_filter.predict(tone(traces), estimator.front_end.trigger_index)[0]
