@@ -21,7 +21,7 @@ from ...model.crowding.tail_screen import TailScreen
 from ...model.crowding.tails import Tails
 from ...model.crowding.timing import EdgeTiming
 from ...model.crowding.training import FitOutputs
-from ...model.following.operating_point import OperatingPoint
+from ...model.following.operating_point import LevelSlope, OperatingPoint
 from ...model.front_end.geometry import Geometry
 from ...model.front_end.screen import Screen
 from ...model.front_end.tail_geometry import TailGeometry
@@ -66,9 +66,9 @@ SCHEMA: dict[type, list[Key]] = {
         *_keys(
             "rest unit noise noise_samples decay_samples bend bend_error detuning detuning_error", since=3
         ),
-        *_keys("swept kerr angle_error noise_error offset_scatter level_scatter roughness", since=3),
-        *_keys("slope slope_error", since=3),
+        *_keys("swept kerr angle_error noise_error offset_scatter level_scatter roughness slopes", since=3),
     ],
+    LevelSlope: _keys("value error", since=3),
     RecordChecks: [
         *_keys("quiescent quiescent_limit noise_rms noise_limit shape whitening", since=2),
         *_keys("misfit_limit misfit_slope first_onset last_onset declared_trigger", since=2),

@@ -38,10 +38,12 @@ def at_one_tone(pulses: Pulses, validation_fraction: float, limits: Limits) -> O
         recorded = _rows(pulses.traces, members)
         for part in follower.records(recorded, baseline_of(timing), timing.trigger_index, is_train[members]):
             stop = done + len(part.samples)
-            traces[members[done:stop]] = part.samples
+            # Without a loop, a level that drifts is left for the calibration to learn from.
+            samples = part.samples if point.bend or part.verdict else recorded[done:stop]
+            traces[members[done:stop]] = samples
             # The map would round off a flat top, by which the screen knows a clipped pulse.
             clipped = done + np.unique(part.clipped // traces.shape[1])
-            moved = part.samples[clipped - done, :1] - recorded[clipped, :1]
+            moved = samples[clipped - done, :1] - recorded[clipped, :1]
             traces[members[clipped]], done = recorded[clipped] + moved, stop
             if part.verdict and part.verdict.flag:
                 unfollowed.setdefault(run, part.verdict)

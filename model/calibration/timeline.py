@@ -52,7 +52,7 @@ class Timeline:
         if point and len(self._readings) > 1:
             first, last = self._readings[0], self._readings[-1]
             change, drift = float(np.mean(last.log_gain - first.log_gain)), last.drift - first.drift
-            unknown = (2 * point.bend_error if point.bend else point.slope_error) ** 2
+            unknown = (2 * point.bend_error if point.bend else point.slope("venom").error) ** 2
             by_time = min(2 * limits.gain_wander, abs(change)) ** 2
             self._by_drift = change * drift * unknown / (unknown * drift**2 + by_time + 1e-30)
 
@@ -109,16 +109,19 @@ def _reading(model: Calibrated, moment: Moment, limits: Limits) -> _Reading | No
     )
     if own.shape[2] != theirs.shape[2] or geometry.sample_rate_hz != their_geometry.sample_rate_hz:
         return None
-    theirs, drift = moved_earlier(theirs, their_geometry.before - geometry.before, own.shape[1]), 0.0
+    theirs = moved_earlier(theirs, their_geometry.before - geometry.before, own.shape[1])
+    drift = by_level = 0.0
     if (point := estimator.operating_point) and (their_point := other.estimator.operating_point):
         change = Change.of(point, Evidence.of_point(their_point, abs(point.unit)))
         if abs(change.linewidths) > limits.detuning_linewidths:
             return None
         theirs, drift = change.restore(theirs, their_point.rest), change.drift
+        by_level = point.slope("venom").value * drift
     cut = replace(estimator, front_end=replace(estimator.front_end, trigger_index=geometry.before))
     # A mean pulse has no noise, and may be read a little differently for that. So is the model's own.
     their_ev = other.pulse_summary.lines_ev
     ratio = cut.energies(theirs) / their_ev / np.interp(their_ev, lines_ev, cut.energies(own) / lines_ev)
+    ratio /= 1 + by_level
     within = (their_ev > 0.9 * lines_ev[0]) & (their_ev < 1.1 * lines_ev[-1])
     if not within.any() or not np.all(np.abs(ratio[within] - 1) < _FARTHEST_GAIN):
         return None

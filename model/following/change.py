@@ -83,7 +83,6 @@ class Change:
         variance = weights[likely] @ (variances + np.real(restored[:, 0] - 1) ** 2)
         # A far point that is wrong by η along the circle leaves a gain of 2η for each unit of detuning.
         unknown = 2 * point.bend_error * values[best, Cause.DETUNING]
-        unknown = math.hypot(unknown, point.slope_error * values[best, Cause.OFFSET_RE])
         return cls(
             point,
             values[best],
@@ -162,8 +161,7 @@ def _map(point: OperatingPoint, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
     shift = x[..., Cause.DETUNING] * point.detuning * (1 + 1j * x[..., Cause.SIDEWAYS])
     nearer = 1 / (1 + point.bend * shift)  # the distance to the far point, over the calibration's
     readout = np.exp(x[..., Cause.GAIN] + 1j * (x[..., Cause.TURN] + x[..., Cause.TWIST]))
-    level = np.exp(point.slope * x[..., Cause.OFFSET_RE])
-    return readout * level * nearer**2, point.bend * (1 - nearer), shift
+    return readout * nearer**2, point.bend * (1 - nearer), shift
 
 
 def _expected(point: OperatingPoint, x: np.ndarray) -> np.ndarray:

@@ -254,7 +254,8 @@ def steady_parts(levels: np.ndarray, point: OperatingPoint, first: int = 0) -> l
         weights = before * (len(known) - before) / len(known)
         steps = np.abs(centred.cumsum()[before - 1]) / weights
         best = int(np.argmax(steps**2 * weights))
-        least = min(_LEAST_STEP, _LEAST_GAIN_STEP / (abs(point.slope) or 1e-9)) * abs(point.unit)
+        steepest = max((abs(slope.value) for slope in point.slopes.values()), default=0.0)
+        least = min(_LEAST_STEP, _LEAST_GAIN_STEP / (steepest or 1e-9)) * abs(point.unit)
         if steps[best] > least and steps[best] ** 2 * weights[best] > _STEP_CHI_SQUARED * centred.var():
             cut = int(known[before[best]])
             return steady_parts(levels[:cut], point, first) + steady_parts(levels[cut:], point, first + cut)

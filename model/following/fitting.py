@@ -72,7 +72,7 @@ def fit_operating_point(train: Pulses, timing: Timing) -> OperatingPoint | None:
         across = np.imag((np.array([run.rest for run in usual]) - point.rest) / point.unit / point.detuning)
         point = replace(point, offset_scatter=max(point.offset_scatter, robust.median_and_sigma(across)[1]))
     if not point.bend:
-        return replace(point, **_level_slope(train, timing, point))
+        return point
     return _swept(point, train.loop) or _proportional(point, train, timing)
 
 
@@ -171,7 +171,3 @@ def _proportional(point: OperatingPoint, train: Pulses, timing: Timing) -> Opera
         bend_error=point.bend_error * math.sqrt(1 - share),
         detuning=math.copysign(1, bend.imag) * 1j * abs(bend) / bend,
     )
-
-
-def _level_slope(train: Pulses, timing: Timing, point: OperatingPoint) -> dict[str, float]:
-    return {}

@@ -8,9 +8,17 @@ is linear in both, if `rest + unit / bend` is the loop's far point. A pulse move
 about 1 for the highest line, and a drift of the tone adds a constant to s.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+
+
+@dataclass(frozen=True)
+class LevelSlope:
+    """The relative change of a reading when the quiescent level rises by one height."""
+
+    value: float = 0.0
+    error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -33,8 +41,10 @@ class OperatingPoint:
     offset_scatter: float = 0.008  # of the mixer's offset from run to run, in I and in Q
     level_scatter: float = np.inf  # of the quiescent level within a run
     roughness: float = 0.05  # of quiet samples: see `Survey`
-    slope: float = 0.0  # without a loop: the change of gain for a rise of the quiescent level by one height
-    slope_error: float = 0.0
+    slopes: dict[str, LevelSlope] = field(default_factory=dict)  # by estimator, where there is no loop
+
+    def slope(self, estimator: str) -> LevelSlope:
+        return self.slopes.get(estimator, LevelSlope())
 
     def linear(self, w: np.ndarray | complex) -> np.ndarray | complex:
         return w / (1 - self.bend * w)

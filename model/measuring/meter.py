@@ -5,6 +5,7 @@ Every route to a photon passes the same steps:
     samples → gaps → follower → front end → estimator → flag rules → verdicts on groups → rows
 """
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, Self
@@ -12,6 +13,7 @@ from typing import Literal, Self
 import numpy as np
 
 from ..flags import CONTAMINATED, FLAG, PhotonFlag
+from ..following.operating_point import LevelSlope
 from ..readout.setup import Readout
 from .candidates import Candidates, Finder, Method
 from .crowded import CrowdedFinder
@@ -71,6 +73,7 @@ class Meter:
         front_end, checks, own = estimator.front_end, estimator.checks, estimator.operating_point
         point = own or (checks and checks.operating_point(front_end))
         self._follower = Follower(point, bool(own) and together) if point else None
+        self._slope = own.slope("venom") if own else LevelSlope()
         held = _LEAST_HELD if front_end.signals == 2 else max(4 * _LEAST_HELD, front_end.geometry.after)
         self._gaps, self._fed = Gaps(held if together and point and point.noise else None), 0
         self._segment: Segment | None = None
@@ -80,11 +83,14 @@ class Meter:
         cls, calibrated: Calibration, name: EstimatorName | None = "venom", limits: Limits = USUAL_LIMITS
     ) -> Self:
         """Without a `name`, by its best estimator. Raises ValueError where it lacks the one that is named."""
-        estimator, method = calibrated.estimator, method_named(name or calibrated.best_estimator, calibrated)
+        name = name or calibrated.best_estimator
+        estimator, method = calibrated.estimator, method_named(name, calibrated)
         trigger = Trigger.fit(calibrated.pulse_summary.mean_records[0], estimator.front_end.geometry)
         r = calibrated.best_score.r
         meter = cls(estimator, trigger, method).within(limits, r if r > 1 else None)
         meter.readout = calibrated.readout
+        if estimator.operating_point:
+            meter._slope = estimator.operating_point.slope(name)
         return meter
 
     def within(self, limits: Limits, r: float | None = None) -> Self:
@@ -166,8 +172,10 @@ class Meter:
         rows = found.rows
         for name, values in vars(self._method.measure(found.at_noise(followed.noise))).items():
             rows[name] = values
-        rows["drift"], rows["drift_error"] = followed.drift, followed.error
         self._measure_shapes(rows, slice(None), found)
+        rows["energy_ev"] /= 1 + self._slope.value * followed.drift
+        rows["drift"] = followed.drift
+        rows["drift_error"] = math.hypot(followed.error, self._slope.error * followed.drift)
         count = int(rows["primary"].sum()) if self._noun == "records" else len(rows)
         self._note(followed.verdict, rows, count)
         return rows
