@@ -20,7 +20,10 @@ _SURE_SIGMAS = 3.0
 
 
 def with_level_slopes(
-    point: OperatingPoint | None, baseline: np.ndarray, line_ev: np.ndarray, energies: Mapping[str, np.ndarray]
+    point: OperatingPoint | None,
+    baseline: np.ndarray,
+    line_ev: np.ndarray,
+    energies: Mapping[str, np.ndarray],
 ) -> OperatingPoint | None:
     """From the training records, in their order: their baselines, lines, and energies by each estimator."""
     if point is None or point.bend or len(baseline) < _FEWEST:
@@ -33,7 +36,9 @@ def with_level_slopes(
     # The noise of a record's own baseline also moves its energy, but is no drift and is not in `slow`.
     if np.corrcoef(level, slow)[0, 1] * math.sqrt(len(level)) < 2 * _SURE_SIGMAS:
         return point
-    return replace(point, slopes={name: _slope(level, slow, line_ev, each) for name, each in energies.items()})
+    return replace(
+        point, slopes={name: _slope(level, slow, line_ev, each) for name, each in energies.items()}
+    )
 
 
 def _slope(level: np.ndarray, slow: np.ndarray, line_ev: np.ndarray, energy_ev: np.ndarray) -> LevelSlope:

@@ -17,7 +17,7 @@ from ..front_end.windows import FrontEnd
 from ..network.backend import evaluate
 from ..network.weights import QuantisedWeights, Weights
 from ..pulses import RATE_TOLERANCE, Pulses
-from .candidates import Candidates, Finder, LonePulses
+from .candidates import Candidates, Finder
 from .crowded import CrowdedFinder
 from .lone import LoneFinder
 from .record_checks import RecordChecks
@@ -114,8 +114,6 @@ class Estimator:
         self, found: Candidates, energy_ev: np.ndarray, screened: np.ndarray | None = None
     ) -> np.ndarray:
         """`screened` holds the flags of a front end other than that for lone pulses."""
-        if not isinstance(found, Candidates):
-            found = Candidates(energy_ev, lone=LonePulses(self.front_end, energy_ev, found))
         if screened is None:
             assert found.lone
             screened = self.screen.flags(found.lone.windows, found.lone.front_end)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..flags import CONTAMINATED, PhotonFlag
+from ..flags import CONTAMINATED, FLAG, PhotonFlag
 from ..front_end.onset import moved_earlier
 from .estimator import Estimator
 from .follower import UNLIKE
@@ -21,6 +21,8 @@ GROUP = 1024  # photons that are judged together
 _FEWEST = 8
 # Of the median residual, in χ². Real pulses between their lines reach 0.7, and an error of 3% gives about 2.
 _LARGEST_MISFIT = 2.0
+_LARGEST_FOLLOWED_MISFIT = 4.0  # where the follower has taken out a gain and a turn, the subtle causes
+_USUALLY_MISSHAPEN, _ENERGY_BANDS = 0.02, 6
 _MANY = 0.2  # share of the photons
 _KNOWN_SHAPES = 0.75  # the middle of the range of energies. Beyond the outer lines, the shape is a guess.
 
@@ -65,6 +67,25 @@ def judge_group(estimator: Estimator, rows: np.ndarray) -> Verdict | None:
     return _judge_shape(estimator, rows) or _judge_flags(rows["flag"])
 
 
+def forgive_shared_shape(estimator: Estimator, rows: np.ndarray) -> None:
+    """Clears the flag of lone pulses that differ from the calibration's only as their neighbours do.
+
+    Drift changes every pulse's shape a little, which would flag the tail of their scatter. Whether the shared
+    change matters is for `judge_group` to say.
+    """
+    checks, flag = estimator.checks, rows["flag"]
+    whole = np.flatnonzero((flag & ~FLAG(PhotonFlag.SHAPE) == 0) & np.isfinite(rows["drift_error"]))
+    if not checks or len(whole) < 4 * _FEWEST or np.mean(flag[whole] != 0) < _USUALLY_MISSHAPEN:
+        return
+    whole = whole[np.argsort(rows["energy_ev"][whole])]
+    residuals, energy_ev = rows["residual"][whole].astype(np.float32), rows["energy_ev"][whole]
+    for part in np.array_split(np.arange(len(whole)), min(len(whole) // (4 * _FEWEST), _ENERGY_BANDS)):
+        shared = np.median(residuals[part], axis=0)
+        if shared @ shared < 2 * _LARGEST_FOLLOWED_MISFIT:
+            own = checks.beyond_limit(residuals[part] - shared, energy_ev[part], estimator.scale.range_ev)
+            flag[whole[part[~own]]] = 0
+
+
 def _judge_shape(estimator: Estimator, rows: np.ndarray) -> Verdict | None:
     checks, (low, high), geometry = estimator.checks, estimator.scale.range_ev, estimator.front_end.geometry
     usable = np.isfinite(rows["residual"][:, 0]) & (rows["flag"] & CONTAMINATED == 0)
@@ -80,7 +101,8 @@ def _judge_shape(estimator: Estimator, rows: np.ndarray) -> Verdict | None:
     step *= 1.5 / (box_edges(geometry)[1] * geometry.decimation)
     residual = residual - np.clip(residual @ step / (step @ step + 1e-12), -1, 1) * step
     chance = math.pi / 2 * FEATURES / usable.sum()
-    verdict = Verdict(UNLIKE, "", PhotonFlag.SHAPE, float(residual @ residual) - _LARGEST_MISFIT, chance, 0)
+    largest = _LARGEST_FOLLOWED_MISFIT if estimator.operating_point else _LARGEST_MISFIT
+    verdict = Verdict(UNLIKE, "", PhotonFlag.SHAPE, float(residual @ residual) - largest, chance, 0)
     return verdict if verdict.severity(4) > 1 else None
 
 

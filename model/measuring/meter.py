@@ -21,12 +21,13 @@ from .estimator import Estimator
 from .estimators import Calibration, method_named
 from .faults import Gaps
 from .follower import Followed, Follower
-from .judging import GROUP, UNCHECKED, in_groups, judge_group, realigned
+from .judging import GROUP, UNCHECKED, forgive_shared_shape, in_groups, judge_group, realigned
 from .lone import LoneFinder, lone_candidates
 from .rows import PHOTON, Prediction, as_samples, joined, photon_rows, prediction_of
 from .segments import Segment
 from .trigger import Trigger
 from .verdicts import USUAL_LIMITS, Limits, Verdict
+from .weights import Spacing, photon_weights
 
 EstimatorName = Literal["venom", "optimal-filter", "multi-pulse"]
 
@@ -66,6 +67,8 @@ class Meter:
         self.late = 0  # by how many samples a file's pulses begin later than the calibration's did
         self.live: list[tuple[int, int]] = []  # the samples of a stream in which a whole photon could trigger
         self.lost = 0  # the samples in a stream's gaps, or the records that hold NaN
+        self._crowded = bool(estimator.tails) and not self._method.lone
+        self.spacing = Spacing.of(estimator.front_end.geometry, crowded=self._crowded)
         self._new_finder = finder or (lambda: self._finder(trigger))
         self._findings: dict[str, tuple[Verdict, int]] = {}
         self._unjudged, self._judged, self._noun = np.empty(0, PHOTON), 0, "photons"
@@ -101,7 +104,7 @@ class Meter:
 
     def _finder(self, trigger: Trigger | None) -> Finder:
         front_end, tails, method = self.estimator.front_end, self.estimator.tails, self._method
-        if tails and not method.lone:
+        if tails and self._crowded:
             return CrowdedFinder(front_end, tails, method.fit)
         return LoneFinder(front_end, trigger, method.span)
 
@@ -205,7 +208,7 @@ class Meter:
             whole = realigned(whole, self.late, estimator, self._method.span)
             estimator.front_end.span(whole)
             rows = self._in_records(whole, finder) if len(whole) else np.empty(0, PHOTON)
-            self._note(judge_group(estimator, rows[rows["primary"]]), rows, len(whole))
+            self._judge(rows, in_stream=False)
             rows["record"] = np.flatnonzero(finite)[rows["record"]]
             if len(void := np.flatnonzero(~finite)):
                 nothing = {"energy_ev": np.nan, "sigma_ev": np.nan, "flag": PhotonFlag.EMPTY, "primary": True}
@@ -242,10 +245,19 @@ class Meter:
         while len(waiting) - done >= 2 * GROUP or (last and done < len(waiting)):
             size = GROUP if len(waiting) - done >= 2 * GROUP else len(waiting) - done
             group = waiting[done : done + size]
-            self._note(judge_group(self.estimator, group), group, size)
+            self._judge(group, in_stream=True)
             done, self._judged = done + size, self._judged + size
         self._unjudged = waiting[done:]
         return waiting[:done] if self._together else rows
+
+    def _judge(self, rows: np.ndarray, in_stream: bool) -> None:
+        """A group's rows get their last flags, and then their weights."""
+        if self.estimator.operating_point and not self._crowded:
+            forgive_shared_shape(self.estimator, rows)
+        counted = rows if in_stream else rows[rows["primary"]]
+        self._note(judge_group(self.estimator, counted), rows, len(counted))
+        arrival = rows["arrival"] if in_stream else None
+        rows["weight"] = photon_weights(rows["energy_ev"], rows["flag"], arrival, self.spacing)
 
     def _note(self, finding: Verdict | None, rows: np.ndarray, count: int) -> None:
         if finding:
@@ -259,10 +271,6 @@ class Meter:
 class Measured:
     prediction: Prediction
     notes: tuple[str, ...]
-
-
-def photons_for(estimator: Estimator, trigger: Trigger | None, _: None) -> Meter:
-    return Meter(estimator, trigger, together=False)
 
 
 def measure_records(

@@ -104,8 +104,12 @@ class RecordChecks:
     def misshapen(
         self, windows: Windows, front_end: FrontEnd, energy_ev: np.ndarray, range_ev: Range
     ) -> np.ndarray:
-        misfit = (self.residuals(windows, front_end, energy_ev, range_ev) ** 2).sum(axis=1)
-        return misfit > self.misfit_limit + self.misfit_slope * _place(energy_ev, range_ev)
+        return self.beyond_limit(self.residuals(windows, front_end, energy_ev, range_ev), energy_ev, range_ev)
+
+    def beyond_limit(self, residuals: np.ndarray, energy_ev: np.ndarray, range_ev: Range) -> np.ndarray:
+        return (residuals**2).sum(axis=1) > self.misfit_limit + self.misfit_slope * _place(
+            energy_ev, range_ev
+        )
 
     def operating_point(self, front_end: FrontEnd) -> OperatingPoint:
         """As far as a model that does not store one shows it, in the boxes on its pulses' decay."""

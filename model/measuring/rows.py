@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -32,10 +31,6 @@ class Prediction:
     energy_ev: np.ndarray
     sigma_ev: np.ndarray
     flag: np.ndarray  # a `PhotonFlag` for each record
-
-    @staticmethod
-    def of(outputs: np.ndarray, flag: np.ndarray, scale: Any) -> "Prediction":
-        return scale.prediction(outputs, flag)
 
     def __iter__(self) -> Iterator[dict[str, float]]:
         """Its rows, so that `pandas.DataFrame` takes it."""
