@@ -22,7 +22,7 @@ _FEWEST = 8
 # Of the median residual, in χ². Real pulses between their lines reach 0.7, and an error of 3% gives about 2.
 _LARGEST_MISFIT = 2.0
 _LARGEST_FOLLOWED_MISFIT = 4.0  # where the follower has taken out a gain and a turn, the subtle causes
-_USUALLY_MISSHAPEN, _ENERGY_BANDS = 0.02, 6
+_USUALLY_MISSHAPEN, _ENERGY_BANDS = 0.05, 32
 _MANY = 0.2  # share of the photons
 _KNOWN_SHAPES = 0.75  # the middle of the range of energies. Beyond the outer lines, the shape is a guess.
 
@@ -70,20 +70,20 @@ def judge_group(estimator: Estimator, rows: np.ndarray) -> Verdict | None:
 def forgive_shared_shape(estimator: Estimator, rows: np.ndarray) -> None:
     """Clears the flag of lone pulses that differ from the calibration's only as their neighbours do.
 
-    Drift changes every pulse's shape a little, which would flag the tail of their scatter. Whether the shared
-    change matters is for `judge_group` to say.
+    Drift changes every pulse's shape a little, and beyond the outer lines the shape is a guess. Whether a
+    change that all energies share matters is for `judge_group` to say.
     """
-    checks, flag = estimator.checks, rows["flag"]
-    whole = np.flatnonzero((flag & ~FLAG(PhotonFlag.SHAPE) == 0) & np.isfinite(rows["drift_error"]))
-    if not checks or len(whole) < 4 * _FEWEST or np.mean(flag[whole] != 0) < _USUALLY_MISSHAPEN:
-        return
-    whole = whole[np.argsort(rows["energy_ev"][whole])]
-    residuals, energy_ev = rows["residual"][whole].astype(np.float32), rows["energy_ev"][whole]
-    for part in np.array_split(np.arange(len(whole)), min(len(whole) // (4 * _FEWEST), _ENERGY_BANDS)):
-        shared = np.median(residuals[part], axis=0)
-        if shared @ shared < 2 * _LARGEST_FOLLOWED_MISFIT:
-            own = checks.beyond_limit(residuals[part] - shared, energy_ev[part], estimator.scale.range_ev)
-            flag[whole[part[~own]]] = 0
+    checks, flag, range_ev = estimator.checks, rows["flag"], estimator.scale.range_ev
+    whole = (flag & ~FLAG(PhotonFlag.SHAPE) == 0) & np.isfinite(rows["drift_error"])
+    band = np.digitize(rows["energy_ev"], np.linspace(*range_ev, _ENERGY_BANDS + 1))
+    for each in np.unique(band[whole & (flag != 0)]):
+        members = np.flatnonzero(whole & (band == each))
+        if not checks or len(members) < _FEWEST or np.mean(flag[members] != 0) < _USUALLY_MISSHAPEN:
+            continue
+        residuals = rows["residual"][members].astype(np.float32)
+        shared = np.median(residuals, axis=0)
+        if shared @ shared < 2 * checks.misfit_limit:
+            flag[members[~checks.beyond_limit(residuals - shared, rows["energy_ev"][members], range_ev)]] = 0
 
 
 def _judge_shape(estimator: Estimator, rows: np.ndarray) -> Verdict | None:
