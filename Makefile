@@ -9,21 +9,26 @@ UV := $(OTHERS)/uv/bin/uv
 OTHER_MLFLOW ?= 3.15.2
 TESTS ?= $(addprefix --ignore=,$(shell grep -rl --include='*.py' '^import torch' tests))
 
-.PHONY: install demo test lint types hosts lowest mlflow-versions mkidpipeline pictures reference constraints
+.PHONY: install demo test pytest lint types hosts lowest mlflow-versions mkidpipeline pictures reference constraints
 
 install: .venv/.runtime
 
 demo: .venv/.runtime
 	$(BIN)/venom-fleet demo
 
-test: lint types
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+# Pyright runs beside the tests, since it keeps only one core busy.
+test: lint
+	$(MAKE) --no-print-directory --jobs 2 types pytest
+
+pytest: .venv/.development
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder --durations 10
 
 lint: .venv/.development
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 
 types: .venv/.development
+	@mkdir -p .venv/typed && ln -sfn "$(CURDIR)" .venv/typed/venom_fleet
 	$(BIN)/pyright
 
 # A cluster of six machines, made of Linux namespaces, that loses nodes and links in mid-job.

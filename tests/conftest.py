@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import re
@@ -20,6 +21,35 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# xdist hands out the files in this order, and the rest after them. The slowest go first, so that no worker
+# ends alone with one. One worker compiles Numba's kernels while the other reads files, which needs none.
+FIRST = [
+    "firmware_export/test_core.py",
+    "fleet/ingest/test_fuzz.py",
+    "fleet/readers/",
+    "deployment/test_cluster.py",
+    "fleet/recalibration/test_faults.py",
+    "fleet/deployment/test_gateware.py",
+    "fleet/report/",
+    "test_packaging.py",
+    "test_released_surface.py",
+    "test_manual.py",
+    "model/network/",
+    "cli/",
+    "fleet/",
+]
+
+
+def pytest_collection_modifyitems(items):
+    def place(item):
+        name = item.nodeid.removeprefix("tests/")
+        return next((k for k, start in enumerate(FIRST) if name.startswith(start)), len(FIRST))
+
+    items.sort(key=place)
+    # Every full collection would otherwise spend a second on the objects of PyTorch, MLflow and Ray.
+    gc.freeze()
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
     """Where PyTorch is absent, as in `make lowest`, a test that turns out to need it is skipped."""
@@ -39,9 +69,9 @@ def real_data():
     return folder
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def cluster():
-    """One local Ray, which every later job in this process shares. Small jobs need none.
+    """A local Ray, which the later jobs of this file share. Small jobs need none, and an idle one takes CPU.
 
     A test that needs a Ray of its own runs a subprocess.
     """

@@ -34,7 +34,7 @@ def wavelength_nm(file):
     return 1239.842 / np.median(pd.read_csv(file).query("flag == 0").energy_ev)
 
 
-def test_the_tutorial_and_then_the_readme_run(cluster, tmp_path, monkeypatch):
+def test_the_tutorial_and_then_the_readme_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for words in commands(ROOT / "docs" / "tutorial.md"):
         if words[0] == "export":

@@ -47,7 +47,7 @@ def test_every_reason_is_explained():
     assert [reason for reason in REASONS if f"`{reason}`" not in OUTCOMES] == []
 
 
-def test_the_examples_run(cluster, tmp_path, monkeypatch):
+def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("settings.toml").write_text(example("toml", SETTINGS))
     Path("recipe.toml").write_text(example("toml", RECIPES))

@@ -66,7 +66,12 @@ def test_a_git_url_installs_every_file(source, tmp_path):
 def test_a_wheel_installs_every_file_and_runs_the_demo_among_a_users_own_modules(source, tmp_path):
     run(sys.executable, "-m", "pip", "wheel", *OFFLINE, "--wheel-dir", tmp_path, source)
     [wheel] = tmp_path.glob("*.whl")
-    assert files(install(wheel, tmp_path / "environment")) == shipped()
+    installed = install(wheel, tmp_path / "environment")
+    assert files(installed) == shipped()
+    # Compiled kernels are keyed on their source, so those of this checkout serve if the wheel has the same.
+    for kernel in ROOT.glob("model/**/__pycache__/*.nb[ic]"):
+        (copy := installed / kernel.relative_to(ROOT)).parent.mkdir(exist_ok=True)
+        shutil.copy(kernel, copy)
 
     for name in ("model", "cli", "fleet", "migrations"):
         (tmp_path / f"{name}.py").write_text("raise RuntimeError('this module belongs to the user')")

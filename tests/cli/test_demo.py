@@ -10,7 +10,7 @@ from venom_fleet.fleet.queries.listings import list_arrays
 
 
 def test_the_demo_runs_twice_beside_a_real_home_and_then_the_notebook(
-    untrained_home, tiny_recipe, cluster, tmp_path, monkeypatch
+    untrained_home, tiny_recipe, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
     arguments = "demo", "--resonators", 2, "--pulses", 60, "--recipe", tiny_recipe

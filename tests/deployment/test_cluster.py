@@ -112,7 +112,7 @@ def is_gone(process):
 
 
 @pytest.fixture(scope="module")
-def trained(site, tiny_recipe, cluster, tmp_path_factory):
+def trained(site, tiny_recipe, tmp_path_factory):
     """Cooldown 1 on the cluster, whose worker node is killed in mid-task, and in the embedded home."""
     services, manifest = site.services, tiny_array.simulate(tmp_path_factory.mktemp("runs"), **ARRAY)
     assert site.cli("ingest", manifest, "--cooldown", 1).returncode == 0
