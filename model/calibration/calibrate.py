@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..crowding.training import SceneSet, UntrainableError
+from ..following.level import with_level_slopes
 from ..front_end.geometry import Geometry
 from ..generator.synthesis import PulseGenerator
 from ..measuring.estimator import Estimator
@@ -120,8 +121,11 @@ def calibrate(
     # 5. Score it as it will be deployed, beside the optimal filter, on the held-out pulses.
     held_out, optimal_filter = selection.held_out, selection.optimal_filter
     filter_answers = held_out.answers(lambda traces: optimal_filter.predict(traces)[0])
+    energies_ev = {"venom": estimated_ev, "optimal-filter": selection.filter_ev}
     if scenes and count_rate:
-        answers, fit_score, lead = beside_the_fit(selection, scenes, estimator, count_rate, estimated_ev)
+        answers, fit_score, energies_ev["multi-pulse"], lead = beside_the_fit(
+            selection, scenes, estimator, count_rate, estimated_ev
+        )
         count_rate, rival = replace(count_rate, multi_pulse_score=fit_score), "multi-pulse"
     else:
         answers, rival = held_out.answers(estimator.energies), "optimal-filter"
@@ -130,8 +134,11 @@ def calibrate(
 
     # 6. Where the simpler estimator is clearly better, observations use that.
     notes = [f"{_RIVALS[rival]} {lead}, so observations use it"] if lead else []
+    point = with_level_slopes(
+        selection.operating_point, selection.train_windows.baseline, selection.train.energy_ev, energies_ev
+    )
     return Calibrated(
-        estimator,
+        replace(estimator, operating_point=point),
         fit.weights,
         optimal_filter,
         held_out.score_answers(answers),

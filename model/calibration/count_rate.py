@@ -207,10 +207,11 @@ def beside_the_fit(
     estimator: Estimator,
     count_rate: CountRate,
     estimated_ev: np.ndarray,
-) -> tuple[list[Answers], Score, str | None]:
-    """The network's held-out answers, the multi-pulse fit's score, and in words how the fit is better.
+) -> tuple[list[Answers], Score, np.ndarray, str | None]:
+    """The network's held-out answers, and the multi-pulse fit's score, energies and lead in words.
 
-    `estimated_ev` is the network's, for the training pulses. Real pulses overrule synthetic ones.
+    Those energies, like the network's `estimated_ev`, are of the training pulses. Real pulses overrule
+    synthetic ones.
     """
     held_out, peer, tails = selection.held_out, count_rate.multi_pulse, estimator.tails
     assert tails
@@ -226,7 +227,7 @@ def beside_the_fit(
     lead = lead_on_lone_pulses(answers, energies, true_ev)
     if not (lead or lead_on_lone_pulses(answers[::-1], energies[::-1], true_ev)):
         lead = _fits_lead(estimator, peer, scenes)
-    return answers[1], held_out.score_answers(answers[0]), lead
+    return answers[1], held_out.score_answers(answers[0]), energies[0], lead
 
 
 def _fits_lead(estimator: Estimator, peer: MultiPulseEstimator, scenes: SceneSet) -> str | None:
