@@ -5,10 +5,10 @@ python -m benchmarks.real_pulses DATA [--set NAME] [--folds N]
 Each pulse is measured by estimators that were fitted to the other folds, and counts if the network gives it
 flag 0. Errors are from a bootstrap that draws the same pulses for all estimators.
 
-Where every pulse has a label, a width is 2.355 s over the estimator's slope, as in the product's own score. The
-probes that give the slope are made from all the pulses and are the same for all estimators. In a mixed spectrum,
-labels would trim the lines. There a width is that of the line's peak among all events, over the slope of the
-estimator's scale against the filter's. `nist-events` and `nist-ebit` are rebuilt records, not raw ones.
+Where every pulse has a label, a width is 2.355 s over the estimator's slope, as in the product's own score.
+The probes that give the slope are the same for all estimators. In a mixed spectrum, labels would trim the
+lines. There a width is that of the line's peak among all events, over the slope of the estimator's scale
+against the filter's. `nist-events` and `nist-ebit` are rebuilt records, not raw ones.
 
 Targets: no line is wider than the best rival's by more than 2σ. The mean width is at most 0.97 of the linear
 filter's on optical-tes, and 0.90 of the optimal filter's on nist-events.

@@ -38,7 +38,7 @@ def linear_filter(train: Pulses) -> Predictor:
 
 
 def least_squares(train: Pulses) -> Predictor:
-    """The nearest point of a curve through the lines' means, by the covariances of the lines on either side."""
+    """The nearest point of a curve through the lines' means, by the covariances of the neighbouring lines."""
     basis, means, covariances, shares = _lines(train)
     lines_ev, first = train.lines_ev, linear_filter(train)
     # A line of few pulses borrows from the others, or its covariance would be singular.
