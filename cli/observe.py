@@ -17,6 +17,7 @@ from .options import (
     latest_cooldown_option,
     opened_home,
 )
+from .predict import estimator_option
 from .printing import print_json, progress_bar
 
 if TYPE_CHECKING:
@@ -57,11 +58,7 @@ _CROSSTALK_SIGMAS = 4
     help="Write an MKIDPipeline table for these Unix times, such as a dither's position. May be repeated.",
 )
 @array_option
-@click.option(
-    "--estimator",
-    type=click.Choice(["venom", "optimal-filter", "multi-pulse"]),
-    help="[default: each resonator's best, which is nearly always venom]",
-)
+@estimator_option
 @click.option("--image", type=_PATH, metavar="DIR", help="Use this export's models. It needs no home.")
 @click.option(
     "--models-from", type=_PATH, metavar="FILE", help="Use the models that this result was made with."

@@ -12,13 +12,17 @@ def refuse_the_network(event, arguments):
         raise RuntimeError(f"{event} {arguments}: this check must not use the network")
 
 
-def main(table, answers, x, y, low_nm, high_nm):
+def stay_offline():
     sys.addaudithook(refuse_the_network)
-    import numpy as np
     from astropy.utils import data, iers
 
     data.conf.allow_internet, iers.conf.auto_download, iers.conf.auto_max_age = False, False, None
     iers.conf.iers_degraded_accuracy = "ignore"
+
+
+def main(table, answers, x, y, low_nm, high_nm):
+    stay_offline()
+    import numpy as np
     from mkidpipeline.photontable import Photontable
     from mkidpipeline.pipeline import PIPELINE_FLAGS
 

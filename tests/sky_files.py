@@ -8,6 +8,7 @@ from venom_fleet.model.simulation import PTSI, SimulatedArray
 
 START_UNIX_S = 1_700_000_000.25
 DURATION_S = 0.05
+MARGINS_S = 195e-6  # at the two ends of a stream, where no pulse fits
 ARRIVAL_S = np.arange(0.001, 0.049, 0.001)
 ENERGY_EV = np.resize([1.05, 1.2, 1.4], len(ARRIVAL_S))
 

@@ -297,8 +297,9 @@ def _header(
     }
     return {
         **{key: _text(text) for key, text in texts.items()},
-        **dict.fromkeys(("pixcal", "cosmiccal"), np.uint8(0)),  # PyTables cannot read h5py's False.
-        "lincal": np.uint8(1),  # The weights already make up for dead time.
+        "pixcal": np.uint8(0),  # PyTables cannot read h5py's False.
+        # The weights make up for dead time already, and cosmic rays are left out.
+        **dict.fromkeys(("lincal", "cosmiccal"), np.uint8(1)),
         "flags": np.bytes_(pickle.dumps(FLAGS, protocol=0)),
         "dead_time": 0,
         "UNIXSTR": piece.start_unix_s,

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, Self
 from urllib.parse import quote
 
 import numpy as np
 
 from ...model.calibration.calibrate import Calibrated
-from ...model.measuring.meter import EstimatorName
+from ...model.calibration.response_matrix import response_matrix
 from ..catalog.artifact import decode
 from .models import Models
 from .photon_list import PhotonList
@@ -186,8 +186,6 @@ class Spectrum:
 
     def write_response(self, models: Models, file: Path) -> None:
         """Each resonator's matrix counts by its share of the light, which is taken to have one colour."""
-        from ...model.measuring.response_matrix import response_matrix
-
         channels, rates_hz = self.channels, self._sums[1]
         shares = rates_hz / rates_hz.sum() if rates_hz.any() else np.full(len(rates_hz), 1 / len(rates_hz))
         true_ev = channels.width_ev * np.arange(1, math.ceil(_TRUE_RANGE * channels.count) + 2)
@@ -197,8 +195,7 @@ class Spectrum:
                 busiest = max(self.photons.segments[resonator.id], key=lambda segment: segment.counts[1])
                 [(model, name, _)] = models.load_chosen([busiest.choice])
                 assert isinstance(model, bytes)
-                calibrated, name = decode(model, Calibrated), cast(EstimatorName, name)
-                matrix += share * response_matrix(calibrated, true_ev, channels.edges_ev, name)
+                matrix += share * response_matrix(decode(model, Calibrated), true_ev, channels.edges_ev, name)
         # A row is stored from its first element that matters to its last.
         matters = matrix > _LEAST_RESPONSE
         firsts, stops = matters.argmax(axis=1), channels.count - matters[:, ::-1].argmax(axis=1)

@@ -51,6 +51,7 @@ class ChannelPart:
     kept: int = 0
     untimed: int = 0  # of those that are kept
     range_ev: tuple[float, float] | None = None  # of those that are kept
+    scale_error: float | None = None  # of their energies, as a share
     ordered: bool = True  # by time
     crc32: int = 0
     mismatches: list[str] = field(default_factory=list)

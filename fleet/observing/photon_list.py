@@ -109,9 +109,11 @@ def _segments(
 ) -> dict[str, list[Segment]]:
     """Each resonator's, by their starts."""
     segments: dict[str, list[Segment]] = defaultdict(list)
+    contents = {
+        file.path: " ".join(sorted(parts[file.key].sha256.values())) for file in files if file.checksummed
+    }
     for number, file in enumerate(files):
-        part = parts[file.key]
-        content = " ".join(sorted(part.sha256.values()))
+        part, content = parts[file.key], contents[file.path]
         for index, (channel, entry) in enumerate(zip(part.channels, file.entries, strict=True)):
             if choice := file.choices[index]:
                 offset_s = 0.0 if channel.start_unix_s is None else channel.start_unix_s - origin_unix_s
@@ -161,6 +163,9 @@ def _counted(
         # Files that hold different photons each count in full, even if their clocks overlap.
         exposure_s=sum(intervals.total(intervals.without(s.good_s, s.coincidences_s)) for s in segments),
         good_times_s=intervals.union(*(segment.good_s for segment in segments)).tolist(),
+        scale_error=max(
+            filter(None, [resonator.scale_error, *(c.scale_error for c in channels)]), default=None
+        ),
         mismatched=bool(mismatches),
         problems=[*resonator.problems, *errors, *mismatches, *all_flagged, *doubts],
         notes=list(dict.fromkeys(notes)),

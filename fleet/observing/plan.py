@@ -2,8 +2,10 @@
 
 import hashlib
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from importlib.metadata import version
+from itertools import pairwise
 from pathlib import Path
 
 from ...model.measuring.verdicts import Limits
@@ -13,10 +15,12 @@ from .calibrations import Choice
 from .checksums import Stamps, stamps
 from .models import Models
 
+_BYTES_A_CHANNEL = 2**21  # what setting one up costs, as bytes of data
+
 
 @dataclass(frozen=True)
 class PlannedFile:
-    """All its channels are one task, so that it is read once."""
+    """One task: all of a file's channels, so that it is read once, unless it is too large for one worker."""
 
     path: Path
     entries: list[Entry]
@@ -24,18 +28,25 @@ class PlannedFile:
     choices: list[Choice | None]  # Without a model, an entry is opened only to learn when it began.
     stamps: Stamps
     key: str
+    share: float = 1.0  # of the file's channels
+    checksummed: bool = True  # One of a file's tasks does that for all.
 
     @property
     def name(self) -> str:
         return self.entries[0].file
 
     @property
-    def modelled(self) -> list[bool]:
-        return [choice is not None for choice in self.choices]
-
-    @property
     def bytes(self) -> int:
         return sum(size for _, size, *_ in self.stamps)
+
+    @property
+    def measured_bytes(self) -> float:
+        return self.bytes * self.share * any(self.choices)
+
+    @property
+    def cost(self) -> float:
+        """In bytes of data."""
+        return self.measured_bytes + _BYTES_A_CHANNEL * sum(map(bool, self.choices))
 
 
 def plan_files(listing: Listing, models: Models, estimator: str | None, limits: Limits) -> list[PlannedFile]:
@@ -64,3 +75,20 @@ def plan_files(listing: Listing, models: Models, estimator: str | None, limits: 
         ]
         files.append(PlannedFile(path, [*entries.values()], names, choices, found, key))
     return files
+
+
+def divide(files: Sequence[PlannedFile], workers: int) -> list[PlannedFile]:
+    """A file that is more than one worker's share becomes several tasks, each of some of its channels."""
+    total, tasks = sum(file.cost for file in files) or 1, []
+    for file in files:
+        modelled = [index for index, choice in enumerate(file.choices) if choice]
+        count = min(round(workers * file.cost / total), len(modelled))
+        if count <= 1:
+            tasks.append(file)
+            continue
+        firsts = [0, *(modelled[len(modelled) * number // count] for number in range(1, count))]
+        for first, stop in pairwise([*firsts, len(file.entries)]):
+            own = {name: getattr(file, name)[first:stop] for name in ("entries", "resonators", "choices")}
+            key = f"{file.key}-{first}-{stop}"
+            tasks.append(replace(file, **own, key=key, share=1 / count, checksummed=not first))
+    return tasks

@@ -1,5 +1,6 @@
 import hashlib
 import json
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from sky_files import (
     ARRIVAL_S,
     DURATION_S,
     ENERGY_EV,
+    MARGINS_S,
     START_UNIX_S,
     resonator,
     samples,
@@ -20,7 +22,7 @@ from sky_files import (
 )
 from tiny_array import DEAD, LIVE, cli
 from venom_fleet import FleetError, export, ingest, observe, predict, recalibrate
-from venom_fleet.fleet.cluster.runner import Cluster
+from venom_fleet.fleet.cluster.runner import Cluster, OwnProcess
 from venom_fleet.fleet.observing import job, parts, tables
 from venom_fleet.fleet.readers import arrays, channels, limits
 
@@ -121,6 +123,20 @@ def test_a_capture_of_many_channels_is_read_once(home, sky, out, monkeypatch):
     assert recorded["sha256"] == {"capture.npy": sha256(sky.with_name("capture.npy"))}
 
 
+def test_a_capture_that_is_divided_among_tasks_gives_the_same_file(home, sky, out, monkeypatch):
+    write_npy(sky.with_name("capture.npy"), np.stack([samples(name) for name in (A, DEAD, B, C, D)], axis=1))
+    rows = [(name, "capture.npy", column) for column, name in enumerate((A, DEAD, B, C, D))]
+    manifest, tasks, measure_file = write_manifest(sky.parent, *rows, more=["channel"]), [], job.measure_file
+    observe(home, manifest, 1, out)
+    whole = out.read_bytes()
+    monkeypatch.setattr(job, "SMALL_JOB_BYTES", 0)
+    monkeypatch.setattr(Cluster, "start", lambda settings: nullcontext(OwnProcess(settings)))
+    monkeypatch.setattr(job, "measure_file", lambda task: tasks.append(task) or measure_file(task))
+    observe(tiny_array.with_settings(home, workers=2), manifest, 1, out)
+    assert sorted([request.channel for request in task.requests] for task in tasks) == [[0, 1, 2], [3, 4]]
+    assert out.read_bytes() == whole
+
+
 def test_files_follow_each_other_on_one_clock(home, tmp_path, out):
     write_stream(tmp_path / "a.npz", samples(A), start_unix_s=START_UNIX_S + 10)
     write_stream(tmp_path / "b.npz", samples(A), start_unix_s=None)
@@ -128,7 +144,7 @@ def test_files_follow_each_other_on_one_clock(home, tmp_path, out):
     result = observe(home, write_manifest(tmp_path, *rows, more=["start_unix_s"]), 1, out)
     np.testing.assert_allclose(pd.read_parquet(out).time_s, [*ARRIVAL_S, *ARRIVAL_S + 10], atol=3e-6)
     assert (result.start_unix_s, result.duration_s) == (START_UNIX_S, 10 + DURATION_S)
-    assert result.resonators[0].exposure_s == pytest.approx(2 * DURATION_S)
+    assert result.resonators[0].exposure_s == pytest.approx(2 * (DURATION_S - MARGINS_S), abs=5e-5)
     assert result.notes == [
         "Rows that repeat another are left out: 1, such as sky.csv, row 4.",
         f"Resonator {A}: files with different starts hold the same samples: a.npz repeats b.npz.",

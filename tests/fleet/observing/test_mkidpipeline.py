@@ -7,6 +7,8 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import tables
+from astropy.io import fits
 from eventful_array import change_resonator
 from sky_files import ARRIVAL_S, START_UNIX_S, resonator, samples, write_manifest, write_stream
 from tiny_array import DEAD, LIVE
@@ -113,3 +115,59 @@ def test_records_without_stamps_are_put_at_the_start(home, tmp_path, out):
     with h5py.File(out.with_suffix(".h5")) as h5:
         assert h5["photons/photontable"]["time"].tolist() == [0] * result.kept != []
     assert result.notes[-1].endswith(f"put at time 0: {result.kept}.")
+
+
+@pytest.fixture
+def dither(home, tmp_path):
+    """A lamp and two positions, a second each, on MEC's grid with a failed pixel parked beyond it."""
+    for name, x, y in ((A, 70, 73), (B, 139, 144), (C, 60, 80), (D, 0, 0), (DEAD, 140, 146)):
+        change_resonator(home, name, pixel_x=x, pixel_y=y, beam_flag=2 * (name == DEAD))
+    starts = [int(START_UNIX_S) + later_s for later_s in (0, 5, 6)]
+    rows = []
+    for name in (A, C):
+        for start in starts:
+            stream = (
+                resonator(name).light(0.2, 600 if name == A else 1200, [1.0, 1.4], seed=start % 7).samples
+            )
+            write_stream(tmp_path / f"{name}-{start}.npz", stream, start_unix_s=start + 0.1)
+            rows.append((name, f"{name}-{start}.npz"))
+    manifest, spans = write_manifest(tmp_path, *rows), [(start, start + 1) for start in starts]
+    result = observe(home, manifest, 1, tmp_path / "out" / "{start}.h5", spans=spans)
+    observe(home, manifest, 1, tmp_path / "photons.parquet")
+    return result, pd.read_parquet(tmp_path / "photons.parquet").query("flag == 0")
+
+
+def test_tables_have_the_names_lengths_grid_and_index_that_mkidpipe_wants(dither):
+    result, kept = dither
+    assert [file.name for file in result.out] == ["1700000000.h5", "1700000005.h5", "1700000006.h5"]
+    weights = []
+    for file in result.out:
+        with tables.open_file(file) as h5:
+            table = h5.root.photons.photontable
+            assert (table.attrs.EXPTIME, h5.root.beammap.map.shape) == (1, (140, 146))
+            assert table.will_query_use_indexing("resID == 10000")
+            weights += table.read_where("resID == 10000")["weight"].tolist()
+            assert h5.root.venom_fleet.exposure_s[70, 73] == pytest.approx(0.2, rel=0.01)
+    assert weights == kept.weight[kept.resonator == A].tolist()
+    assert any("of EXPTIME" in note for note in result.notes)
+
+
+@pytest.mark.skipif("MKIDPIPELINE_PYTHON" not in os.environ, reason="`make mkidpipeline` runs this")
+def test_mkidpipe_drizzles_them_into_a_cube(dither, tmp_path):
+    result, kept = dither
+    script = Path(__file__).parents[2] / "mkidpipeline_drizzle.py"
+    starts = [file.stem for file in result.out]
+    subprocess.run([os.environ["MKIDPIPELINE_PYTHON"], script, tmp_path, *starts], check=True)
+    plain, flat = (
+        fits.getdata(tmp_path / "out" / "dither" / f"{name}_drizzle.fits", 1) for name in ("plain", "flat")
+    )
+    # The drizzler gives a pixel's counts to each cell of the sky that it touches.
+    sky = kept[kept.time_s > 2]
+    band, position = HC_EV_NM / sky.energy_ev > 1100, sky.time_s > 5.8
+    sums = sky.weight.groupby([band, sky.resonator, position], observed=True).sum()
+    for plane, red in zip(plain, (False, True), strict=True):
+        assert np.unique(plane[plane > 0].round(1)) == pytest.approx(np.unique(sums[red].round(1)), abs=0.11)
+    # One pixel sees twice as much of the lamp and of the sky as the other, and the flat takes that out.
+    assert np.std(np.log(flat[flat > 0])) < 0.6 * np.std(np.log(plain[plain > 0]))
+    with tables.open_file(result.out[-1]) as h5:
+        assert h5.root.photons.photontable.attrs.pixcal

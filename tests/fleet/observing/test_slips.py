@@ -11,7 +11,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from eventful_array import add_night, change_resonator
-from sky_files import ARRIVAL_S, DURATION_S, resonator, samples, write_manifest, write_sky, write_stream
+from sky_files import (
+    ARRIVAL_S,
+    DURATION_S,
+    MARGINS_S,
+    resonator,
+    samples,
+    write_manifest,
+    write_sky,
+    write_stream,
+)
 from tiny_array import DEAD, LIVE, cli
 from venom_fleet import FleetError, mask, observe, recalibrate
 from venom_fleet.fleet.observing import job, outputs, parts
@@ -96,7 +105,7 @@ def test_a_gap_of_nan_loses_only_the_photons_in_it(home, tmp_path, out):
     write_stream(tmp_path / "gap.npz", stream)
     result = observe(home, write_manifest(tmp_path, (A, "gap.npz")), 1, out)
     np.testing.assert_allclose(pd.read_parquet(out).time_s, np.delete(ARRIVAL_S, [20, 21]), atol=3e-6)
-    assert result.resonators[0].exposure_s == pytest.approx(DURATION_S - 0.002)
+    assert result.resonators[0].exposure_s == pytest.approx(DURATION_S - 0.002 - 2 * MARGINS_S, abs=5e-5)
     assert "4,000 in" in result.notes[0]
 
 
