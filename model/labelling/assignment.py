@@ -13,7 +13,8 @@ problems") carries the mean and covariance P of c. Giving the next line a peak a
 
 to the assignment's score, and calling the line absent adds the logarithm of that chance. The probability of
 an assignment is its exp(score) over the sum of all. A line is taken to be stronger than its satellites, such
-as the Lβ just above an Lα, so assignments that only put a satellite in its place are no rivals.
+as the Lβ just above an Lα, so assignments that only put a satellite in its place are no rivals. That
+does not hold in a crowded spectrum, where a close neighbour may be any line.
 """
 
 from collections.abc import Sequence
@@ -48,6 +49,7 @@ _LISTED_ODDS = 40.0  # that a strong peak is on the list, times the span of ln(h
 # A weak peak is less likely to be listed, and the more so where the run has 0, 1, or more peaks to spare.
 _STRENGTH_POWERS = (1.5, 2.0, 2.5)
 _ABSENT_CHANCE = 0.02
+_CROWDED = 6  # unlisted lines
 _BEAM = 1000
 _ABSENT = -1
 
@@ -213,6 +215,8 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
     counts = np.array([peak.count for peak in peaks])
     strength, (hosts, _) = _strengths(peaks, len(lines)), _families(peaks)
     power = _STRENGTH_POWERS[min(max(len(peaks) - len(lines), 0), 2)]
+    # The more unlisted lines a run has, the likelier it is that one lies by chance where a dark line would.
+    crowd = max(int(np.sum(hosts == _ABSENT)) - len(lines), 1)
     u = np.log(lines) - np.log(lines).mean()
     # Over a wide span of energies the higher terms must not run away.
     basis = np.vander(u / max(1.0, u[-1]), 4, increasing=True) * max(1.0, u[-1])
@@ -233,7 +237,7 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
         variance = spread @ terms + noise
         residual = position[peak] - u_line - mean[parent] @ terms
         gain = -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance))
-        gain += np.log(np.where(shared, 4 * width[peak], _LISTED_ODDS * strength[peak] ** power))
+        gain += np.log(np.where(shared, 4 * width[peak], _LISTED_ODDS / crowd * strength[peak] ** power))
         kalman = spread / variance[:, np.newaxis]
 
         absent = np.column_stack([choices, np.full(len(choices), _ABSENT)])
@@ -250,6 +254,7 @@ def _assign(peaks: Sequence[Peak], lines: np.ndarray) -> tuple[np.ndarray, float
         )
     best = choices[0]
     stand_in = (hosts[choices.astype(int)] == best) & (choices != _ABSENT) & (best != _ABSENT)
+    stand_in &= crowd < _CROWDED
     alike = ((choices == best) | (stand_in & ~np.isin(choices, best))).all(axis=1)
     odds = np.exp(score - score[0])
     return best, float(odds[alike].sum() / odds.sum()), float(misfit[0])
