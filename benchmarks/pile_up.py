@@ -13,6 +13,8 @@ from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray, SimulatedResonator
 
+from .expected import sure
+
 DECAY_US = {"ptsi": 40, "inhf": 355}
 SEPARATIONS = (-4, -3, -2, -1, -0.3, 0.05, 0.1, 0.2, 0.3, 0.5, 1, 2, 4, 4.8, 6)  # in decay times
 MOST_FALSE_FLAGS = 0.01
@@ -23,7 +25,7 @@ def flag_rates(
     resonator: SimulatedResonator, separations_us: np.ndarray, pairs: int, clean: int
 ) -> np.ndarray:
     """(1 + separations, 2): the shares with the pile-up flag and with any flag, of clean pulses first."""
-    selection = select(resonator.laser_runs(300), FAST)
+    selection = sure(select(resonator.laser_runs(300), FAST))
     lines_ev, rates = resonator.preset.lines_ev, []
     for seed, (separation_us, count) in enumerate([(np.nan, clean), *((s, pairs) for s in separations_us)]):
         energy_ev = np.linspace(lines_ev[0], lines_ev[-1], count)
