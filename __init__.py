@@ -4,6 +4,7 @@ The names here are the public API. Each is imported on first use, so that comman
 """
 
 import importlib
+import types
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -26,6 +27,9 @@ if TYPE_CHECKING:
     from .fleet.maintenance.doctor import doctor as doctor
     from .fleet.maintenance.prune import prune as prune
     from .fleet.nightly.night import nightly as nightly
+    from .fleet.notebook.calibrating import FlaggedError as FlaggedError
+    from .fleet.notebook.calibrating import calibrate as calibrate
+    from .fleet.notebook.calibration import Calibration as Calibration
     from .fleet.observing.job import observe as observe
     from .fleet.queries.history import history as history
     from .fleet.queries.pulses import held_out_spectrum as held_out_spectrum
@@ -43,6 +47,9 @@ if TYPE_CHECKING:
     from .model.recipe import Recipe as Recipe
 
 _MODULES = {
+    "calibrate": "fleet.notebook.calibrating",
+    "Calibration": "fleet.notebook.calibration",
+    "FlaggedError": "fleet.notebook.calibrating",
     "FleetError": "fleet.errors",
     "UnavailableError": "fleet.errors",
     "export": "fleet.deployment.export",
@@ -86,7 +93,11 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> Any:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+        found = getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+        if isinstance(found, types.FunctionType):
+            found = importlib.import_module(".fleet.arguments", __name__).checked(found)
+            found.__module__ = __name__  # where pickle must look, to send the function to another process
+        return globals().setdefault(name, found)
 
     def __dir__() -> list[str]:
         return __all__

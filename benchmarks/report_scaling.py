@@ -66,7 +66,7 @@ def take_originals(session: Session) -> list[dict[Any, list[Row]]]:
     """Remove the resonators from the catalog, and return the rows of each by table."""
     originals = []
     for key in session.scalars(select(Resonator.id)).all():
-        owned = {table: table.resonator_id == key for table in (Run, Calibration, Outcome)}
+        owned: dict[Any, Any] = {table: table.resonator_id == key for table in (Run, Calibration, Outcome)}
         owned[StoredModel] = StoredModel.calibration_id.in_(select(Calibration.id).where(owned[Calibration]))
         queries = {table: select(table.__table__).where(condition) for table, condition in owned.items()}
         rows = {t: [dict(row) for row in session.execute(q).mappings()] for t, q in queries.items()}

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...model.calibration.pulse_summary import PulseSummary
-from ...model.calibration.run_checks import run_heights
 from ...model.calibration.run_gains import RunHeight
+from ...model.calibration.run_review import run_heights
 from ...model.front_end.geometry import Geometry, measure_timing
 from ...model.outcome import Reason
 from ...model.pulses import Pulses, line_name

@@ -57,11 +57,7 @@ def _numbers(photons: PhotonList) -> dict[str, Any]:
         weight_times[number] += histogram(kept["time_s"], first_s, last_s, kept["weight"])
     weights, edges_s = spectra.sum(axis=1), np.linspace(first_s, last_s, bins + 1)
     # Most resonators were live at the same times, so each pattern is kept once.
-    good_times = getattr(photons, "good_times", None) or {
-        name: np.array([each.span_s for each in segments if each.span_s])
-        for name, segments in photons.segments.items()
-    }
-    live_s = [_live_s(good_times.get(each.id), edges_s) for each in resonators]
+    live_s = [_live_s(photons.good_times.get(each.id), edges_s) for each in resonators]
     patterns = {pattern: number for number, pattern in enumerate(dict.fromkeys(live_s))}
     placeable: Any = resonators
     return {
@@ -95,12 +91,13 @@ def _numbers(photons: PhotonList) -> dict[str, Any]:
 
 
 def _live_s(good_times: np.ndarray | None, edges_s: np.ndarray) -> tuple[float, ...]:
-    """How much of each bin lies in the good-time intervals, which are (n, 2), sorted and apart."""
+    """The sum of each bin's overlaps with the good-time intervals, which are (n, 2) and may overlap."""
     if good_times is None or not len(good_times):
         return (0,) * (len(edges_s) - 1)
-    lengths = np.diff(good_times, axis=1)
-    elapsed = np.cumsum(np.hstack([np.zeros_like(lengths), lengths]))
-    live_s = np.diff(np.interp(edges_s, good_times.ravel(), elapsed))
+    order = np.argsort(good_times.ravel(), kind="stable")
+    moments_s, open_intervals = good_times.ravel()[order], np.cumsum(1 - 2 * (order % 2))
+    elapsed_s = np.cumsum(np.r_[0, np.diff(moments_s) * open_intervals[:-1]])
+    live_s = np.diff(np.interp(edges_s, moments_s, elapsed_s))
     return tuple(float(f"{value:.5g}") for value in live_s.tolist())
 
 

@@ -13,6 +13,7 @@ from ..staging import staged_file
 
 START_UNIX_S = 1_800_000_000.0
 
+_SKY_RUN = 99  # The sky has its own draw of the wander, as each laser's run has.
 _ASPECT = 4 / 3  # columns per row
 _SEEING = 0.11  # the σ of a star's image, as a share of the array's width
 _PERIOD = 0.5  # as a share of the duration
@@ -35,8 +36,10 @@ def write_scene(
     cooldown: int,
     duration_s: float,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    *,
+    hours: float = 0,
 ) -> tuple[Path, Path]:
-    """Write a stream for each resonator. Returns their manifest and the array's beam map."""
+    """Write a stream for each resonator, `hours` into the night. Returns their manifest and the beam map."""
     columns = math.ceil(math.sqrt(_ASPECT * resonators))
     rows = math.ceil(resonators / columns)
     folder.mkdir(parents=True, exist_ok=True)
@@ -51,12 +54,17 @@ def write_scene(
                 rate_hz *= math.exp(-((distance / (_SEEING * columns)) ** 2) / 2)
             photons.append(_photons(source, rate_hz, duration_s, array.preset.lines_ev[[0, -1]], rng))
         arrival_s, energy_ev = map(np.concatenate, zip(*photons, strict=True))
-        stream = array.resonator(index, cooldown).stream(duration_s, arrival_s, energy_ev)
+        stream = (
+            array.resonator(index, cooldown)
+            .at(hours)
+            .in_run(_SKY_RUN)
+            .stream(duration_s, arrival_s, energy_ev)
+        )
         np.savez(
             folder / f"{array.name(index)}.npz",
             stream=stream.samples,
             sample_rate_hz=array.preset.sample_rate_hz,
-            start_unix_s=START_UNIX_S,
+            start_unix_s=START_UNIX_S + 3600 * hours,
         )
         progress(index + 1, resonators)
     names, manifest, beam_map = (
