@@ -10,8 +10,8 @@ Photons arrive at random, whatever their energies, so the rows themselves show w
    those beyond the model's range goes to no band.
 3. What a band lacks is spread over its kept photons, in proportion to the flagged rows near each.
 
-A long stretch that was refused whole, as when the operating point had moved, is not made up for. Its rows get
-the weight 0, and its time is no part of the exposure.
+A long stretch in which nothing could be measured, as in a burst of noise or at another operating point, is
+not made up for. Its rows get the weight 0, and its time is no part of the exposure.
 
 None of this needs a model of the detector, so it holds for any estimator, and for a board's own heights.
 """
@@ -30,10 +30,10 @@ _NEIGHBOURS = 4  # kept photons on each side, over which the flagged rows are av
 _PRIOR_PHOTONS = 1.0  # of the group's mean weight, which each band has beside its own
 _PRIOR_GAPS = 16  # long ones, so that a handful of rows cannot show a large dead time
 _FEWEST_LONGER = 0.01  # of the gaps
-_REFUSED_ROWS = 32
+# A stretch without a measured row is refused if it has this many rows, and this many times the usual number.
+_REFUSED_ROWS, _REFUSED_TIMES = 32, 12
 
-_BY_VERDICT = FLAG(PhotonFlag.OPERATING_POINT | PhotonFlag.SHAPE)
-_BEYOND = FLAG(PhotonFlag.OUT_OF_RANGE | PhotonFlag.EMPTY | PhotonFlag.SATURATED)
+_BEYOND = FLAG(PhotonFlag.OUT_OF_RANGE | PhotonFlag.EMPTY | PhotonFlag.SATURATED)  # of the model's range
 
 
 @dataclass(frozen=True)
@@ -77,10 +77,11 @@ def photon_weights(
 
 
 def _refused(flag: np.ndarray) -> np.ndarray:
-    """The rows in long unbroken runs of those flags that a verdict on many photons gives."""
-    suspect = flag & _BY_VERDICT != 0
-    run = np.cumsum(~suspect)
-    return suspect & (np.bincount(run, suspect)[run] >= _REFUSED_ROWS)
+    unmeasured = flag & ~_BEYOND != 0
+    stretch = np.cumsum(~unmeasured)
+    lengths = np.bincount(stretch, unmeasured)
+    usual = (len(flag) - lengths) / max(len(lengths) - 1, 1)
+    return unmeasured & (lengths >= np.maximum(_REFUSED_ROWS, _REFUSED_TIMES * usual))[stretch]
 
 
 def _weights(energy: np.ndarray, flag: np.ndarray, time: np.ndarray | None, spacing: Spacing) -> np.ndarray:

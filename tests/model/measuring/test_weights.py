@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from venom_fleet.model.flags import FLAG, PhotonFlag
+from venom_fleet.model.measuring.meter import Meter
 from venom_fleet.model.measuring.weights import Spacing, photon_weights
 
 LINES_EV = (1.0, 1.4, 2.0)
@@ -78,9 +79,10 @@ def test_without_times_pile_up_is_made_up_for_but_not_what_is_out_of_range():
     assert weight[flag == 0].sum() == pytest.approx(1000 * 2 / 3, rel=0.002)
 
 
-def test_a_stretch_that_is_refused_whole_is_not_made_up_for():
+@pytest.mark.parametrize("cause", [PhotonFlag.OPERATING_POINT, PhotonFlag.PILE_UP | PhotonFlag.EMPTY])
+def test_a_stretch_in_which_nothing_is_measured_is_not_made_up_for(cause):
     flag = np.resize([0, 0, 0, PhotonFlag.OPERATING_POINT], 1000).astype(FLAG)
-    flag[400:900] = PhotonFlag.OPERATING_POINT
+    flag[400:900] = cause
     weight = photon_weights(np.ones(1000), flag, None, SPACING)
     np.testing.assert_array_equal(np.flatnonzero(weight == 0), range(399, 900))
     assert weight[flag == 0].sum() == pytest.approx(499, rel=0.002)
@@ -99,3 +101,20 @@ def test_any_rows_get_finite_weights_of_at_least_one(rows, timed):
     weight = photon_weights(energy_ev, flag.astype(FLAG), gaps.cumsum() if timed else None, SPACING)
     assert np.all((weight >= 1) & (weight <= 10 * len(rows)))
     assert np.all(weight[flag != 0] == 1)
+
+
+def test_a_meter_s_weights_give_the_flux_of_bright_light_whatever_the_blocks(ptsi_array, ptsi_calibrated):
+    """The third line is beyond the model's range, and the second is 700 nm, beyond its lasers."""
+    stream = ptsi_array.resonator(0).light(4, 1500, [1.0, 1.77, 3.0])
+    listed = []
+    for blocks in (1, 37):
+        meter = Meter.for_calibration(ptsi_calibrated)
+        listed.append(
+            np.concatenate([*map(meter.feed, np.array_split(stream.samples, blocks)), meter.finish()])
+        )
+    np.testing.assert_array_equal(listed[0]["weight"], listed[1]["weight"])
+    kept = listed[0][listed[0]["flag"] == 0]
+    found = np.histogram(kept["energy_ev"], [0, 1.4, 9], weights=kept["weight"])[0]
+    assert len(kept) < 0.55 * np.sum(stream.energy_ev < 2)
+    # Counting leaves an error of 2% in each.
+    np.testing.assert_allclose(found, [np.sum(stream.energy_ev == line) for line in (1.0, 1.77)], rtol=0.06)
