@@ -64,9 +64,13 @@ class Cluster:
             connection = local_ray(settings.workers or available_cores())
         before_s = _children_cpu_s()
         with connection:
+            from ray.exceptions import RayError
+
             _own_connection.set()
             try:
                 yield Cluster(settings, before_s)
+            except RayError as error:
+                raise _lost(error) from error
             finally:
                 _own_connection.clear()
 
@@ -151,7 +155,7 @@ class Cluster:
 
     def _fetch(self, handle: Any) -> Any:
         import ray
-        from ray.exceptions import RayError, RayTaskError
+        from ray.exceptions import LocalRayletDiedError, RayError, RayTaskError
 
         try:
             result, usage = ray.get(handle)
@@ -159,6 +163,8 @@ class Cluster:
             return Failure(
                 Fault.SOFTWARE, f"The worker could not start the task: {error.cause!r}", str(error)
             )
+        except LocalRayletDiedError as error:  # Every later task would fail too, through no fault of its own.
+            raise _lost(error) from error
         except RayError as error:
             return Failure(Fault.WORKER_LOST, str(error).strip().partition("\n")[0])
         self.usage.add(usage)
@@ -209,6 +215,14 @@ class OwnProcess(Cluster):
     def once_per_node(self, function: Callable[[], object]) -> Iterator[None]:
         """The first task fills the cache, and no other runs beside it."""
         yield
+
+
+def _lost(error: Exception) -> UnavailableError:
+    cause = str(error).strip().partition("\n")[0]
+    return UnavailableError(
+        f"The connection to Ray was lost, as when its head or this machine's node restarts ({cause}). What "
+        "had finished is kept; run this again for the rest."
+    )
 
 
 def _submitter(function: Callable[[Task], object], **options: Any) -> Callable[[Task], Any]:
