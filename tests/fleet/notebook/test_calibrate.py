@@ -227,7 +227,7 @@ def test_real_pulses_of_one_signal(real_data):
         assert np.median(model.predict(traces[1::2]).energy_ev) == pytest.approx(0.8 * photons, rel=0.05)
 
 
-@pytest.mark.parametrize("page", ["docs/how-to/notebook.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/how-to/notebook.md"])
 def test_the_example_runs_in_under_ten_lines(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = (Path(__file__).parents[3] / page).read_text(encoding="utf-8")
