@@ -18,7 +18,7 @@ from .verdicts import USUAL_LIMITS, Limits, Verdict
 
 UNLIKE = (
     "the pulses lack the calibration's shape, as with another sample rate, dropped samples, a step in the "
-    "baseline or a small turn of the I/Q plane"
+    "baseline, or a small change of gain or turn of the I/Q plane"
 )
 _ELSEWHERE = "the quiescent point is not the calibration's, as for another resonator, tone or cooldown"
 _FLAG = PhotonFlag.OPERATING_POINT

@@ -1,5 +1,6 @@
 """Records that are not as the calibration's were get a flag, and their file a cause."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -32,17 +33,26 @@ def measured(model, z, trigger_index=None):
     return measure_records(model.estimator, [as_traces(z)], trigger_index)
 
 
+def unfollowing(model):
+    """As an image holds it, or an earlier release stored it."""
+    return replace(model, estimator=replace(model.estimator, operating_point=None))
+
+
 def test_healthy_photons_keep_flag_0_between_the_lines_too(model):
-    found = measured(model, sky(energy_ev=np.linspace(1.0, 1.5, 3000), count=3000))
-    assert found.notes == ()
-    assert np.mean(found.prediction.flag & (PhotonFlag.OPERATING_POINT | PhotonFlag.SHAPE) != 0) < 0.01
+    z = sky(energy_ev=np.linspace(1.0, 1.5, 3000), count=3000)
+    for found in (measured(model, z), measured(unfollowing(model), z)):
+        assert found.notes == ()
+        assert np.mean(found.prediction.flag & (PhotonFlag.OPERATING_POINT | PhotonFlag.SHAPE) != 0) < 0.01
 
 
 CHANGES = {
-    "rotated": (lambda z: z * np.exp(0.1j), "plane has rotated"),
-    "slightly rotated": (lambda z: z * np.exp(-0.04j), "plane"),
-    "rescaled": (lambda z: z * 0.89, "gain has changed since the calibration: by a factor of 0.89"),
-    "slightly rescaled": (lambda z: z * 0.96, "gain has changed"),
+    # On this resonator a small turn about the origin looks much like a drift of the tone.
+    "rotated": (lambda z: z * np.exp(0.1j), "has changed|has rotated"),
+    "slightly rotated": (lambda z: z * np.exp(-0.04j), "has changed|plane"),
+    "twisted": (lambda z: z[:, :200].mean() + (z - z[:, :200].mean()) * np.exp(0.05j), "has changed|plane"),
+    "rescaled": (lambda z: z * 0.89, "gain has changed since the calibration: by a factor of 0.8[89]"),
+    "slightly rescaled": (lambda z: z * 0.96, "has changed|small change of gain"),
+    "quarter turn": (lambda z: z * 1j, "plane has rotated since the calibration: by .1.57"),
     "doubled": (lambda z: z * 2, "gain has changed"),
     "swapped": (lambda z: 1j * z.conj(), "I and Q are swapped"),
     "another resonator": (lambda z: sky(index=2), "another resonator"),
@@ -53,14 +63,23 @@ CHANGES = {
     "dropped": (lambda z: np.c_[z[:, : TRIGGER + 20], z[:, TRIGGER + 40 :], z[:, :20]], "dropped samples"),
     "step": (lambda z: z + 400 * (np.arange(SAMPLES) > TRIGGER + 30), "step in the baseline"),
 }
+CORRECTED = ["rotated", "slightly rotated", "twisted", "rescaled", "slightly rescaled"]
 
 
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_changed_file_has_no_photon_of_flag_0_and_its_cause_is_named(model, change):
     alter, words = CHANGES[change]
-    found = measured(model, alter(sky()))
-    assert found.prediction.flag.all()
-    assert words in found.notes[-1]
+    for each in [unfollowing(model), model][: 1 + (change not in CORRECTED)]:
+        found = measured(each, alter(sky()))
+        assert found.prediction.flag.all()
+        assert re.search(words, found.notes[-1])
+
+
+@pytest.mark.parametrize("change", CORRECTED)
+def test_a_small_change_is_undone_where_the_model_follows(model, change):
+    found, usual = (measured(model, z).prediction for z in (CHANGES[change][0](sky()), sky()))
+    assert np.mean(found.flag == 0) > 0.97
+    assert found.energy_ev.mean() == pytest.approx(usual.energy_ev.mean(), rel=0.012)
 
 
 @pytest.mark.parametrize(
@@ -72,7 +91,7 @@ def test_each_record_alone_shows_a_gross_change_as_it_must_in_firmware(model, ch
 
 def test_a_decibel_shows_in_a_file_of_ten_short_records():
     recipe = FAST.with_settings({"training": {"pulses": 12_000, "escalate": False}})
-    model = calibrate(ARRAY.resonator(0).laser_runs(60, samples=400), recipe)
+    model = unfollowing(calibrate(ARRAY.resonator(0).laser_runs(60, samples=400), recipe))
     z = as_complex(ARRAY.resonator(0).in_run(0, seed=7).records(np.full(1000, 1.25), samples=400).traces)
 
     def caught(gain):
@@ -84,7 +103,7 @@ def test_a_decibel_shows_in_a_file_of_ten_short_records():
 
 def test_a_change_in_mid_file_flags_what_follows_however_the_file_is_cut(model):
     z = sky(count=3072)
-    z[2048:] *= 0.95
+    z[2048:] *= 0.8
     whole, traces = measured(model, z), as_traces(z)
     assert whole.prediction.flag[2048:].all()
     assert np.mean(whole.prediction.flag[:2048] == 0) > 0.97
@@ -110,13 +129,13 @@ def test_a_single_record_follows_its_declared_trigger(model):
 
 
 def test_a_model_without_checks_says_so_and_still_realigns(model):
-    older, z = replace(model.estimator, checks=None), sky()
+    older, z = replace(model.estimator, checks=None, operating_point=None), sky()
     found = measure_records(older, [as_traces(np.roll(z, 8, axis=1))], TRIGGER + 8)
     assert found.notes[0] == UNCHECKED
     assert found.prediction.energy_ev.mean() == pytest.approx(LINE_EV, rel=0.015)
 
 
 def test_mlflows_model_flags_and_tells_too(model):
-    table = EnergyModel(model.estimator).predict(sky() * 0.89)
+    table = EnergyModel(model.estimator).predict(sky() * 0.8)
     assert table.flag.all()
     assert "gain has changed" in table.attrs["notes"][0]

@@ -1,4 +1,5 @@
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -99,10 +100,8 @@ def changed(samples, factor):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda samples: changed(samples, np.exp(0.1j)), "has rotated"),
-        (lambda samples: changed(samples, np.exp(-0.04j)), "has rotated"),
-        (lambda samples: changed(samples, 0.89), "gain has changed"),
-        (lambda samples: changed(samples, 1.05), "gain has changed"),
+        (lambda samples: changed(samples, np.exp(1j)), "has rotated"),
+        (lambda samples: changed(samples, 0.75), "gain has changed"),
         (lambda samples: samples[:, ::-1], "I and Q are swapped"),
         (
             lambda _: SimulatedArray(PTSI).resonator(1).light(0.1, RATE_HZ, 1.2).samples,
@@ -116,11 +115,41 @@ def test_a_stream_that_is_not_the_calibrations_has_no_photon_with_flag_0(change,
     assert cause in meter.notes[0]
 
 
+@pytest.mark.parametrize("factor", [np.exp(0.1j), np.exp(-0.04j), 0.89, 1.05])
+def test_a_small_change_in_bright_light_is_undone_or_else_flagged(factor):
+    samples = light().samples[:400_000]
+    found, usual = (rows[rows["flag"] == 0] for rows in map(photons, (changed(samples, factor), samples)))
+    assert len(found) > 0.95 * len(usual)
+    assert found["energy_ev"].mean() == pytest.approx(usual["energy_ev"].mean(), rel=0.015)
+    stored = replace(calibrated(), estimator=replace(calibrated().estimator, operating_point=None))
+    assert np.all(photons(changed(samples, factor), model=stored)["flag"] != 0)
+
+
+def test_excess_noise_has_one_flag_whatever_the_model(ptsi_array, ptsi_calibrated):
+    for resonator, model in ((RESONATOR, calibrated()), (ptsi_array.resonator(0), ptsi_calibrated)):
+        samples = resonator.stream(0.1, np.arange(1, 99) * 1e-3, 1.2).samples
+        noise = np.random.default_rng(0).normal(size=samples.shape) * samples[:1500].std(axis=0)
+        assert np.mean(photons(samples + 0.7 * noise, model=model)["flag"] == 0) > 0.8
+        assert np.all(photons(samples + 1.5 * noise, model=model)["flag"] & PhotonFlag.OPERATING_POINT)
+
+
+def test_every_model_lists_a_photon_at_a_streams_end_and_passes_over_gaps(ptsi_array, ptsi_calibrated):
+    for resonator, model in ((RESONATOR, calibrated()), (ptsi_array.resonator(0), ptsi_calibrated)):
+        samples = resonator.stream(0.03, [5e-3, 12e-3, 17e-3, 25e-3, 29.985e-3], 1.2).samples.astype("f4")
+        samples[20_000:26_000], samples[32_000:36_000] = np.nan, samples[32_000]
+        meter = Meter.for_calibration(model, "venom")
+        rows = listed(meter, np.array_split(samples, 7))
+        np.testing.assert_allclose(rows["arrival"], [10_000, 50_000, 59_970], atol=3)
+        assert (rows["flag"] != 0).tolist() == [False, False, True]
+        assert meter.lost == 10_000
+        np.testing.assert_allclose(meter.live, [(0, 20_000), (26_000, 32_000), (36_000, 60_000)], atol=600)
+
+
 def test_a_model_for_lone_pulses_judges_a_stream_too(ptsi_array, ptsi_calibrated):
     samples = ptsi_array.resonator(0).light(0.3, 500, PTSI.lines_ev).samples
     assert np.mean(photons(samples, model=ptsi_calibrated)["flag"] == 0) > 0.6
     meter = Meter.for_calibration(ptsi_calibrated)
-    assert np.all(listed(meter, [changed(samples, 0.89)])["flag"] != 0)
+    assert np.all(listed(meter, [changed(samples, 0.8)])["flag"] != 0)
     assert "gain has changed" in meter.notes[0]
     meter = Meter.for_calibration(ptsi_calibrated)
     assert len(listed(meter, [-samples])) == 0
