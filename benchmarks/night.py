@@ -2,7 +2,7 @@
 
 python -m benchmarks.night [--resonators 8] [--rate HZ] [--nonlinearity A] [--wander SHARE] [--rich]
 
-Lasers are taken at dusk and at dawn. Each hour is observed with the nearer model, as `observe` does: in records,
+Lasers are taken at dusk and at dawn. Each hour is observed with the nearer model: in records,
 or with --rate as a stream under a model for that count rate. The photons that are kept are counted against
 those of a steady night. The peer is a matched filter whose heights are regressed on the baseline, fitted to
 the lasers of both ends. Each figure is a resonator's worst hour.
@@ -34,7 +34,11 @@ LEAST_KEPT, WITHIN = 0.95, {True: 0.01, False: 0.02}
 
 
 def observed(
-    resonator: SimulatedResonator, model: Calibrated, timeline: Timeline, hour: int, options: argparse.Namespace
+    resonator: SimulatedResonator,
+    model: Calibrated,
+    timeline: Timeline,
+    hour: int,
+    options: argparse.Namespace,
 ) -> tuple[float, float]:
     """The share of one hour's photons with flag 0, and the mean of their relative errors."""
     meter, lines_ev = Meter.for_calibration(model), resonator.preset.lines_ev
@@ -49,7 +53,9 @@ def observed(
         true_ev = records.energy_ev[rows["record"]]
     timeline.correct(rows, hour * HOUR_S)
     kept = rows["flag"] == 0
-    return kept.sum() / count, float(np.mean(rows["energy_ev"][kept] / true_ev[kept] - 1)) if kept.any() else 1
+    return kept.sum() / count, float(
+        np.mean(rows["energy_ev"][kept] / true_ev[kept] - 1)
+    ) if kept.any() else 1
 
 
 def both_ends(dusk: Pulses, dawn: Pulses) -> Pulses:
@@ -113,7 +119,9 @@ def main() -> None:
             error = 1.25 * bias.std() / np.sqrt(len(bias))
             cells = (f"{np.median(bias):.2%} ± {error:.2%}", f"{bias.max():.2%}", f"{np.median(stated):.2%}")
             rows.append(["yes" if sweeps else "no", f"{kept.min():.1%}", *cells, f"{np.median(peer):.1%}"])
-    print_table(["Sweeps", "Least kept", "Median error", "Worst error", "Stated", "Peer's median error"], rows)
+    print_table(
+        ["Sweeps", "Least kept", "Median error", "Worst error", "Stated", "Peer's median error"], rows
+    )
     sys.exit(not met)
 
 

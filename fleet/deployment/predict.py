@@ -11,7 +11,6 @@ import numpy as np
 
 from ...firmware_export.emulator import Emulator
 from ...firmware_export.records import ChannelModel
-from ...model.measuring.estimator import Estimator
 from ...model.measuring.meter import EstimatorName, Meter
 from ...model.measuring.rows import Prediction, TimedPrediction, joined, prediction_of
 from ..catalog.detectors import find_cooldown, find_resonator
@@ -177,11 +176,3 @@ def _chunks(file: Path, request: Request, meter: Meter) -> Iterator[np.ndarray]:
     if not isinstance(channel, Stream):
         raise InputError(f"{file}: it holds triggered records, not a stream. `predict` measures those.")
     yield from blocks
-
-
-def check_rate(rate_hz: float | None, estimator: Estimator) -> None:
-    trained_hz = estimator.front_end.geometry.sample_rate_hz
-    if rate_hz and abs(rate_hz / trained_hz - 1) > 1e-3:
-        raise InputError(
-            f"it is sampled at {rate_hz:,.0f} Hz, but this model was trained at {trained_hz:,.0f} Hz."
-        )

@@ -10,7 +10,7 @@ mixer, which changes none. The pulses' circle and the noise can, since each caus
     the readout's phase        turns                turns
 
 Each cause has a few Gaussian priors, from "as usual" to "gross". Every combination is fitted by Gauss-Newton
-steps and weighed by its marginal likelihood. The likeliest gives the map, and the spread of all the error.
+steps and weighed by its marginal likelihood. Their mean gives the map, and their spread its error.
 """
 
 import cmath
@@ -28,6 +28,7 @@ from .operating_point import OperatingPoint
 
 _USUAL_DETUNING = 0.15  # in half linewidths
 _PLAINLY_USUAL = 5.0  # a χ² under which no rarer cause need be tried
+_NEARLY = 0.15
 _TYPICAL_S = 0.6  # the part of a pulse that says most of its energy
 _STEPS, _NUDGE = 5, 1e-6
 
@@ -71,7 +72,10 @@ class Change:
         weights = np.exp((surprise[best] - surprise) / 2)
         weights /= weights.sum()
 
-        factor, bow, _ = _map(point, values[best])
+        # The mean of those that nearly agree, so that the map does not jump from one cause to another.
+        near = weights * (np.abs(values - values[best]).max(axis=1) < _NEARLY)
+        mean = near @ np.nan_to_num(values) / near.sum()
+        factor, bow, _ = _map(point, mean)
         w = _TYPICAL_S / (1 + point.bend * _TYPICAL_S)
         pulse = complex(w * factor / (1 - bow * w))
         likely = np.flatnonzero(weights > 1e-4)
@@ -82,10 +86,10 @@ class Change:
         effects = np.abs(point.linear(w * factors[:, 0] / (1 - bows[:, 0] * w)) / _TYPICAL_S - 1)
         variance = weights[likely] @ (variances + np.real(restored[:, 0] - 1) ** 2)
         # A far point that is wrong by η along the circle leaves a gain of 2η for each unit of detuning.
-        unknown = 2 * point.bend_error * values[best, Cause.DETUNING]
+        unknown = 2 * point.bend_error * mean[Cause.DETUNING]
         return cls(
             point,
-            values[best],
+            mean,
             weights @ (widths[: len(values)] > widths[0]),
             float(surprise[best]),
             float(misfit[best]),
@@ -135,7 +139,7 @@ def _priors(point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
         [(point.offset_scatter, 0.8), (max(0.05, 3 * point.offset_scatter), 0.12), (0.3, 0.08)],
         [(0, 0.94), (0.03, 0.03), (0.3, 0.03)][:: 2 - loop],
         [(0.003, 0.95), (0.05, 0.03), (1.5, 0.02)] if loop else [(0, 1)],
-        [(0, 0.92), (0.04, 0.08)][: 1 + loop],
+        [(0, 0.8), (0.04, 0.2)][: 1 + loop],
         [(point.noise_error, 0.85), (0.25, 0.15)],
     ]
     table = np.array(list(itertools.product(*options)))

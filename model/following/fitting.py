@@ -22,7 +22,7 @@ _LINE_ERROR = 0.012  # of a line's height, mostly from the gain's wander
 # The far point that makes heights proportional to energies also takes up the detector's own nonlinearity.
 _NONLINEARITY = 0.06
 _SWEEP_ERROR = 0.015  # of the far point, beyond the fit's own: the mixer's offset moves meanwhile
-_OFF_CIRCLE = 0.2  # of the far point's distance: a sweep that misses the pulses' circle by more is another's
+_OFF_CIRCLE = 0.2  # of the far point's distance: a sweep that misses the pulses by more is another's
 
 
 def baseline_of(timing: Timing) -> slice:
@@ -118,7 +118,8 @@ def _swept(point: OperatingPoint, loop: Loop | None) -> OperatingPoint | None:
         return None
     far = loop.far_point - point.rest
     bend, towards = point.unit / far, loop.detuning * far**2 / point.unit
-    if abs(bend.imag - point.bend.imag) > _OFF_CIRCLE * abs(bend) or abs(cmath.phase(towards**2)) > 2:
+    off_loop = abs(abs((1 / (far * loop.detuning)).imag) - 1)
+    if max(off_loop, abs(bend.imag - point.bend.imag) / abs(bend)) > _OFF_CIRCLE:
         return None
     return replace(
         point,

@@ -8,7 +8,7 @@ Every route to a photon passes the same steps:
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from .trigger import Trigger
 from .verdicts import USUAL_LIMITS, Limits, Verdict
 from .weights import Spacing, photon_weights
 
-EstimatorName = Literal["venom", "optimal-filter", "multi-pulse"]
+EstimatorName = str  # a key of `ESTIMATORS`
 
 _SAMPLES_AT_ONCE = 1 << 19
 _GAPS = "samples are NaN, infinite or held at one value"

@@ -9,7 +9,7 @@ polynomial. With W the whitening of the training records' b - m, a record's misf
 Firmware can afford that, and it needs no list of what may go wrong.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -123,6 +123,8 @@ class RecordChecks:
         rough = OperatingPoint(
             self.quiescent, height, self.noise_rms / abs(gain), noise_samples, decay_samples
         )
+        # Slow noise adds more to the calibration's long baseline than to a shorter cell.
+        rough = replace(rough, noise_error=0.03 - 0.018 * noise_samples / geometry.baseline_samples)
         point = with_circle(rough, [Evidence.of_pulses(points.ravel() / height)], front_end.signals)
         # The mean over an arc lies inside the circle, by the variance of s in the box.
         points += point.bend / point.unit * points**2 * (np.diff(edges) / decay_samples) ** 2 / 12

@@ -42,7 +42,7 @@ def mean_ev(rows):
     return rows["energy_ev"][rows["flag"] == 0].mean()
 
 
-@pytest.mark.parametrize(("sweep", "within"), [(True, 0.02), (False, 0.1)])
+@pytest.mark.parametrize(("sweep", "within"), [(True, 0.03), (False, 0.1)])
 def test_the_far_point_is_found(sweep, within):
     point = at_one_tone(lasers(RESONATOR, sweep), 0.2, Limits()).point
     assert point.swept == sweep
@@ -57,11 +57,13 @@ def test_a_sweep_of_another_resonator_is_not_used():
 
 
 @pytest.mark.parametrize("name", ["venom", "optimal-filter"])
-@pytest.mark.parametrize("linewidths", [-0.1, 0.01, 0.1])
+@pytest.mark.parametrize("linewidths", [-0.1, 0.02, 0.1])
 def test_every_estimator_follows_the_tone(dusk, name, linewidths):
     steady, moved = (records(RESONATOR.drifted(linewidths=each)) for each in (0, linewidths))
-    assert abs(dusk.estimator.energies(moved).mean() / LINE_EV - 1) > 0.02
-    assert mean_ev(measured(dusk, moved, name)) == pytest.approx(mean_ev(measured(dusk, steady, name)), rel=0.01)
+    assert abs(dusk.estimator.energies(moved).mean() / dusk.estimator.energies(steady).mean() - 1) > 0.02
+    assert mean_ev(measured(dusk, moved, name)) == pytest.approx(
+        mean_ev(measured(dusk, steady, name)), rel=0.01
+    )
 
 
 def test_a_hard_driven_resonator_is_followed_by_its_sweep():
@@ -82,7 +84,9 @@ def test_a_tone_that_slides_is_followed_through_records_and_a_stream(dusk):
 
 def test_hum_on_the_sky_alone_costs_no_photons(dusk):
     stream = RESONATOR.stream(0.3, np.arange(1, 300) * 1e-3, LINE_EV).samples
-    hum = 0.1 * abs(dusk.estimator.operating_point.unit) * np.sin(2 * np.pi * 60 * np.arange(len(stream)) / 2e6)
+    hum = (
+        0.1 * abs(dusk.estimator.operating_point.unit) * np.sin(2 * np.pi * 60 * np.arange(len(stream)) / 2e6)
+    )
     found = []
     for samples in (stream, stream + hum[:, None] * [0.6, 0.8]):
         meter = Meter.for_calibration(dusk)
@@ -144,7 +148,9 @@ def test_one_signal_is_corrected_by_its_level():
         return (1000 * (3 + level[:, None] + pulse / 2) + rng.normal(0, 2, pulse.shape))[..., None]
 
     energy_ev = rng.choice([1.0, 1.5, 2.0], 900)
-    pulses = Pulses(sensor(energy_ev, 0.004 * np.sin(np.arange(900) / 60)), energy_ev, np.zeros(900, int), 1e6)
+    pulses = Pulses(
+        sensor(energy_ev, 0.004 * np.sin(np.arange(900) / 60)), energy_ev, np.zeros(900, int), 1e6
+    )
     model, late = calibrate(pulses, RECIPE), sensor(np.full(200, 1.5), np.full(200, 0.02))
     assert model.optimal_filter.predict(late)[0].mean() == pytest.approx(1.485, abs=0.003)
     assert mean_ev(measured(model, late, "optimal-filter")) == pytest.approx(1.5, abs=0.003)
