@@ -16,7 +16,7 @@ steps and weighed by its marginal likelihood. Their mean gives the map, and thei
 import cmath
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Self
 
@@ -110,6 +110,12 @@ class Change:
     @property
     def offset(self) -> float:
         return math.hypot(*self.values[[Cause.OFFSET_RE, Cause.OFFSET_IM]])
+
+    def less(self, shift: float) -> Self:
+        """Leaving this much of the detuning as it is."""
+        values = self.values.copy()
+        values[Cause.DETUNING] -= shift
+        return replace(self, values=values)
 
     def restore(self, samples: np.ndarray, rest: complex) -> np.ndarray:
         """Samples of (..., signals) that rest at `rest`, as the calibration would have seen them."""

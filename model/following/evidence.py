@@ -51,6 +51,7 @@ class Evidence:
     noise_cells: float
     # Sums of products of (Re v, Im v, |v|², 1) over the boxes on pulses, in heights.
     moments: np.ndarray = field(default_factory=lambda: np.zeros((4, 4)))
+    brightness: float = 0.0  # how far all cells lie from `rest` on average, in heights
 
     @classmethod
     def of_pulses(cls, points: np.ndarray, rest: complex = 0j, noise: float = 0.0) -> Self:
@@ -95,6 +96,7 @@ class Evidence:
             cells,
             noise_cells,
             self.moments + memory * earlier.moments,
+            earlier.brightness + share * (self.brightness - earlier.brightness),
         )
 
     def mirrored(self, factor: complex) -> Self:
@@ -204,7 +206,8 @@ class Survey:
         )
         noise_scatter = max(noise_sigma / (typical or 1), 0.5 / math.sqrt(self.cell))
         moments = _moments(v[:, 1:-1][decaying])
-        return Evidence(rest, scatter, typical, noise_scatter, len(levels), len(noise), moments)
+        brightness = abs(self.levels.mean() - rest) / height
+        return Evidence(rest, scatter, typical, noise_scatter, len(levels), len(noise), moments, brightness)
 
 
 def cell_samples(decay_samples: float) -> int:

@@ -53,7 +53,9 @@ class Followed:
 
 
 class Follower:
-    def __init__(self, point: OperatingPoint, corrects: bool, limits: Limits = USUAL_LIMITS) -> None:
+    def __init__(self, point: OperatingPoint, corrects: bool, limits: Limits = USUAL_LIMITS, afterglow: float = 0.0) -> None:
+        """`afterglow` is the share of the mean signal that lasts into calm cells, if the front end undoes it."""
+        self._afterglow = afterglow * bool(point.bend)
         self._point, self._corrects, self._height = point, corrects, abs(point.unit)
         self.limit(limits)
         cell = cell_samples(point.decay_samples)
@@ -136,7 +138,9 @@ class Follower:
         if offsets is not None:
             samples = samples - np.stack([offsets.real, offsets.imag], -1)[..., : samples.shape[-1]]
         noise = math.exp(change.values[Cause.NOISE]) if change.unusual[Cause.NOISE] > 0.5 else 1.0
-        restored = change.restore(samples, rest)
+        glow = self._afterglow * evidence.brightness
+        change = change.less(glow)
+        restored = change.restore(samples, rest - glow * self._point.unit * self._point.detuning)
         return Followed(restored, clipped, verdict, change.drift, change.error, noise, recorded.reach)
 
     def _verdict(self, change: Change, evidence: Evidence, signals: int) -> Verdict | None:
@@ -176,14 +180,14 @@ class Follower:
             return Verdict(_ELSEWHERE, f"it is {distance:.2f} pulse heights away", _FLAG)
         if not self._corrects:
             uncorrected = Verdict(cause, figures, _FLAG, change.effect - self._least, change.effect_error, 0)
-            return uncorrected if uncorrected.severity(1) > 1 else None
+            return uncorrected if uncorrected.severity(0.75 * limits.sigmas) > 1 else None
         if abs(x[Cause.NOISE]) > math.log(_LARGEST_NOISE_CHANGE):
             figures = f"it is {math.exp(x[Cause.NOISE]):.2g} times as high"
             return Verdict("the noise is not the calibration's", figures, _FLAG)
         if change.error > max(2 * self._least, limits.sigmas * limits.gain_wander):
             figures = f"energies would be uncertain by {change.error:.1%}"
             return Verdict(f"{cause}, further than can be followed", figures, _FLAG)
-        if change.effect > max(self._least, limits.sigmas * change.effect_error):
+        if change.effect > 2 * self._afterglow * evidence.brightness + max(self._least, limits.sigmas * change.effect_error):
             return Verdict(f"{cause}, and that was corrected", figures)
         return None
 

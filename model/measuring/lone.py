@@ -28,6 +28,8 @@ class LoneFinder:
         self._front_end, self._trigger, self._box = front_end, trigger, edge_samples(geometry)
         self._cut = max(geometry.before, span[0]), max(geometry.after, span[1])
         self.margin = max(self._cut[0], 2 * self._box - delay), max(self._cut[1], 2 * self._box + delay)
+        self._least_gap = span[0] + geometry.after // 2 if span[0] > geometry.before else 0
+        self._latest = -self._least_gap
         self._buffer, self._start = np.empty((0, front_end.signals), np.float32), 0
 
     def feed(self, samples: np.ndarray) -> list[Candidates]:
@@ -46,8 +48,15 @@ class LoneFinder:
             return []
         spans = np.lib.stride_tricks.sliding_window_view(buffer, (before + after, buffer.shape[1]))[:, 0]
         front_end = replace(self._front_end, trigger_index=before)
-        pieces = np.array_split(found, len(found) * (before + after) // _SAMPLES_AT_ONCE + 1)
-        return [lone_candidates(front_end, spans[piece - before], start + piece) for piece in pieces]
+        gaps, self._latest = np.diff(start + found, prepend=self._latest), start + found[-1]
+        pieces = np.array_split(np.arange(len(found)), len(found) * (before + after) // _SAMPLES_AT_ONCE + 1)
+        return [
+            replace(
+                lone_candidates(front_end, spans[found[piece] - before], start + found[piece]),
+                preceded=gaps[piece] < self._least_gap,
+            )
+            for piece in pieces
+        ]
 
     def finish(self) -> list[Candidates]:
         return []

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 
 from ..flags import CONTAMINATED, FLAG, PhotonFlag
-from ..following.operating_point import LevelSlope
+from ..following.operating_point import LevelSlope, OperatingPoint
 from ..readout.setup import Readout
 from .candidates import Candidates, Finder, Method
 from .crowded import CrowdedFinder
@@ -75,7 +75,9 @@ class Meter:
 
         front_end, checks, own = estimator.front_end, estimator.checks, estimator.operating_point
         point = own or (checks and checks.operating_point(front_end))
-        self._follower = Follower(point, bool(own) and together) if point else None
+        self._follower = None
+        if point:
+            self._follower = Follower(point, bool(own) and together, afterglow=self._afterglow(point))
         self._slope = own.slope("venom") if own else LevelSlope()
         held = _LEAST_HELD if front_end.signals == 2 else max(4 * _LEAST_HELD, front_end.geometry.after)
         self._gaps, self._fed = Gaps(held if together and point and point.noise else None), 0
@@ -101,6 +103,13 @@ class Meter:
         if self._follower:
             self._follower.limit(limits, r)
         return self
+
+    def _afterglow(self, point: OperatingPoint) -> float:
+        """The slow tail that a front end for a count rate expects three decay times after a pulse."""
+        if not (self._crowded and self.estimator.tails):
+            return 0.0
+        response = self.estimator.tails.front_end.response
+        return response.memory_re * math.exp(-3 * point.decay_samples * response.memory_rate)
 
     def _finder(self, trigger: Trigger | None) -> Finder:
         front_end, tails, method = self.estimator.front_end, self.estimator.tails, self._method

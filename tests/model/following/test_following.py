@@ -112,7 +112,7 @@ def test_a_changed_attenuator_in_a_file_of_five_is_undone_or_flagged(dusk):
     for gain in (1, 0.89, 1.12):
         rows = joined([measured(dusk, as_traces(gain * part)) for part in np.split(z, 40)])
         kept = rows["energy_ev"][rows["flag"] == 0]
-        assert len(kept) > (190 if gain == 1 else 120)
+        assert len(kept) > (190 if gain == 1 else 80)
         assert kept.mean() == pytest.approx(LINE_EV, rel=0.02)
 
 

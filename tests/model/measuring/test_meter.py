@@ -89,7 +89,7 @@ def test_light_brighter_than_the_training_is_flagged_but_for_its_lone_photons():
     assert np.mean(crowded["flag"] & PhotonFlag.TOO_BRIGHT != 0) > 0.97
     assert len(lone) > 20
     assert np.mean(lone["flag"] == 0) > 0.8
-    assert "brighter than the model was trained for" in meter.notes[0]
+    assert "brighter than the model was trained for" in meter.notes[-1]
 
 
 def changed(samples, factor):
@@ -156,6 +156,15 @@ def test_a_model_for_lone_pulses_judges_a_stream_too(ptsi_array, ptsi_calibrated
     assert "In this stream, the I/Q plane has rotated" in meter.notes[0]
     with pytest.raises(ValueError, match="--count-rate"):
         Meter.for_calibration(ptsi_calibrated, "multi-pulse")
+
+
+def test_the_filter_flags_a_pulse_that_only_its_longer_span_reads(ptsi_array, ptsi_calibrated):
+    first_s, geometry = 2e-3 * np.arange(1, 41), ptsi_calibrated.estimator.front_end.geometry
+    apart_s = (ptsi_calibrated.optimal_filter.span.before + geometry.after // 4) / 2e6
+    samples = ptsi_array.resonator(0).stream(0.083, np.r_[first_s, first_s + apart_s], 1.2).samples
+    network, matched = (photons(samples, name, ptsi_calibrated)["flag"] for name in ESTIMATORS[:2])
+    assert np.mean(network == 0) > 0.9 < np.mean(matched[::2] == 0)
+    assert np.all(matched[1::2] & PhotonFlag.PILE_UP)
 
 
 def test_clipped_pulses_are_flagged():
