@@ -28,6 +28,7 @@ from .operating_point import OperatingPoint
 
 _USUAL_DETUNING = 0.15  # in half linewidths
 _PLAINLY_USUAL = 5.0  # a χ² under which no rarer cause need be tried
+_CROWDED_ANGLE = 0.1  # radians for a mean signal of one height
 _NEARLY = 0.15
 _TYPICAL_S = 0.6  # the part of a pulse that says most of its energy
 _STEPS, _NUDGE = 5, 1e-6
@@ -142,10 +143,10 @@ def _priors(point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
     options = [
         [(min(_USUAL_DETUNING / abs(point.bend), 0.4) if loop else 0, 1)],
         [(point.detuning_error, 0.7), (0.3, 0.3)][: 1 + loop],
-        [(point.offset_scatter, 0.8), (max(0.05, 3 * point.offset_scatter), 0.12), (0.3, 0.08)],
-        [(0, 0.94), (0.03, 0.03), (0.3, 0.03)][:: 2 - loop],
-        [(0.003, 0.95), (0.05, 0.03), (1.5, 0.02)] if loop else [(0, 1)],
-        [(0, 0.8), (0.04, 0.2)][: 1 + loop],
+        [(point.offset_scatter, 0.9), (max(0.05, 3 * point.offset_scatter), 0.05), (0.3, 0.05)],
+        [(0, 0.86), (0.04, 0.1), (0.3, 0.04)][:: 2 - loop],
+        [(0.003, 0.86), (0.07, 0.12), (1.5, 0.02)] if loop else [(0, 1)],
+        [(0, 0.85), (0.04, 0.15)][: 1 + loop],
         [(point.noise_error, 0.85), (0.25, 0.15)],
     ]
     table = np.array(list(itertools.product(*options)))
@@ -160,7 +161,9 @@ def _seen(point: OperatingPoint, evidence: Evidence) -> tuple[np.ndarray, np.nda
     if point.bend and (circle := evidence.circle()):
         seen[2:4] = cmath.phase(cmath.exp(1j * circle.angle) / point.unit), circle.curvature
         # Real pulses leave the circle a little: at its start, and independently at half a height.
-        covariance[2:4, 2:4] = circle.covariance + point.angle_error**2 * np.array([[1, 2], [2, 8]])
+        # Those on each other's tails leave it more, as slower kinds of quasiparticle build up.
+        variance = point.angle_error**2 + (_CROWDED_ANGLE * evidence.brightness) ** 2
+        covariance[2:4, 2:4] = circle.covariance + variance * np.array([[1, 2], [2, 8]])
     if point.noise and evidence.noise:
         seen[4], covariance[4, 4] = math.log(evidence.noise / point.noise), evidence.noise_error**2
     return seen, covariance

@@ -25,6 +25,7 @@ _MOST_NOISE_CELLS = 64
 _LOWEST, _HIGHEST = 0.12, 1.7  # of the boxes that give the circle, in heights
 _CORRELATED_BOXES = 3.0  # those of one pulse share its baseline's error
 _LEAST_SCATTER = 0.01  # of a box about the circle, in heights, where too few boxes show their own
+_CURVATURE_SCATTER = 0.005  # from run to run
 _USUAL_LOSS, _USUAL_LOSS_ERROR = 0.25, 0.2  # per unit of detuning
 _FEWEST_RECORDS = 8  # of a steady part
 _LEAST_STEP, _LEAST_GAIN_STEP = 0.004, 2e-4  # between two such parts: in heights, and in the gain
@@ -51,7 +52,7 @@ class Evidence:
     noise_cells: float
     # Sums of products of (Re v, Im v, |v|², 1) over the boxes on pulses, in heights.
     moments: np.ndarray = field(default_factory=lambda: np.zeros((4, 4)))
-    brightness: float = 0.0  # how far all cells lie from `rest` on average, in heights
+    brightness: float = 0.0  # the mean of s over all samples, from `rest`
 
     @classmethod
     def of_pulses(cls, points: np.ndarray, rest: complex = 0j, noise: float = 0.0) -> Self:
@@ -133,6 +134,7 @@ class Survey:
     boxes: np.ndarray  # (rows, boxes), complex
     cell: int  # samples
     box: int
+    point: OperatingPoint
 
     @classmethod
     def of(cls, quiet: np.ndarray, pulses: np.ndarray, point: OperatingPoint) -> Self:
@@ -159,11 +161,11 @@ class Survey:
         noise[rough] = np.nan
         calm &= np.isfinite(noise) if rough.sum() > len(chosen[0]) / 5 else ~rough
         boxes = _box_means(z if pulses is quiet else as_complex(pulses), box)
-        return cls(levels.astype(np.complex128), calm, noise, roughness, boxes, cell, box)
+        return cls(levels.astype(np.complex128), calm, noise, roughness, boxes, cell, box, point)
 
     def __getitem__(self, rows: slice | np.ndarray) -> Self:
         parts = (self.levels[rows], self.calm[rows], self.noise[rows], self.roughness[rows], self.boxes[rows])
-        return type(self)(*parts, self.cell, self.box)
+        return type(self)(*parts, self.cell, self.box, self.point)
 
     @property
     def mostly_calm(self) -> bool:
@@ -206,7 +208,8 @@ class Survey:
         )
         noise_scatter = max(noise_sigma / (typical or 1), 0.5 / math.sqrt(self.cell))
         moments = _moments(v[:, 1:-1][decaying])
-        brightness = abs(self.levels.mean() - rest) / height
+        signal = ((self.boxes if in_stream else self.levels) - rest) / self.point.unit
+        brightness = float(abs(np.mean(signal / (1 - self.point.bend * signal * (np.abs(signal) < 1)))))
         return Evidence(rest, scatter, typical, noise_scatter, len(levels), len(noise), moments, brightness)
 
 
@@ -227,11 +230,17 @@ def with_circle(point: OperatingPoint, evidence: list[Evidence], signals: int) -
     height, circles = abs(point.unit), [circle for each in evidence if (circle := each.circle())]
     if signals == 1 or not circles:
         return replace(point, unit=cmath.rect(height, cmath.phase(sum(each.direction for each in evidence))))
-    curvature = float(np.mean([circle.curvature for circle in circles])) or 1e-6
+    # The short arc of a faint line hardly shows its curvature, and an error in that tilts its tangent.
+    weights = [1 / (circle.covariance[1, 1] + _CURVATURE_SCATTER**2) for circle in circles]
+    curvature = float(np.average([circle.curvature for circle in circles], weights=weights)) or 1e-6
+    angles = [
+        circle.angle + weight * circle.covariance[0, 1] * (curvature - circle.curvature)
+        for circle, weight in zip(circles, weights, strict=True)
+    ]
     bend = complex(_USUAL_LOSS * abs(curvature), curvature)
     return replace(
         point,
-        unit=cmath.rect(height, cmath.phase(sum(cmath.exp(1j * circle.angle) for circle in circles))),
+        unit=cmath.rect(height, cmath.phase(sum(cmath.exp(1j * angle) for angle in angles))),
         bend=bend,
         bend_error=_USUAL_LOSS_ERROR * abs(curvature),
         detuning=math.copysign(1, curvature) * 1j * abs(bend) / bend,

@@ -1,6 +1,5 @@
 """The operating point of a calibration, from its training pulses and a sweep if there is one."""
 
-import cmath
 import math
 from dataclasses import replace
 

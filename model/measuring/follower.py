@@ -21,6 +21,7 @@ UNLIKE = (
     "baseline, or a small change of gain or turn of the I/Q plane"
 )
 _ELSEWHERE = "the quiescent point is not the calibration's, as for another resonator, tone or cooldown"
+_ALL = slice(None)
 _FLAG = PhotonFlag.OPERATING_POINT
 
 _STRETCH_CELLS, _LONGEST_STRETCH = 256, 1 << 17
@@ -30,6 +31,7 @@ _LARGEST_MISFIT = 30.0
 # A larger change of the readout's gain or phase could make any resonator look like this one.
 _LARGEST_READOUT_CHANGE = 0.15
 _LARGEST_NOISE_CHANGE = 1.4  # beyond it, σ is no longer right to a fifth
+_USUAL_LINEWIDTHS = 0.02
 _SURE = 0.9
 _USUAL_R = 10.0
 
@@ -53,13 +55,16 @@ class Followed:
 
 
 class Follower:
-    def __init__(self, point: OperatingPoint, corrects: bool, limits: Limits = USUAL_LIMITS, afterglow: float = 0.0) -> None:
-        """`afterglow` is the share of the mean signal that lasts into calm cells, if the front end undoes it."""
+    def __init__(
+        self, point: OperatingPoint, corrects: bool, limits: Limits = USUAL_LIMITS, afterglow: float = 0.0
+    ) -> None:
+        """`afterglow` is the share of the mean signal that lasts into calm cells, and is to be left there."""
         self._afterglow = afterglow * bool(point.bend)
         self._point, self._corrects, self._height = point, corrects, abs(point.unit)
         self.limit(limits)
         cell = cell_samples(point.decay_samples)
         self.stretch_samples = max(min(_STRETCH_CELLS, _LONGEST_STRETCH // cell), 16) * cell
+        self.others: list[Evidence] = []  # from the resonator's other short files
         self._evidence: Evidence | None = None
         self._solved: tuple[Evidence, Change, Verdict | None] | None = None
 
@@ -75,13 +80,13 @@ class Follower:
         Only the records `among` them give evidence.
         """
         point, parts = self._point, []
-        which = slice(None) if among is None or not among.any() else np.flatnonzero(among)
-        pulses = traces[which, trigger_index : trigger_index + pulse_samples(point.decay_samples)]
-        survey = Survey.of(traces[which, baseline], pulses, point)
+        which = _ALL if among is None or not among.any() else np.flatnonzero(among)
+        survey = self._survey(traces, baseline, trigger_index, which)
         levels, starts = survey.row_levels(), np.r_[0, np.arange(len(traces))[which][1:], len(traces)]
         for part in steady_parts(levels, point):
             evidence = self._evidence_in(survey[part], False)
             self._solved, offsets = None, None
+            evidence = evidence and self._pooled(evidence)
             if evidence and among is None and survey.mostly_calm and (share := self._hum(evidence)):
                 offsets = share * np.nan_to_num(levels[part] - evidence.rest)[:, None]
             parts.append(self._followed(traces[starts[part.start] : starts[part.stop]], evidence, offsets))
@@ -102,6 +107,25 @@ class Follower:
                 offsets = share * (survey.level_at(np.arange(len(samples))) - new.rest)
             self._evidence = new or old
         return self._followed(samples, self._evidence, offsets)
+
+    def _pooled(self, own: Evidence) -> Evidence:
+        """With that of the other short files that rest at the same point."""
+        pooled = own
+        for other in self.others:
+            if abs(other.rest - own.rest) < _MOVED * self._height + 3 * math.hypot(
+                own.rest_error, other.rest_error
+            ):
+                pooled = other.after(pooled, 1)
+        return pooled
+
+    def evidence_of(self, traces: np.ndarray, baseline: slice, trigger_index: int) -> Evidence | None:
+        return self._evidence_in(self._survey(traces, baseline, trigger_index), False)
+
+    def _survey(
+        self, traces: np.ndarray, baseline: slice, at: int, which: slice | np.ndarray = _ALL
+    ) -> Survey:
+        pulses = traces[which, at : at + pulse_samples(self._point.decay_samples)]
+        return Survey.of(traces[which, baseline], pulses, self._point)
 
     def _evidence_in(self, survey: Survey, in_stream: bool) -> Evidence | None:
         """None in light so bright that the calmest cells are plateaus of many pulses, which look noisy."""
@@ -172,7 +196,9 @@ class Follower:
         cause += " since the calibration"
 
         if self._beyond(change):
-            lone_cause = len(causes) == 1 and change.unusual[Cause.OFFSET_RE] < 0.5
+            others = change.unusual[[Cause.OFFSET_RE, Cause.NOISE]].max() > 0.5
+            others |= "tone" not in cause and abs(change.linewidths) > _USUAL_LINEWIDTHS
+            lone_cause = len(causes) == 1 and not others
             if change.misfit <= _LARGEST_MISFIT and lone_cause:
                 return Verdict(cause, figures, _FLAG)
             if distance < 4 * point.offset_scatter + 4 * evidence.rest_error / self._height:
@@ -180,14 +206,18 @@ class Follower:
             return Verdict(_ELSEWHERE, f"it is {distance:.2f} pulse heights away", _FLAG)
         if not self._corrects:
             uncorrected = Verdict(cause, figures, _FLAG, change.effect - self._least, change.effect_error, 0)
-            return uncorrected if uncorrected.severity(0.75 * limits.sigmas) > 1 else None
+            # A change of the readout is not in doubt once it is evident, whereas a detuning is always fitted.
+            sigmas = 0 if max(evident.values()) > _SURE else 0.75 * limits.sigmas
+            return uncorrected if uncorrected.severity(sigmas) > 1 else None
         if abs(x[Cause.NOISE]) > math.log(_LARGEST_NOISE_CHANGE):
             figures = f"it is {math.exp(x[Cause.NOISE]):.2g} times as high"
             return Verdict("the noise is not the calibration's", figures, _FLAG)
         if change.error > max(2 * self._least, limits.sigmas * limits.gain_wander):
             figures = f"energies would be uncertain by {change.error:.1%}"
             return Verdict(f"{cause}, further than can be followed", figures, _FLAG)
-        if change.effect > 2 * self._afterglow * evidence.brightness + max(self._least, limits.sigmas * change.effect_error):
+        if change.effect > 2 * self._afterglow * evidence.brightness + max(
+            self._least, limits.sigmas * change.effect_error
+        ):
             return Verdict(f"{cause}, and that was corrected", figures)
         return None
 
@@ -199,4 +229,5 @@ class Follower:
             and max(abs(x[Cause.GAIN]), abs(x[Cause.TURN] + x[Cause.TWIST])) <= _LARGEST_READOUT_CHANGE
             and abs(change.linewidths) <= limits.detuning_linewidths
             and change.offset <= limits.offset_heights
+            and np.sum(change.unusual[Cause.OFFSET_IM :] > 0.5) < 3  # More causes at once would fit anything.
         )

@@ -13,6 +13,7 @@ from typing import Self
 import numpy as np
 
 from ..flags import CONTAMINATED, FLAG, PhotonFlag
+from ..following.evidence import Evidence
 from ..following.operating_point import LevelSlope, OperatingPoint
 from ..readout.setup import Readout
 from .candidates import Candidates, Finder, Method
@@ -102,6 +103,21 @@ class Meter:
         """Sets what it refuses. `r` is the model's resolving power, where that is known."""
         if self._follower:
             self._follower.limit(limits, r)
+        return self
+
+    def evidence(self, traces: np.ndarray, trigger_index: int | None = None) -> Evidence | None:
+        """What a short file's records show of their operating point. Raises ValueError as `recording`."""
+        whole, front_end = traces[np.isfinite(traces).all(axis=(1, 2))], self.estimator.front_end
+        if not (self._follower and len(whole)):
+            return None
+        whole = realigned(whole, self.estimator.lateness(whole, trigger_index), self.estimator, (0, 0))
+        front_end.span(whole)
+        return self._follower.evidence_of(whole, front_end.baseline, front_end.trigger_index)
+
+    def beside(self, others: Iterable[Evidence]) -> Self:
+        """Judges its records together with those of other short files, by their `evidence`."""
+        if self._follower:
+            self._follower.others = list(others)
         return self
 
     def _afterglow(self, point: OperatingPoint) -> float:

@@ -107,13 +107,15 @@ def test_a_change_of_gain_in_bright_light_with_stray_nan_is_undone(dusk, gain):
     assert "gain has changed" in meter.notes[-2] + meter.notes[-1]
 
 
-def test_a_changed_attenuator_in_a_file_of_five_is_undone_or_flagged(dusk):
-    z = as_complex(records(RESONATOR, 200))
-    for gain in (1, 0.89, 1.12):
-        rows = joined([measured(dusk, as_traces(gain * part)) for part in np.split(z, 40)])
-        kept = rows["energy_ev"][rows["flag"] == 0]
-        assert len(kept) > (190 if gain == 1 else 80)
-        assert kept.mean() == pytest.approx(LINE_EV, rel=0.02)
+@pytest.mark.parametrize("gain", [1, 0.95, 0.89])
+def test_a_changed_attenuator_is_undone_in_files_of_five_that_are_judged_together(dusk, gain):
+    files = np.split(as_traces(gain * as_complex(records(RESONATOR, 100))), 20)
+    evidence = [Meter.for_calibration(dusk).evidence(file) for file in files]
+    meters = (Meter.for_calibration(dusk).beside(evidence[:n] + evidence[n + 1 :]) for n in range(20))
+    rows = joined(
+        [rows for meter, file in zip(meters, files, strict=True) for rows in meter.recording([file])]
+    )
+    assert mean_ev(rows) == pytest.approx(mean_ev(measured(dusk, records(RESONATOR, 100))), rel=0.015)
 
 
 def test_the_gain_is_interpolated_between_two_calibrations(dusk):

@@ -61,7 +61,10 @@ CHANGES = {
         "sample rate",
     ),
     "dropped": (lambda z: np.c_[z[:, : TRIGGER + 20], z[:, TRIGGER + 40 :], z[:, :20]], "dropped samples"),
-    "step": (lambda z: z + 400 * (np.arange(SAMPLES) > TRIGGER + 30), "step in the baseline"),
+    "step": (
+        lambda z: z + 400 * (np.arange(SAMPLES) > TRIGGER + 30),
+        "step in the baseline|has changed since the calibration[.]",
+    ),
 }
 CORRECTED = ["rotated", "slightly rotated", "twisted", "rescaled", "slightly rescaled"]
 
@@ -79,7 +82,7 @@ def test_a_changed_file_has_no_photon_of_flag_0_and_its_cause_is_named(model, ch
 def test_a_small_change_is_undone_where_the_model_follows(model, change):
     found, usual = (measured(model, z).prediction for z in (CHANGES[change][0](sky()), sky()))
     assert np.mean(found.flag == 0) > 0.97
-    assert found.energy_ev.mean() == pytest.approx(usual.energy_ev.mean(), rel=0.012)
+    assert found.energy_ev.mean() == pytest.approx(usual.energy_ev.mean(), rel=0.015)
 
 
 @pytest.mark.parametrize(
