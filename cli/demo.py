@@ -6,6 +6,7 @@ import os
 import shlex
 import shutil
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 _ARRAY, _COOLDOWN = "demo", 1
 _SAMPLES, _DEAD = 640, 0.06
-_SCENE_S = 0.5
+_SCENE_S, _SCENE_HOURS = 0.5, 1.0
 
 
 @click.command()
@@ -54,10 +55,11 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
     from ..fleet.simulate import simulate
     from ..fleet.tracking import import_beammap
     from ..model.simulation import PTSI, SimulatedArray
+    from ..model.simulation.wander import ORDINARY
 
     home, out = _demo_home(out)
     with home:
-        _step(f"Simulating {resonators} PtSi resonators, some of them dead")
+        _step(f"Simulating {resonators} PtSi resonators that wander, some of them dead")
         with progress_bar("Simulating") as progress:
             manifest = simulate(
                 out / "runs",
@@ -66,6 +68,9 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
                 pulses,
                 samples=_SAMPLES,
                 dead_fraction=_DEAD,
+                wander=asdict(ORDINARY),
+                sweeps=True,
+                hours=0,
                 progress=progress,
             )
         _step(f"Ingesting {manifest}")
@@ -79,10 +84,12 @@ def demo(out: Path | None, resonators: int, pulses: int, recipe: str) -> None:
         _step("Exporting")
         [board, *_] = export(home, _COOLDOWN, out / "image", _ARRAY).boards
         checked = verify(out / "image")
-        _step(f"Observing two simulated stars for {_SCENE_S:g} s")
+        _step(f"Observing two simulated stars for {_SCENE_S:g} s, an hour after the lasers")
         with progress_bar("Simulating") as progress:
-            array = SimulatedArray(PTSI, dead_fraction=_DEAD)
-            sky, beam_map = write_scene(out / "sky", array, resonators, _COOLDOWN, _SCENE_S, progress)
+            array = SimulatedArray(PTSI, dead_fraction=_DEAD, wander=ORDINARY)
+            sky, beam_map = write_scene(
+                out / "sky", array, resonators, _COOLDOWN, _SCENE_S, progress, hours=_SCENE_HOURS
+            )
         import_beammap(home, [beam_map], _ARRAY)
         look = (out / "stars.html").resolve()
         print_observation(observe(home, sky, _COOLDOWN, out / "stars.parquet", _ARRAY, look=look))

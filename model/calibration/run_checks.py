@@ -8,7 +8,6 @@ the miss is beyond its error, which includes ordinary wander, and beyond `Limits
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -153,9 +152,3 @@ def _implied_ev(run: RunHeight, others: Sequence[RunHeight]) -> float:
     energy_ev, height = np.array([(other.energy_ev, other.height) for other in near]).T
     slope, intercept = np.polyfit(energy_ev, energy_ev / height, 1)
     return float(intercept * run.height / (1 - slope * run.height))
-
-
-def run_heights(*arguments: Any) -> tuple[RunHeight, ...]:
-    from .run_review import run_heights
-
-    return run_heights(*arguments)

@@ -4,8 +4,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from venom_fleet.model.calibration.comparison import compare
+from venom_fleet.model.calibration.calibrate import calibrate
+from venom_fleet.model.calibration.comparison import at_models_tone, compare
 from venom_fleet.model.calibration.scoring import Probes, ScoredPulses
+from venom_fleet.model.calibration.selection import select
+from venom_fleet.model.recipe import FAST
+from venom_fleet.model.simulation import PTSI, SimulatedArray
 
 LINES_EV = np.linspace(1.0, 1.5, 5)
 SIGMA_EV = 0.05
@@ -52,3 +56,13 @@ def test_the_training_pulses_show_a_loss_of_five_percent_that_the_held_out_ones_
         compare(each, estimator(0.1, 1), old, on_all=True).ratio_high_on_all > 0.99 for each in selections
     )
     assert compare(selections[0], estimator(0.345, 1), old, on_all=False).ratio_high_on_all == np.inf
+
+
+def test_a_deployed_model_is_not_blamed_for_a_tone_that_it_would_follow():
+    resonator = SimulatedArray(PTSI).resonator(1)
+    recipe = FAST.with_settings({"training": {"pulses": 8000, "escalate": False}})
+    old = calibrate(resonator.laser_runs(150, samples=400), recipe).estimator
+    selection = select(resonator.drifted(linewidths=0.04).laser_runs(300, 1, samples=400), recipe)
+    restored = at_models_tone(old, selection.train)
+    assert selection.held_out.score(old.energies).bias > 0.04
+    assert selection.held_out.score(lambda traces: old.energies(restored(traces))).bias < 0.02
