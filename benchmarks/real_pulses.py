@@ -23,9 +23,10 @@ from pathlib import Path
 
 import numpy as np
 from venom_fleet.cli.printing import print_table
-from venom_fleet.model.calibration.calibrate import calibrate
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
 from venom_fleet.model.calibration.scoring import Predictor
 from venom_fleet.model.calibration.selection import select
+from venom_fleet.model.measuring.meter import Meter
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST, Recipe
 from venom_fleet.model.robust import FWHM_PER_SIGMA, median_and_sigma
@@ -52,17 +53,21 @@ def load(data: Path, name: str) -> tuple[Pulses, np.ndarray | None]:
         return labelled_pulses(folder / run / "manifest.csv"), traces
 
 
+def observed(model: Calibrated, name: str) -> Predictor:
+    """As `observe` measures a run's records, which follows their drift."""
+    return lambda traces: np.concatenate([*Meter.for_calibration(model, name).recording([traces])])[
+        "energy_ev"
+    ]
+
+
 def fitted(pulses: Pulses, recipe: Recipe, traces: np.ndarray) -> tuple[list[Predictor], np.ndarray]:
     """The estimators in the order of `NAMES`, and which of `traces` the network gives flag 0."""
     selection = sure(select(pulses, recipe))
     model, train = sure(calibrate(selection, recipe)), selection.train
-    estimators = [
-        model.estimator.energies,
-        lambda some: model.optimal_filter.predict(some)[0],
-        linear_filter(train),
-        least_squares(train),
-    ]
-    return estimators, model.estimator.predict(traces).flag == 0
+    own: list[Predictor] = [model.estimator.energies, lambda some: model.optimal_filter.predict(some)[0]]
+    if np.isnan(pulses.energy_ev).any():  # The probes of labelled pulses would pass for a drift.
+        own = [observed(model, "venom"), observed(model, "optimal-filter")]
+    return [*own, linear_filter(train), least_squares(train)], model.estimator.predict(traces).flag == 0
 
 
 def in_folds(pulses: Pulses, recipe: Recipe, folds: int) -> Iterator[tuple[list[Predictor], np.ndarray]]:

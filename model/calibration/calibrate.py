@@ -16,7 +16,8 @@ from ..outcome import Flagged, Reason
 from ..pulses import Pulses
 from ..readout.setup import Readout
 from ..recipe import Recipe
-from ..training.fitting import Training, fit_adapter, fit_network, round_weights
+from ..training.fitting import Training, fit_adapter, fit_hybrid, fit_network, round_weights
+from ..training.hybrid import HybridSet, far_from_gaussian
 from ..training.trainer import TrainingSet
 from .choice import lead_on_lone_pulses
 from .correction import fit_energy_scale, with_table
@@ -41,7 +42,7 @@ _STREAMS_ONLY = (
 @dataclass(frozen=True)
 class Calibrated:
     estimator: Estimator
-    weights: Weights  # before rounding: where a later calibration starts
+    weights: Weights  # before any hybrid round and rounding: where a later calibration starts
     optimal_filter: OptimalFilter
     score: Score  # of the estimator, on held-out pulses
     filter_score: Score  # on the same pulses
@@ -82,12 +83,13 @@ def calibrate(
         return selection
 
     # 2. Fit the generator, which supplies synthetic pulses at every energy, or scenes of overlapping ones.
+    given = training_set is not None or adapter_only
     supply = training_set or training_set_for(selection, recipe)
     if isinstance(supply, Flagged):
         return supply
     training_set, scenes = supply, supply if isinstance(supply, SceneSet) else None
 
-    # 3. Train on those, and round the weights to INT8.
+    # 3. Train on those, then on measured pulses too if they have more to teach, and round to INT8.
     measured = FixedWindows(scenes.lone.windows if scenes else selection.windows)
     if adapter_only and start:
         trained = [tensor.name for tensor in start.architecture.tensors if tensor.adapter]
@@ -101,7 +103,10 @@ def calibrate(
             start,
             lambda weights: not scenes and _trails_filter(measured.outputs(weights), selection, teacher),
         )
-    rounded = round_weights(fit, training_set, recipe, trained)
+    # A caller's own training set is left as the only teacher, so that its networks can be compared.
+    hybrid = None if given else _hybrid_set(selection, training_set, recipe)
+    last = fit_hybrid(fit, hybrid, recipe) if hybrid else fit
+    rounded = round_weights(last, hybrid or training_set, recipe, trained)
     quantised = rounded.weights.quantise()
 
     # 4. Fit the energy scale and the checks to what the INT8 network makes of the measured training pulses.
@@ -164,6 +169,13 @@ def training_set_for(selection: Selection, recipe: Recipe, stream: int = 0) -> T
 
 def _untrainable(error: UntrainableError) -> Flagged:
     return Flagged(Reason.POOR_MODEL, f"it cannot be trained for a count rate: {error}")
+
+
+def _hybrid_set(selection: Selection, training_set: TrainingSet, recipe: Recipe) -> HybridSet | None:
+    if recipe.count_rate_hz or not (recipe.training.escalate and recipe.training.target == "reference"):
+        return None
+    generator, measured = training_set.generator, (selection.windows, selection.train.energy_ev)
+    return HybridSet(generator, recipe, *measured) if far_from_gaussian(generator, *measured) else None
 
 
 def _finish(

@@ -151,10 +151,11 @@ UNEVEN = replace(
         PTSI.physics,
         phonon_scatter_ev=0.012,
         position_scatter=0.12,
-        diffusion_s=10e-6,
-        inhomogeneity=0.3,
-        recombination_noise_ev=0.003,
-        amplifier_noise=2e-5,
+        diffusion_s=5e-6,
+        inhomogeneity=0.5,
+        recombination_noise_ev=0.001,
+        tls_noise=6e-5,
+        amplifier_noise=1e-5,
     ),
 )
 

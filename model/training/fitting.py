@@ -15,6 +15,7 @@ import numpy as np
 
 from ..network.weights import Weights
 from ..recipe import Recipe
+from .hybrid import PASSES, HybridSet
 from .trainer import GOOD_EXCESS, TrainingSet, train
 
 _LEAST_EXCESS = 0.01  # below this the network is the reference, and training cannot catch the filter up
@@ -62,6 +63,19 @@ def fit_network(
     best = min(fits, key=lambda fit: fit.training.excess)
     pulses, rounds = sum(fit.training.pulses for fit in fits), sum(fit.training.rounds for fit in fits)
     return Fit(best.weights, replace(best.training, pulses=pulses, rounds=rounds, escalation="cold"))
+
+
+def fit_hybrid(fit: Fit, hybrid: HybridSet, recipe: Recipe) -> Fit:
+    """One more round, in which the network leaves the reference where measured pulses show a better way."""
+    settings, before = recipe.training, fit.training
+    pulses = min(PASSES * hybrid.generator.pulses, settings.pulses)
+    weights, _ = train(fit.weights, hybrid, settings, pulses, settings.warm_learning_rate)
+    return Fit(
+        weights,
+        replace(
+            before, pulses=before.pulses + pulses, rounds=before.rounds + 1, excess=hybrid.excess(weights)
+        ),
+    )
 
 
 def fit_adapter(
