@@ -20,12 +20,13 @@ _CELLS = 2**20  # of a histogram of the whole array
 
 def write_page(photons: PhotonList, observation: Observation, file: Path) -> None:
     from jinja2 import Environment, PackageLoader, StrictUndefined
-    from plotly.offline import get_plotlyjs
+
+    from ..report.plotly_script import plotly_script
 
     shared, own = files(_REPORT) / "static", files(_PACKAGE) / "static"
     style = shared / "report.css"
     ours = shared / "plotting.js", shared / "pixels.js", own / "sets.js", own / "images.js", own / "look.js"
-    scripts = [get_plotlyjs(), *(script.read_text("utf-8") for script in ours)]
+    scripts = [plotly_script(), *(script.read_text("utf-8") for script in ours)]
     # No "<" is left, so no name can end the element that holds this.
     numbers = json.dumps(_numbers(photons), separators=(",", ":"), default=vars).replace("<", "\\u003c")
     environment = Environment(loader=PackageLoader(_PACKAGE), autoescape=True, undefined=StrictUndefined)

@@ -27,11 +27,8 @@ const BLANKS = [
 ];
 const MOST_MARKED = 40; // columns or rows
 
-function describe(pixel) {
-  const counts = pixel.state === "observed" ? [summary([pixel])] : [];
-  const sets = SETS.filter((set) => set.members.has(pixel)).map((set) => `in ${set.name}`);
-  return [...counts, ...pixel.remarks, ...sets];
-}
+const describe = (pixel) => [...(pixel.state === "observed" ? [summary([pixel])] : []), ...pixel.remarks];
+const HOVER_TEXT = cells((pixel) => [`<b>${plain(pixel.id)}</b>`, ...describe(pixel).map(plain)].join("<br>"));
 
 // The edges between a set's cells and the others.
 function outline({ members, colour: color, dash }) {
@@ -53,30 +50,44 @@ function outline({ members, colour: color, dash }) {
   ];
 }
 
+// Each image's cells are worked out once, which matters at every click on a large array.
+const layers = new Map();
+
+function layersOf(image) {
+  if (layers.has(image)) return layers.get(image);
+  const value = (pixel) => (pixel.state === "observed" ? image.value(pixel) : null);
+  const blank = (pixel) => (value(pixel) === null ? BLANKS.findIndex((each) => each.applies(pixel)) : null);
+  const present = new Set(pixels.map(blank));
+  layers.set(image, {
+    values: cells(value),
+    blanks: cells((pixel) => blank(pixel) ?? 0),
+    marks: cells((pixel) => BLANKS[blank(pixel)]?.mark ?? "", ""),
+    key: BLANKS.filter((_, n) => present.has(n)),
+  });
+  return layers.get(image);
+}
+
 // Returns the chart's element. `zoom` holds the ranges of the axes that are zoomed.
 function drawImage(side, zoom, cursor) {
   const { layout } = look;
   const image = IMAGES[byId(`${side}-choice`).value];
-  const value = (pixel) => (pixel.state === "observed" ? image.value(pixel) : null);
-  const blank = (pixel) => (value(pixel) === null ? BLANKS.findIndex((each) => each.applies(pixel)) : null);
+  const layer = layersOf(image);
   const [width, height] = [largest(layout.column) + 1, largest(layout.row) + 1];
   const common = { type: "heatmap", x0: layout.x0, dx: layout.dx, y0: layout.y0, dy: 1, hoverongaps: false };
   const blanks = {
     ...common,
-    z: cells((pixel) => blank(pixel) ?? 0),
+    z: layer.blanks,
     zmin: -0.5,
     zmax: BLANKS.length - 0.5,
     colorscale: BLANKS.flatMap((each, n) => [n, n + 1].map((end) => [end / BLANKS.length, each.colour])),
     showscale: false,
-    hovertext: cells((pixel) => [`<b>${plain(pixel.id)}</b>`, ...describe(pixel).map(plain)].join("<br>")),
+    hovertext: HOVER_TEXT,
     hoverinfo: "text",
-    ...(Math.max(width, height) <= MOST_MARKED
-      ? { text: cells((pixel) => BLANKS[blank(pixel)]?.mark ?? "", ""), texttemplate: "%{text}" }
-      : {}),
+    ...(Math.max(width, height) <= MOST_MARKED ? { text: layer.marks, texttemplate: "%{text}" } : {}),
   };
   const values = {
     ...common,
-    z: cells(value),
+    z: layer.values,
     colorscale: image.colorscale ?? "Viridis",
     colorbar: colourBar(`${image.label} (${image.unit})`),
     hoverinfo: "skip",
@@ -88,8 +99,7 @@ function drawImage(side, zoom, cursor) {
   const span = (first, step, cells) => [first - step / 2, first + step * (cells - 0.5)];
   const bare = { showgrid: false, showline: false, constrain: "domain" };
   byId(`${side}-title`).textContent = image.label;
-  const present = new Set(pixels.map(blank));
-  byId(`${side}-key`).replaceChildren(...BLANKS.filter((_, n) => present.has(n)).map(blankKey));
+  byId(`${side}-key`).replaceChildren(...layer.key.map(blankKey));
   return plot(
     side,
     [blanks, values, ...SETS.flatMap(outline)],

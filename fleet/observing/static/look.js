@@ -72,7 +72,8 @@ function moveCursor(index) {
   if (index === view.cursor && index === null) return;
   view.cursor = index;
   const pixel = pixels[index];
-  byId("cursor").textContent = pixel ? `${pixel.id}: ${describe(pixel).join("; ")}` : "";
+  const sets = SETS.filter((set) => set.members.has(pixel)).map((set) => `in ${set.name}`);
+  byId("cursor").textContent = pixel ? `${pixel.id}: ${[...describe(pixel), ...sets].join("; ")}` : "";
   for (const side of SIDES) Plotly.relayout(side, { shapes: pixel ? ring(look.layout, index) : [] });
 }
 

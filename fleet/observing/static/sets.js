@@ -13,13 +13,14 @@ const WHOLE_ARRAY = { name: "The whole array", colour: colour("ink"), members: n
 const FEWEST_BINS = 16;
 
 const sum = (values) => values.reduce((total, value) => total + value, 0);
-const count = (value) => value.toLocaleString("en");
+const count = new Intl.NumberFormat("en").format;
+const fourFigures = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 }).format;
 const rateOf = (pixel) => (pixel.exposure_s > 0 ? pixel.weight / pixel.exposure_s : null);
 
 function summary(members) {
   const [photons, kept] = ["photons", "kept"].map((name) => sum(members.map((pixel) => pixel[name])));
   const share = photons ? ` (${((100 * kept) / photons).toFixed(1)}%)` : "";
-  const rate = sum(members.map(rateOf)).toLocaleString("en", { maximumSignificantDigits: 4 });
+  const rate = fourFigures(sum(members.map(rateOf)));
   return `${count(kept)} of ${count(photons)} kept${share}${look.timed ? `, ${rate} photons/s` : ""}`;
 }
 
