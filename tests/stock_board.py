@@ -6,7 +6,7 @@ It is written from the boards' published sources, and shares no code with the pr
 from dataclasses import dataclass, replace
 
 import numpy as np
-from venom_fleet.model.simulation import PTSI, SimulatedArray
+from venom_fleet.model.simulation import PTSI, SimulatedArray, SimulatedResonator
 
 LOW_PASS = np.array([-5286, 1332, 13882, 25538, 25538, 13882, 1332, -5286])
 PI = 2**15
@@ -59,8 +59,11 @@ def gen3_photons(iq, taps, threshold, holdoff):
 
 
 def less_baseline(filtered, threshold, holdoff):
-    """Each photon's sample, value and baseline. The boards' trackers are unpublished: this one is ideal."""
-    baseline = int(np.median(filtered))
+    """Each photon's sample, value and baseline. The tracker is an ideal one, which sees no pulse."""
+    quiet = np.ones(len(filtered), bool)
+    for sample in trigger(filtered - np.median(filtered), threshold, holdoff)[0]:
+        quiet[max(sample - 50, 0) : sample + 250] = False
+    baseline = int(np.median(filtered[quiet]))
     samples, heights = trigger(filtered.astype(np.int64) - baseline, threshold, holdoff)
     return samples, heights + baseline, np.full(len(samples), baseline)
 
@@ -105,11 +108,19 @@ def pack_gen2(time_us, x, y, phase_rad, baseline_rad, board=114):
     return np.insert(photons, firsts, headers | _field(255, 56, 8)).astype(">u8").tobytes()
 
 
+def spacing_s(preset):
+    return 15 * preset.physics.lifetime_s
+
+
+def arrivals_s(photons, seed, spacing_s):
+    return spacing_s * (np.arange(photons) + 0.5) + np.random.default_rng(seed).uniform(0, 2e-5, photons)
+
+
 @dataclass(frozen=True)
 class Channel:
     """A simulated resonator behind a down-converter that a lab has set: at rest on the positive I axis."""
 
-    resonator: object
+    resonator: SimulatedResonator
     rotation_rad: float
     centre: complex
 
@@ -132,9 +143,7 @@ class Channel:
 
     def laser(self, energy_ev, photons, seed=0, spacing_s=1e-3):
         """A capture of well-spaced photons, each at a random moment, and those moments."""
-        arrival_s = spacing_s * (np.arange(photons) + 0.5) + np.random.default_rng(seed).uniform(
-            0, 2e-5, photons
-        )
+        arrival_s = arrivals_s(photons, seed, spacing_s)
         stream = self.resonator.stream(spacing_s * (photons + 0.5), arrival_s, energy_ev, seed)
         return self.ddciq(stream.samples), arrival_s
 
@@ -146,7 +155,6 @@ def write_lasers(folder, channels, photons=200, as_stamps=False, start_unix_s=""
     """
     folder.mkdir(parents=True, exist_ok=True)
     preset = next(iter(channels.values())).resonator.preset
-    spacing_s = 15 * preset.physics.lifetime_s
     rows = ["resonator,file,channel,wavelength_nm,kind,rotation_rad,centre_i,centre_q,start_unix_s"]
     for run, nm in enumerate([*preset.wavelengths_nm, None]):
         parts = []
@@ -155,11 +163,11 @@ def write_lasers(folder, channels, photons=200, as_stamps=False, start_unix_s=""
             if nm is None:
                 parts.append(channel.ddciq(channel.resonator.stream(0.1, [], 1, seed).samples))
                 continue
-            ddciq, _ = channel.laser(1239.842 / nm, photons, seed + run, spacing_s)
+            ddciq, _ = channel.laser(1239.842 / nm, photons, seed + run, spacing_s(preset))
             if as_stamps:
                 iq = low_pass(ddciq)
                 edge = np.convolve(phase(iq), [1, 1, 0, 0, 0, -1, -1])[: len(iq)] / 2
-                crossings = np.flatnonzero(np.abs(edge[8:]) > 0.1 * PI) + 8
+                crossings = np.flatnonzero(np.abs(edge[8:]) > 0.15 * PI) + 8
                 ddciq = stamps(iq, crossings[np.diff(crossings, prepend=-1000) > 100], slot)
             parts.append(ddciq)
         name = f"{nm}nm.npy" if nm else "dark.npy"

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import scipy.optimize
@@ -41,6 +42,12 @@ class StockFilter:
     pulse: np.ndarray  # the highest line's mean phase less `rest`, as a test of the exported taps
     pulse_height: float
 
+    @property
+    def cuts_a_line(self) -> bool:
+        """Whether over 1% of the lowest line's photons stay short of the threshold."""
+        faintest_ev = self.tail_ev[0] - 2.33 * self.curve.sigma(self.tail_ev[0])
+        return bool(self.curve.energy(np.array(self.threshold)) > faintest_ev)
+
 
 def fit_filter(
     selection: Selection, board: StockBoard, baseline_removed: bool, false_rate_hz: float
@@ -54,12 +61,15 @@ def fit_filter(
     if fitted.threshold >= min(fitted.pulse_height, PI):
         raise UnfitError("its pulses do not reach a threshold that the noise allows")
 
+    _, sharpening = _curve(phases, board, fitted.taps)
+
     def energies(traces: np.ndarray) -> np.ndarray:
         outputs = _outputs(phases.cutter.cut(traces), fitted.rest, board, fitted.taps)
         return fitted.curve.energy(-outputs.min(axis=1))
 
     limited = replace(fitted, holdoff=min(fitted.holdoff, LONGEST_HOLDOFF))
-    return limited, selection.held_out.score(energies)
+    score, sharper = selection.held_out.score(energies), dict(zip(phases.lines_ev, sharpening, strict=True))
+    return limited, Score(tuple(replace(line, r=line.r * sharper[line.energy_ev]) for line in score.lines))
 
 
 def stock_r(selection: Selection) -> float | None:
@@ -72,8 +82,7 @@ def stock_r(selection: Selection) -> float | None:
 
 def curve_for(selection: Selection, board: StockBoard, taps: np.ndarray) -> Curve:
     """The curve of other laser pulses than the taps were made for."""
-    phases = _phases(selection, board)
-    return _curve(phases, _outputs(phases.pulses, phases.rest[phases.line], board, taps))
+    return _curve(_phases(selection, board), board, taps)[0]
 
 
 def _phases(selection: Selection, board: StockBoard) -> Phases:
@@ -86,7 +95,7 @@ def _fit(phases: Phases, board: StockBoard, zero_sum: bool, false_rate_hz: float
     real, mean = best_taps(phases, board.taps, zero_sum), phases.means.mean(axis=0)
     taps = board.rounded(real, -convolved(mean, real).min() / np.abs(mean).max(), zero_sum)
     outputs = _outputs(phases.pulses, phases.rest[phases.line], board, taps)
-    curve, lowest = _curve(phases, outputs), outputs.argmin(axis=1)
+    curve, lowest = _curve(phases, board, taps)[0], outputs.argmin(axis=1)
     threshold, noise = _threshold(phases, board, taps, false_rate_hz)
     place, gain = int(np.median(lowest)), taps / 2**board.shift
     pulse = _continued(phases.means[-1], phases.cutter.before)
@@ -99,8 +108,8 @@ def _fit(phases: Phases, board: StockBoard, zero_sum: bool, false_rate_hz: float
     # A tail adds to the detuning x, of which the phase is 2 atan x, so a tall pulse passes less of it on.
     ends_ev, tail = phases.lines_ev[[0, -1]], []
     detuning = np.tan(pulse.clip(-0.9 * PI, 0.9 * PI) * np.pi / PI / 2) * 2 * PI / np.pi / ends_ev[1]
-    for later, slope in zip(phases.means[[0, -1]], curve.slope(ends_ev), strict=True):
-        passed = np.cos(later[place : place + board.taps][::-1] * np.pi / PI / 2) ** 2
+    for line, slope in zip((0, -1), curve.slope(ends_ev), strict=True):
+        passed = phases.passed(line)[place : place + board.taps][::-1]
         tail.append(-convolved(detuning, gain * passed)[place + GAPS.astype(int)] / slope)
     return StockFilter(
         taps,
@@ -124,13 +133,17 @@ def _outputs(phases: np.ndarray, rest: np.ndarray | float, board: StockBoard, ta
     return board.filtered(phases, taps) - baseline[..., None]
 
 
-def _curve(phases: Phases, outputs: np.ndarray) -> Curve:
+def _curve(phases: Phases, board: StockBoard, taps: np.ndarray) -> tuple[Curve, np.ndarray]:
+    """With the factor by which each line is narrower on the board than in these records."""
+    outputs = _outputs(phases.pulses, phases.rest[phases.line], board, taps)
     heights = -outputs.min(axis=1)
     for members in (phases.line == line for line in range(len(phases.lines_ev))):
         centre, sigma = median_and_sigma(heights[members])
         reach = _STRAY_SIGMAS * max(sigma, 1)
         heights[members] = heights[members].clip(centre - reach, centre + reach)
-    return Curve.fit(phases.lines_ev, *phases.by_line(heights), phases.counts)
+    means, recorded = phases.by_line(heights)
+    sigmas = phases.on_board(recorded, taps / 2**board.shift, int(outputs.mean(axis=0).argmin()))
+    return Curve.fit(phases.lines_ev, means, sigmas, phases.counts), recorded / sigmas
 
 
 def _threshold(phases: Phases, board: StockBoard, taps: np.ndarray, rate_hz: float) -> tuple[int, float]:
@@ -147,7 +160,7 @@ def _threshold(phases: Phases, board: StockBoard, taps: np.ndarray, rate_hz: flo
         crossing = 2 * scipy.special.owens_t(sigmas, math.sqrt((1 - correlation) / (1 + correlation)))
         return float(crossing * BOARD_RATE_HZ - rate_hz)
 
-    sigmas = scipy.optimize.brentq(excess_hz, 0, 40) if excess_hz(0) > 0 else 0.0
+    sigmas = cast(float, scipy.optimize.brentq(excess_hz, 0, 40)) if excess_hz(0) > 0 else 0.0
     return max(math.ceil(sigmas * sigma / board.threshold_step), 1) * board.threshold_step, sigma
 
 

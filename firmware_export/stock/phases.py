@@ -32,17 +32,21 @@ class Cutter:
     quiet: int  # the samples at the start of a record that hold no pulse
     continuation: np.ndarray  # (quiet, missing), from those samples to the mean of the missing ones
     scatter: np.ndarray  # (draws, missing), about that mean
+    # (missing, samples): the covariance that the true scatter has with the rest of a cut, and a draw lacks.
+    coupling: np.ndarray
 
     @classmethod
     def fit(cls, onset: int, samples: int, taps: int, noise: np.ndarray) -> Self:
         before, after = taps + _SLACK, min(taps + 2 * _SLACK, samples - onset)
         missing, quiet = max(before - onset, 0), max(min(onset, before) - _RINGING, 1)
         if not missing:
-            return cls(onset, before, after, quiet, np.zeros((quiet, 0)), np.zeros((1, 0)))
+            return cls(onset, before, after, quiet, np.zeros((quiet, 0)), np.zeros((1, 0)), np.zeros((0, 0)))
         drawn = noise[:, : missing + quiet] - noise[:, missing : missing + quiet].mean(axis=1, keepdims=True)
         lacking, known = drawn[:, :missing], drawn[:, missing:]
         continuation = np.linalg.lstsq(known, lacking, rcond=1e-4)[0]
-        return cls(onset, before, after, quiet, continuation, lacking - known @ continuation)
+        scatter = lacking - known @ continuation
+        rest = np.concatenate([noise[:, :missing] - scatter, noise[:, missing:]], axis=1)
+        return cls(onset, before, after, quiet, continuation, scatter, scatter.T @ rest / len(noise))
 
     def cut(self, traces: np.ndarray) -> np.ndarray:
         """(records, before + after). Equal numbers of records get equal draws."""
@@ -82,7 +86,7 @@ class Phases:
         means = members.astype(np.float32) @ phases / members.sum(axis=1, keepdims=True)
         rest = means[:, : max(onset - first - _RINGING, 1)].mean(axis=1)
 
-        noise, quiet_noise = _quiet_segments(clean, onset, length), True
+        noise, quiet_noise = _quiet_segments(clean, onset, length + taps * (onset < length)), True
         if len(noise) < _FEWEST_SEGMENTS:
             low = line < max(len(lines_ev) // 2, 1)
             tails = (phases[low] - means[line[low]])[:, -max(length, phases.shape[1] // 2) :]
@@ -96,6 +100,21 @@ class Phases:
     @property
     def counts(self) -> np.ndarray:
         return np.bincount(self.line)
+
+    def passed(self, line: int) -> np.ndarray:
+        """Along a line's pulse, the share of a small detuning x that shows in the phase, 2 atan x."""
+        return np.cos(self.means[line] * np.pi / PI / 2) ** 2
+
+    def on_board(self, sigmas: np.ndarray, taps: np.ndarray, place: int) -> np.ndarray:
+        """Each line's σ of output `place`, without what the drawn samples of a stamp have added to it."""
+        missing, samples = self.cutter.coupling.shape
+        if not missing or place + len(taps) > samples:
+            return sigmas
+        weights = np.zeros(samples)
+        weights[place : place + len(taps)] = taps[::-1]
+        along = weights[:missing] @ self.cutter.coupling * weights
+        lacking = np.array([2 * along @ self.passed(line)[:samples] for line in range(len(sigmas))])
+        return np.sqrt(np.maximum(sigmas**2 + lacking, sigmas**2 / 4))
 
     def by_line(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of each line's values, of which there is one a record."""

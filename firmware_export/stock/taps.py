@@ -38,7 +38,7 @@ def best_taps(phases: Phases, length: int, zero_sum: bool) -> np.ndarray:
 class _Search:
     def __init__(self, phases: Phases, length: int, zero_sum: bool) -> None:
         some = np.arange(0, len(phases.line), len(phases.line) // _MOST_PULSES + 1)
-        self.line, self._lines_ev, self._length = phases.line[some], phases.lines_ev, length
+        self.line, self._lines_ev, self._on_board = phases.line[some], phases.lines_ev, phases.on_board
         self._pulses = phases.pulses[some] - phases.rest[self.line, None].astype(np.float32)
         self._windows = sliding_window_view(self._pulses, length, axis=1)
         self._members = [np.flatnonzero(self.line == each) for each in range(len(self._lines_ev))]
@@ -92,8 +92,10 @@ class _Search:
 
     def merit(self, taps: np.ndarray) -> float:
         """In proportion to R."""
-        heights = -convolved(self._pulses, taps).min(axis=1).astype(np.float64)
+        outputs = convolved(self._pulses, taps)
+        heights = -outputs.min(axis=1).astype(np.float64)
         means, sigmas = np.array([(heights[each].mean(), heights[each].std()) for each in self._members]).T
+        sigmas = self._on_board(sigmas, taps, int(outputs.mean(axis=0).argmin()))
         return float(np.mean(self._lines_ev * (self._slopes @ means) / (sigmas + 1e-9)))
 
     def _against(self, covariance: np.ndarray, signal: np.ndarray) -> np.ndarray:

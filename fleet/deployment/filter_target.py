@@ -16,7 +16,7 @@ from ...firmware_export.stock.folder import FilterChannel, FilterFolder, encoded
 from ..catalog.detectors import Resonator
 from ..cluster.runner import Cluster
 from ..cluster.task import Failure
-from ..errors import FleetError
+from ..errors import FleetError, some
 from ..queries.status import ResonatorStatus
 from .laser_runs import LaserRuns, laser_runs
 from .plan import Built, Plan, Target, enabled, model_id, why_disabled
@@ -59,7 +59,7 @@ def build(plan: Plan) -> Built:
         pixels = {name: (int(x), int(y)) for name, x, y in placed if x is not None and y is not None}
     fits = _fits(plan, board, baseline_removed, lasers.values())
 
-    files, described, summaries, unfit = dict([loader(board)]), [], [], {}
+    files, described, summaries, unfit, faint = dict([loader(board)]), [], [], {}, []
     for wiring in plan.wirings:
         channels, filters = [], {}
         for number, status in sorted(wiring.channels.items()):
@@ -75,6 +75,7 @@ def build(plan: Plan) -> Built:
                 channel, unfit[status.id] = channel.model_copy(update={"reason": fit}), fit
             else:
                 channel, filters[number] = _enabled(channel, status, lasers[key], fit.r), fit.filter
+                faint += [status.id] * fit.filter.cuts_a_line
             channels.append(channel)
         files[f"{wiring.name}/{board.name}.npz"] = encoded(board, channels, filters)
         medians = (_median(getattr(channel, name) for channel in channels) for name in ("r", "network_r"))
@@ -87,6 +88,10 @@ def build(plan: Plan) -> Built:
         name, cause = next(iter(unfit.items()))
         raise FleetError(f"No resonator can be given a filter for this board. For {name}, {cause}.")
     notes = _notes(plan, baseline_removed, summaries, lasers.values())
+    if faint:
+        notes += (
+            f"The threshold cuts into the lowest line of {some(faint)}. A higher --false-rate lowers it.",
+        )
     return replace(plan.of_files(files, described), boards=tuple(summaries), notes=notes, unfit=unfit)
 
 

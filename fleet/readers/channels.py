@@ -9,6 +9,7 @@ import numpy as np
 from ...model.readout import low_pass
 from ...model.readout.setup import GEN3
 from . import gen3, limits
+from .arrays import StoredArray
 from .errors import InputError
 from .formats import naming, open_source, read_source
 from .recording import Recording, Request, Source, Stream
@@ -102,7 +103,9 @@ def _interleaved(streams: dict[int, Stream]) -> Iterator[tuple[int, np.ndarray]]
     size = max(1, min(limits.BLOCK_BYTES, _GATHERED_BYTES // len(columns)) // sample_bytes)
     done = filled = 0
     gathered: np.ndarray = np.empty(0)
-    for piece in arrays[0].blocks():
+    first, pieces = _columns(arrays[0], min(columns), max(columns) + 1)
+    columns = [column - first for column in columns]
+    for piece in pieces:
         while len(piece):
             if not filled:
                 shape = (len(columns), min(size, length - done), signals)
@@ -117,6 +120,15 @@ def _interleaved(streams: dict[int, Stream]) -> Iterator[tuple[int, np.ndarray]]
             if filled == gathered.shape[1]:
                 yield from zip(streams, gathered, strict=True)
                 done, filled = done + filled, 0
+
+
+def _columns(array: StoredArray, first: int, stop: int) -> tuple[int, Iterator[np.ndarray]]:
+    """Pieces that hold at least these columns, and the number of their first. Only a few are read alone."""
+    if (mapped := array.mapped) is None or 2 * (stop - first) >= array.shape[1]:
+        return 0, array.blocks()
+    # Each mapping is dropped before the next grows resident.
+    step = max(1, 4 * limits.BLOCK_BYTES * array.shape[0] // array.nbytes)
+    return first, (np.array(mapped()[at : at + step, first:stop]) for at in range(0, array.shape[0], step))
 
 
 def _held(source: Source) -> Source:

@@ -42,7 +42,7 @@ def low_pass(counts: np.ndarray) -> np.ndarray:
         early, late = (wide[..., first::2, :][..., :outputs, :] for first in (place, _LENGTH - 1 - place))
         total += tap * (early + late)
     if exact:
-        return (total >> _SHIFT).astype(np.int16 if counts.dtype == np.int16 else np.int32)
+        return (total // 2**_SHIFT).astype(np.int16 if counts.dtype == np.int16 else np.int32)
     return np.floor(total / 2**_SHIFT).astype(np.float32)
 
 
