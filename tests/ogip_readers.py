@@ -34,7 +34,7 @@ def blackbody(spectrum, low_kev, high_kev):
     star = ui.create_model_component("bbody", "star")
     ui.set_source(star)
     star.kT.set(val=5e-4, min=1e-5, max=1e-2)
-    star.ampl.set(val=1, min=0, max=1e30)
+    star.ampl.set(val=1, max=1e20)
     star.ampl = ui.calc_data_sum(low_kev, high_kev) / ui.calc_model_sum(low_kev, high_kev)
     ui.fit()
     ui.covar()
