@@ -58,14 +58,14 @@ def find_coincidences(resonators: Iterable[Sequence[Segment]], scratch: Path) ->
     segments = well_timed(segment for own in timed for segment in own)
     if min(len(timed), len(segments)) < _FEWEST_HIT:
         return Coincidences()
-    window, good_s = window_s(segments), intervals.union(*(segment.good_s for segment in segments))
+    window, good_s = window_s(segments), intervals.union(*(segment.recorded_s for segment in segments))
     blocks = (time_s.view(_TIME) for segment in segments for time_s in hit_times_s(segment, window))
     count = sum(segment.channel.photons for segment in segments)
     ordered = (rows["time_s"] for rows in in_time_order(blocks, count, good_s, scratch))
     times_s, hits = bursts(ordered, window)
     if not len(times_s):
         return Coincidences()
-    rate_hz = len(times_s) / intervals.total(good_s)
+    rate_hz = len(times_s) / (intervals.total(good_s) or window)
     if len(times_s) >= _FEWEST_PULSES and (
         _regular(times_s[:, 0]) or (rate_hz > _MOST_RAYS_PER_S and hits > count / 2)
     ):

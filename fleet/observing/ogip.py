@@ -133,7 +133,9 @@ def is_ours(file: Path) -> bool:
 
 
 def notes(groups: Iterable[Sequence[ObservedResonator]]) -> list[str]:
-    timeless = sum(not resonator.exposure_s for resonators in groups for resonator in resonators)
+    timeless = sum(
+        bool(resonator.kept) and not resonator.exposure_s for resonators in groups for resonator in resonators
+    )
     note = f"Resonators without time stamps, whose spectra are given an exposure of 1 s: {timeless:,}."
     return [note] * bool(timeless)
 

@@ -38,7 +38,7 @@ def distinct(segments: Sequence[Segment], files: Sequence[str]) -> Distinct:
         open_ = [(other, stop_s) for other, stop_s in open_ if stop_s > span[0]]
         for other, stop_s in open_:
             earlier, later = whole[other], segment
-            shared = intervals.intersection(earlier.good_s, later.good_s)
+            shared = intervals.intersection(earlier.recorded_s, later.recorded_s)
             if intervals.total(shared) < _SAME_TIME_S:
                 continue
             names = f"{files[earlier.file]} and {files[later.file]}"
@@ -128,10 +128,10 @@ def _divided(earlier: Segment, later: Segment, cut_s: float) -> tuple[Segment, S
     return (
         replace(
             earlier,
-            repeated_s=intervals.union(earlier.repeated_s, intervals.intersection(later.good_s, after)),
+            repeated_s=intervals.union(earlier.repeated_s, intervals.intersection(later.recorded_s, after)),
         ),
         replace(
             later,
-            repeated_s=intervals.union(later.repeated_s, intervals.intersection(earlier.good_s, before)),
+            repeated_s=intervals.union(later.repeated_s, intervals.intersection(earlier.recorded_s, before)),
         ),
     )

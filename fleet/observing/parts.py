@@ -20,6 +20,7 @@ import numpy as np
 from ...model.flags import FLAG
 from ..errors import FleetError
 from ..locks import file_lock
+from . import intervals
 
 ROW = np.dtype(
     [
@@ -46,6 +47,7 @@ class ChannelPart:
     start_unix_s: float | None = None
     span_s: tuple[float, float] | None = None  # what it covers, from that start; None without time stamps
     good_s: list[list[float]] = field(default_factory=list)  # the starts and stops of its recording in that
+    refused_s: list[list[float]] = field(default_factory=list)  # stretches whose rows all have the weight 0
     tick_s: float = 0.0  # a sample, or the step to which its time stamps are rounded if that is longer
     photons: int = 0
     kept: int = 0
@@ -96,6 +98,9 @@ class PartWriter:
         self._folder, self._staged = folder, folder.with_suffix(f".{secrets.token_hex(4)}")
         self._held: dict[int, bytearray] = {}
         self._held_bytes, self._latest_s = 0, [-np.inf] * channels
+        self._refused_since_s = [
+            -np.inf
+        ] * channels  # the time of the latest row, or NaN if that has a weight
         self._staged.mkdir()
 
     def add(self, index: int, rows: np.ndarray) -> None:
@@ -107,6 +112,7 @@ class PartWriter:
             ends_ev = [float(kept_ev.min()), float(kept_ev.max()), *(channel.range_ev or ())]
             channel.kept, channel.range_ev = channel.kept + len(kept_ev), (min(ends_ev), max(ends_ev))
         channel.untimed += int(np.count_nonzero(np.isnan(time_s) & (rows["flag"] == 0)))
+        self._add_refused(index, rows)
         channel.ordered &= bool(time_s[0] >= self._latest_s[index] and (time_s[1:] >= time_s[:-1]).all())
         channel.crc32, self._latest_s[index] = zlib.crc32(content, channel.crc32), time_s[-1]
         self._held.setdefault(index, bytearray()).extend(content)
@@ -114,11 +120,21 @@ class PartWriter:
         if self._held_bytes > _HELD_BYTES:
             self._flush()
 
+    def _add_refused(self, index: int, rows: np.ndarray) -> None:
+        """The time between two rows of weight 0 is refused, unless the rows are in no order of time."""
+        time_s = np.r_[self._refused_since_s[index], np.where(rows["weight"] == 0, rows["time_s"], np.nan)]
+        self._refused_since_s[index] = time_s[-1]
+        if not np.isnan(time_s[1:]).all() and np.sum(time_s[1:] < time_s[:-1]) <= len(rows) / 4:
+            channel, steps_s = self.channels[index], np.column_stack([time_s[:-1], time_s[1:]])
+            channel.refused_s[-1:] = intervals.union(channel.refused_s[-1:], steps_s).tolist()
+
     def fail(self, index: int, error: str) -> None:
         self.channels[index] = ChannelPart(error, self.channels[index].start_unix_s)
 
     def close(self, sha256: dict[str, str]) -> Part:
         self._flush()
+        for channel, since_s in zip(self.channels, self._refused_since_s, strict=True):
+            channel.refused_s += [[float(since_s), np.inf]] * bool(np.isfinite(since_s) and channel.refused_s)
         part = Part(self.channels, sha256)
         (self._staged / _SUMMARY).write_text(json.dumps(asdict(part)), encoding="ascii")
         shutil.rmtree(self._folder, ignore_errors=True)

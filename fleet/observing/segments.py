@@ -37,9 +37,16 @@ class Segment:
         return None if start_unix_s is None else (start_unix_s + first_s, start_unix_s + last_s)
 
     @cached_property
-    def good_s(self) -> np.ndarray:
-        """When it was recording, coincidences included."""
+    def recorded_s(self) -> np.ndarray:
+        """The times whose photons it lists."""
         return intervals.without(intervals.union(self.channel.good_s) + self.offset_s, self.repeated_s)
+
+    @cached_property
+    def good_s(self) -> np.ndarray:
+        """Those in which photons could be measured, coincidences included."""
+        if self.channel.mismatches and not self.channel.kept:
+            return intervals.NO_TIME
+        return intervals.without(self.recorded_s, intervals.union(self.channel.refused_s) + self.offset_s)
 
     @cached_property
     def counts(self) -> tuple[int, int]:

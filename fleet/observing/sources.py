@@ -12,6 +12,7 @@ from ...model.calibration.timeline import Moment, Timeline
 from ...model.measuring.judging import UNCHECKED
 from ...model.measuring.trigger import edge_samples
 from ...model.measuring.verdicts import Limits
+from ...model.measuring.weights import photon_weights
 from ..catalog.artifact import decode
 from ..deployment.loading import meter_for, suited
 from ..readers.channels import Channel, read_together
@@ -147,13 +148,19 @@ class RecordPhotons:
     def _rows(self) -> Iterator[tuple[np.ndarray, int]]:
         """With the number of records that they come from. A record's time stamp is that of its trigger."""
         recording, meter, clock = self._recording, self._metered.meter, self._clock
+        rate_hz = self._metered.rate_hz
+        spacing = meter.spacing.with_hold_off(self._sorted_s * rate_hz, recording.samples)
         for photons in meter.recording(recording.blocks(), recording.trigger_index):
             stamp_s = clock.time_s[photons["record"]]
             trigger = meter.estimator.front_end.trigger_index + meter.late
-            time_s = stamp_s + (photons["arrival"] - trigger) / self._metered.rate_hz
+            time_s = stamp_s + (photons["arrival"] - trigger) / rate_hz
             rows = self._metered.rows(photons, time_s, clock.start_unix_s)
             if len(self._sorted_s) and not photons["primary"].all():
                 rows = rows[photons["primary"] | ~self._listed_elsewhere(time_s, stamp_s, trigger)]
+            if np.isfinite(rows["time_s"]).any():  # The meter knew no times, and so no dead time.
+                order = np.argsort(rows["time_s"], kind="stable")[: np.isfinite(rows["time_s"]).sum()]
+                energy_ev, flag, time_s = (rows[name][order] for name in ("energy_ev", "flag", "time_s"))
+                rows["weight"][order] = photon_weights(energy_ev, flag, time_s * rate_hz, spacing)
             yield rows, int(np.count_nonzero(photons["primary"]))
 
     def _listed_elsewhere(self, time_s: np.ndarray, stamp_s: np.ndarray, trigger: int) -> np.ndarray:

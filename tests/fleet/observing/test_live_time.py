@@ -87,6 +87,25 @@ def test_a_pause_and_bad_stamps_reach_the_result(home, tmp_path, out):
     assert "microseconds" in result.problems[0]
 
 
+def test_weights_over_exposure_give_the_rate_despite_a_hold_off_and_a_spoilt_stretch(home, tmp_path, out):
+    """The trigger is blind for 190 µs after each of its records, and for a while the pulses are unusable."""
+    arrival_s = np.cumsum(190e-6 + np.random.default_rng(0).exponential(1e-3, 2000))
+    traces = resonator(A).records(np.full(2000, 1.2), samples=400).traces.copy()
+    traces[1200:1700] = traces[1200:1700, :, ::-1]
+    np.savez(tmp_path / "a.npz", traces=traces, time_s=arrival_s)
+    result, table = listed(home, tmp_path, out, (A, "a.npz"))
+    own = result.resonators[0]
+    assert not intervals.holds(np.array(own.good_times_s), arrival_s[1201:1699]).any()
+    assert table.weight[table.flag == 0].sum() / own.exposure_s == pytest.approx(1000, rel=0.08)
+
+
+def test_a_refused_file_has_no_exposure(home, tmp_path, out):
+    write_stream(tmp_path / "a.npz", -samples(A))
+    write_stream(tmp_path / "b.npz", samples(A), start_unix_s=START_UNIX_S + 1)
+    result, _ = listed(home, tmp_path, out, (A, "a.npz"), (A, "b.npz"))
+    np.testing.assert_allclose(result.resonators[0].good_times_s, [[1, 1.05]], atol=2e-4)
+
+
 def test_a_name_that_is_not_utf8_is_listed_with_escapes(home, tmp_path, out):
     write_stream(tmp_path / os.fsdecode(b"caf\xe9.npz"), samples(A))
     (tmp_path / os.fsdecode(b"d\xe9j\xe0.npz")).write_bytes(b"PK")
