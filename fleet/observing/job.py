@@ -25,6 +25,7 @@ from .parts import ChannelPart, Part, parts_folder
 from .photon_list import PhotonList
 from .plan import PlannedFile, divide, plan_files
 from .result import Observation, ObservedFile, ObservedResonator, Use
+from .short_files import with_short_files_together
 
 AnyPath = str | os.PathLike[str]
 Progress = Callable[[int, int], None]
@@ -101,6 +102,7 @@ def _observe(
     progress: Progress,
 ) -> Observation:
     files = plan_files(listing, models, estimator, settings.limits)
+    files = with_short_files_together(files, models, settings.limits)
     if _is_worth_sharing(divided := divide(files, _workers(settings)), settings):
         files = divided
     try:
@@ -167,6 +169,7 @@ def _measure(
                 folder / file.key,
                 settings.limits,
                 file.checksummed,
+                file.beside,
             )
 
     def here(task: FileTask) -> Part:

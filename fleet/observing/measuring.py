@@ -1,11 +1,12 @@
 """One file's photons. This is what a worker runs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from ...model.following.evidence import Evidence
 from ...model.measuring.verdicts import Limits
 from ..errors import FleetError
 from ..readers.channels import open_channels
@@ -17,7 +18,7 @@ from ..store import Kind
 from .calibrations import Loaded
 from .checksums import Checksums, stamps
 from .parts import Part, PartWriter
-from .sources import Source, source_for
+from .sources import Setup, Source, source_for
 
 _KEPT_BYTES = 31 * 2**20  # just under the most that glibc allows
 
@@ -30,6 +31,7 @@ class FileTask:
     part: Path  # the folder to make
     limits: Limits
     checksummed: bool = True
+    beside: Sequence[Sequence[Evidence]] = ()  # for each channel, of its resonator's other short files
 
 
 def measure_file(task: FileTask, progress: Callable[[float], None] = lambda share: None) -> Part:
@@ -50,7 +52,8 @@ def measure_file(task: FileTask, progress: Callable[[float], None] = lambda shar
             writer.channels[index].notes.append(f"noise records are passed over: {task.path}")
         else:
             try:
-                sources[index] = source_for(channel, task.requests[index], model, task.limits)
+                beside = task.beside[index] if task.beside else ()
+                sources[index] = source_for(channel, Setup(task.requests[index], model, task.limits, beside))
             except ClockError as error:
                 writer.fail(index, f"a file's time stamps cannot be believed: {task.path}: {error}")
             except (ValueError, FleetError) as error:

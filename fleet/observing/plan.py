@@ -8,6 +8,7 @@ from importlib.metadata import version
 from itertools import pairwise
 from pathlib import Path
 
+from ...model.following.evidence import Evidence
 from ...model.measuring.verdicts import Limits
 from ..readers.manifest import Entry, Listing
 from ..store import Kind
@@ -28,6 +29,7 @@ class PlannedFile:
     choices: list[Choice | None]  # Without a model, an entry is opened only to learn when it began.
     stamps: Stamps
     key: str
+    beside: list[Sequence[Evidence]]  # for each entry, of its resonator's other short files
     share: float = 1.0  # of the file's channels
     checksummed: bool = True  # One of a file's tasks does that for all.
 
@@ -73,7 +75,7 @@ def plan_files(listing: Listing, models: Models, estimator: str | None, limits: 
         key = hashlib.sha256(ascii((release, estimator, limits, path, found, channels)).encode()).hexdigest()[
             :32
         ]
-        files.append(PlannedFile(path, [*entries.values()], names, choices, found, key))
+        files.append(PlannedFile(path, [*entries.values()], names, choices, found, key, [()] * len(names)))
     return files
 
 
@@ -88,7 +90,10 @@ def divide(files: Sequence[PlannedFile], workers: int) -> list[PlannedFile]:
             continue
         firsts = [0, *(modelled[len(modelled) * number // count] for number in range(1, count))]
         for first, stop in pairwise([*firsts, len(file.entries)]):
-            own = {name: getattr(file, name)[first:stop] for name in ("entries", "resonators", "choices")}
+            own = {
+                name: getattr(file, name)[first:stop]
+                for name in ("entries", "resonators", "choices", "beside")
+            }
             key = f"{file.key}-{first}-{stop}"
             tasks.append(replace(file, **own, key=key, share=1 / count, checksummed=not first))
     return tasks

@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from ...firmware_export.records import ChannelModel
 from ...model.calibration.calibrate import Calibrated
 from ...model.calibration.timeline import Moment, Timeline
+from ...model.following.evidence import Evidence
 from ...model.measuring.judging import UNCHECKED
 from ...model.measuring.trigger import edge_samples
 from ...model.measuring.verdicts import Limits
@@ -27,6 +29,19 @@ from .parts import ROW, ChannelPart
 Progress = tuple[int, np.ndarray | ValueError, int]
 
 
+class Setup(NamedTuple):
+    """All that measuring a channel needs beside its data."""
+
+    request: Request
+    loaded: Loaded
+    limits: Limits
+    beside: Sequence[Evidence] = ()  # of the resonator's other short files
+
+
+def decoded(loaded: Loaded) -> Calibrated | ChannelModel:
+    return decode(loaded.model, Calibrated) if isinstance(loaded.model, bytes) else loaded.model
+
+
 class Source(Protocol):
     """One channel of a file, with its model."""
 
@@ -42,19 +57,20 @@ class Source(Protocol):
         ...
 
 
-def source_for(channel: Channel, request: Request, loaded: Loaded, limits: Limits) -> Source:
+def source_for(channel: Channel, setup: Setup) -> Source:
     """Raises ValueError or InputError where the model does not suit the channel."""
     if isinstance(channel, Recording):
-        return RecordPhotons(channel, request, loaded, limits)
-    return StreamPhotons(channel, request, loaded, limits)
+        return RecordPhotons(channel, setup)
+    return StreamPhotons(channel, setup)
 
 
 class _Metered:
     """What samples need: a meter, and the energy scale at each time."""
 
-    def __init__(self, channel: Channel, request: Request, loaded: Loaded, limits: Limits) -> None:
-        model = decode(loaded.model, Calibrated) if isinstance(loaded.model, bytes) else loaded.model
-        self.meter = meter_for(model, loaded.estimator, limits)
+    def __init__(self, channel: Channel, setup: Setup) -> None:
+        request, loaded, limits, beside = setup
+        model = decoded(loaded)
+        self.meter = meter_for(model, loaded.estimator, limits).beside(beside)
         self.channel, self.rate_hz = suited(channel, self.meter)
         self._retuned = self.meter.readout.differences(request.readout) if self.meter.readout else []
         self._timeline = None
@@ -94,8 +110,8 @@ class _Metered:
 
 
 class StreamPhotons:
-    def __init__(self, stream: Stream, request: Request, loaded: Loaded, limits: Limits) -> None:
-        self._metered = _Metered(stream, request, loaded, limits)
+    def __init__(self, stream: Stream, setup: Setup) -> None:
+        self._metered = _Metered(stream, setup)
         self.length = self._metered.channel.samples
 
     @classmethod
@@ -128,8 +144,8 @@ class StreamPhotons:
 
 
 class RecordPhotons:
-    def __init__(self, recording: Recording, request: Request, loaded: Loaded, limits: Limits) -> None:
-        self._metered = _Metered(recording, request, loaded, limits)
+    def __init__(self, recording: Recording, setup: Setup) -> None:
+        self._metered = _Metered(recording, setup)
         assert isinstance(self._metered.channel, Recording)
         self.length, self._recording = recording.records, self._metered.channel
         stamps_s = np.full(recording.records, np.nan) if recording.time_s is None else recording.time_s

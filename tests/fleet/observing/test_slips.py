@@ -22,7 +22,7 @@ from sky_files import (
     write_stream,
 )
 from tiny_array import DEAD, LIVE, cli
-from venom_fleet import FleetError, mask, observe, recalibrate
+from venom_fleet import FleetError, mask, observe, predict, recalibrate
 from venom_fleet.fleet.observing import job, outputs, parts
 
 A, B, C, D = LIVE
@@ -73,6 +73,17 @@ def test_a_stream_that_is_not_as_calibrated_gives_no_photon_with_flag_0(home, sk
     code, problems, resonators = run(home, sky, out)
     assert (code, resonators[B]["kept"], resonators[B]["mismatched"]) == (3, 0, True)
     assert pd.Series(problems).str.contains(f"Resonator {B}: .*(?:{cause})").tolist() == [True]
+
+
+@pytest.mark.parametrize("gain", [1, 0.95])
+def test_a_changed_attenuator_shows_in_short_files_together(home, tmp_path, out, gain):
+    traces = resonator(A).records(np.full(200, 1.2), samples=400).traces
+    for number, few in enumerate(np.split(traces * np.float32(gain), 40)):
+        np.savez(tmp_path / f"{number:02}.npz", traces=few)
+    result = observe(home, write_manifest(tmp_path, (A, "*.npz")), 1, out)
+    kept = pd.read_parquet(out).query("flag == 0")
+    assert (result.complete, len(kept) > 180) == (True, True)
+    assert kept.energy_ev.mean() == pytest.approx(predict(home, traces, A).energy_ev.mean(), rel=0.015)
 
 
 def test_a_file_of_nothing_but_flagged_photons_is_a_problem(home, tmp_path, out):
