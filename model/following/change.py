@@ -28,7 +28,6 @@ from .operating_point import OperatingPoint
 
 _USUAL_DETUNING = 0.15  # in half linewidths
 _PLAINLY_USUAL = 5.0  # a χ² under which no rarer cause need be tried
-_CROWDED_ANGLE = 0.1  # radians for a mean signal of one height
 _NEARLY = 0.15
 _TYPICAL_S = 0.6  # the part of a pulse that says most of its energy
 _STEPS, _NUDGE = 5, 1e-6
@@ -161,9 +160,7 @@ def _seen(point: OperatingPoint, evidence: Evidence) -> tuple[np.ndarray, np.nda
     if point.bend and (circle := evidence.circle()):
         seen[2:4] = cmath.phase(cmath.exp(1j * circle.angle) / point.unit), circle.curvature
         # Real pulses leave the circle a little: at its start, and independently at half a height.
-        # Those on each other's tails leave it more, as slower kinds of quasiparticle build up.
-        variance = point.angle_error**2 + (_CROWDED_ANGLE * evidence.brightness) ** 2
-        covariance[2:4, 2:4] = circle.covariance + variance * np.array([[1, 2], [2, 8]])
+        covariance[2:4, 2:4] = circle.covariance + point.angle_error**2 * np.array([[1, 2], [2, 8]])
     if point.noise and evidence.noise:
         seen[4], covariance[4, 4] = math.log(evidence.noise / point.noise), evidence.noise_error**2
     return seen, covariance

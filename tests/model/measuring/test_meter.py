@@ -57,13 +57,22 @@ def test_a_meter_holds_no_more_for_having_been_fed_more(name):
     assert held[-1] < held[0] + samples.nbytes
 
 
-def test_a_slow_drift_is_tracked():
+def unfollowing(model):
+    """As an image holds it, or an earlier release stored it."""
+    return replace(model, estimator=replace(model.estimator, operating_point=None))
+
+
+@pytest.mark.parametrize("follows", [False, True])
+def test_a_slow_drift_is_tracked(follows):
+    """The follower cannot wholly tell this offset from a detuning, and says by how much."""
     stream = light(drift=0.012 + 0.006j)
-    rows = photons(stream.samples)
+    rows = photons(stream.samples, model=calibrated() if follows else unfollowing(calibrated()))
     late = rows[len(rows) * 2 // 3 :]
     kept = late[late["flag"] == 0]
     assert len(kept) > 0.7 * len(late)
-    assert abs(np.mean(kept["energy_ev"] / truth(kept, stream)[1]) - 1) < 0.01
+    assert kept["drift_error"].max() < 0.015
+    stated = np.hypot(0.01, kept["drift_error"].mean())
+    assert abs(np.mean(kept["energy_ev"] / truth(kept, stream)[1]) - 1) < stated
 
 
 def test_two_photons_within_a_rise_time_are_flagged_and_two_further_apart_are_both_measured():
@@ -121,8 +130,7 @@ def test_a_small_change_in_bright_light_is_undone_or_else_flagged(factor):
     found, usual = (rows[rows["flag"] == 0] for rows in map(photons, (changed(samples, factor), samples)))
     assert len(found) > 0.95 * len(usual)
     assert found["energy_ev"].mean() == pytest.approx(usual["energy_ev"].mean(), rel=0.015)
-    stored = replace(calibrated(), estimator=replace(calibrated().estimator, operating_point=None))
-    assert np.all(photons(changed(samples, factor), model=stored)["flag"] != 0)
+    assert np.all(photons(changed(samples, factor), model=unfollowing(calibrated()))["flag"] != 0)
 
 
 def test_excess_noise_has_one_flag_whatever_the_model(ptsi_array, ptsi_calibrated):
