@@ -59,7 +59,7 @@ _CROSSTALK_SIGMAS = 4
 )
 @array_option
 @estimator_option
-@click.option("--image", type=_PATH, metavar="DIR", help="Use this export's models. It needs no home.")
+@click.option("--image", type=_PATH, metavar="DIR", help="Use this image or these filters. It needs no home.")
 @click.option(
     "--models-from", type=_PATH, metavar="FILE", help="Use the models that this result was made with."
 )

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
+from ...firmware_export.listing import target_of
 from ...model.measuring.estimators import ESTIMATORS
 from ..cluster.runner import Cluster, OwnProcess, available_cores
 from ..cluster.task import Failure
@@ -18,6 +19,7 @@ from ..readers.manifest import AnyManifest, Listing, read_manifest
 from ..readers.paths import printable
 from ..settings import Settings
 from ..store import Kind
+from .filter_models import from_filters
 from .measuring import FileTask, measure_file
 from .models import Models, from_catalog, from_image
 from .outputs import Outputs, read_provenance, unwritten
@@ -76,7 +78,8 @@ def observe(
     ids = list(dict.fromkeys(e.resonator for e in listing.entries if e.request.kind is not Kind.SWEEP))
     with home.models_lock() if home else nullcontext():
         if image is not None:
-            models = from_image(Path(image), home, ids, cooldown, array)
+            from_export = from_image if target_of(Path(image).expanduser()) == "image" else from_filters
+            models = from_export(Path(image).expanduser(), home, ids, cooldown, array)
         elif home is not None:
             earlier = models_from and read_provenance(Path(models_from))
             models = from_catalog(home, ids, cooldown, array, earlier, estimator)

@@ -15,6 +15,7 @@ from ..readers.errors import InputError
 from ..readers.formats import naming
 from ..readers.recording import Recording, Request
 from ..store import Kind
+from .board_photons import board_sources
 from .calibrations import Loaded
 from .checksums import Checksums, stamps
 from .parts import Part, PartWriter
@@ -39,25 +40,9 @@ def measure_file(task: FileTask, progress: Callable[[float], None] = lambda shar
     # Having freed this, glibc keeps smaller arrays' pages for reuse. Mapping each block afresh costs 7%.
     np.empty(_KEPT_BYTES, np.uint8)
     before, writer = stamps(task.path), PartWriter(task.part, len(task.requests))
-    sources: dict[int, Source] = {}
-    for index, channel in enumerate(open_channels(task.path, task.requests)):
-        writer.channels[index].start_unix_s = task.requests[index].start_unix_s
-        if not isinstance(channel, InputError):
-            writer.channels[index].start_unix_s = channel.start_unix_s
-        if (model := task.models[index]) is None:
-            continue
-        if isinstance(channel, InputError):
-            writer.fail(index, str(channel))
-        elif isinstance(channel, Recording) and channel.kind is Kind.NOISE:
-            writer.channels[index].notes.append(f"noise records are passed over: {task.path}")
-        else:
-            try:
-                beside = task.beside[index] if task.beside else ()
-                sources[index] = source_for(channel, Setup(task.requests[index], model, task.limits, beside))
-            except ClockError as error:
-                writer.fail(index, f"a file's time stamps cannot be believed: {task.path}: {error}")
-            except (ValueError, FleetError) as error:
-                writer.fail(index, _unsuited(task.path, error))
+    models = [None if loaded is None else loaded.model for loaded in task.models]
+    if (sources := board_sources(task.path, task.requests, models, writer)) is None:
+        sources = _sources_of_samples(task, writer)
     if not sources:
         return writer.close({})
 
@@ -81,6 +66,29 @@ def measure_file(task: FileTask, progress: Callable[[float], None] = lambda shar
     for index, source in sources.items():
         source.describe(writer.channels[index], task.path)
     return writer.close(sha256)
+
+
+def _sources_of_samples(task: FileTask, writer: PartWriter) -> dict[int, Source]:
+    sources: dict[int, Source] = {}
+    for index, channel in enumerate(open_channels(task.path, task.requests)):
+        writer.channels[index].start_unix_s = task.requests[index].start_unix_s
+        if not isinstance(channel, InputError):
+            writer.channels[index].start_unix_s = channel.start_unix_s
+        if (model := task.models[index]) is None:
+            continue
+        if isinstance(channel, InputError):
+            writer.fail(index, str(channel))
+        elif isinstance(channel, Recording) and channel.kind is Kind.NOISE:
+            writer.channels[index].notes.append(f"noise records are passed over: {task.path}")
+        else:
+            try:
+                beside = task.beside[index] if task.beside else ()
+                sources[index] = source_for(channel, Setup(task.requests[index], model, task.limits, beside))
+            except ClockError as error:
+                writer.fail(index, f"a file's time stamps cannot be believed: {task.path}: {error}")
+            except (ValueError, FleetError) as error:
+                writer.fail(index, _unsuited(task.path, error))
+    return sources
 
 
 def _photons(

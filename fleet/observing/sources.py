@@ -17,6 +17,7 @@ from ...model.measuring.verdicts import Limits
 from ...model.measuring.weights import photon_weights
 from ..catalog.artifact import decode
 from ..deployment.loading import meter_for, suited
+from ..readers import gen3
 from ..readers.channels import Channel, read_together
 from ..readers.clocks import Clock
 from ..readers.formats import naming
@@ -140,6 +141,7 @@ class StreamPhotons:
             part.notes.append(f"{cause}: {meter.lost:,} in {path}")
         if self._metered.channel.sample_rate_hz is None:
             part.notes.append(f"a stream has no sample_rate_hz, and is taken to have the model's: {path}")
+        part.notes += [f"{note}: {path}" for note in gen3.caveats(self._metered.channel)]
         self._metered.describe(part, path, "photons")
 
 
