@@ -45,6 +45,7 @@ class ChannelPart:
 
     error: str | None = None  # why it gave nothing
     start_unix_s: float | None = None
+    column: str = ""  # which of its file's samples were read. Empty where the model chooses, as by its pixel.
     span_s: tuple[float, float] | None = None  # what it covers, from that start; None without time stamps
     good_s: list[list[float]] = field(default_factory=list)  # the starts and stops of its recording in that
     refused_s: list[list[float]] = field(default_factory=list)  # stretches whose rows all have the weight 0

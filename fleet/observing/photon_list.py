@@ -114,14 +114,10 @@ def _segments(
     }
     for number, file in enumerate(files):
         part, content = parts[file.key], contents[file.path]
-        for index, (channel, entry) in enumerate(zip(part.channels, file.entries, strict=True)):
+        for index, channel in enumerate(part.channels):
             if choice := file.choices[index]:
                 offset_s = 0.0 if channel.start_unix_s is None else channel.start_unix_s - origin_unix_s
-                request = entry.request
-                origin = (
-                    content
-                    and f"{content} {request.dataset} {request.channel or 0} {request.monitor_channels}"
-                )
+                origin = content and f"{content} {channel.column or choice.resonator}"
                 segment = Segment(number, folder / file.key, index, channel, choice, offset_s, origin)
                 segments[file.resonators[index]].append(segment)
     for each in segments.values():

@@ -74,6 +74,7 @@ class _Metered:
         self.meter = meter_for(model, loaded.estimator, limits).beside(beside)
         self.channel, self.rate_hz = suited(channel, self.meter)
         self._retuned = self.meter.readout.differences(request.readout) if self.meter.readout else []
+        self._column = f"{request.dataset} {request.channel or 0} {request.monitor_channels}"
         self._timeline = None
         if isinstance(model, Calibrated):
             moments = [
@@ -97,6 +98,7 @@ class _Metered:
 
     def describe(self, part: ChannelPart, path: Path, noun: str) -> None:
         part.tick_s, part.scale_error = 1 / self.rate_hz, self._timeline and self._timeline.error
+        part.column = self._column
         if not self.meter.estimator.checks:
             part.notes.append(UNCHECKED)
         for finding, count in self.meter.findings:
