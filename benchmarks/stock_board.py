@@ -220,8 +220,11 @@ def main() -> None:
         folder = Path(name)
         vf.ingest(home, board.write_lasers(folder, channels, args.photons, args.stamps), 1)
         vf.recalibrate(home, 1, readout="gen3")
-        vf.export(home, 1, folder / "filters", target="gen3-filter")
-        vf.export(home, 1, folder / "free", target="gen3-filter", baseline_removed=True)
+        lost = {row.id: row.detail for row in vf.status(home, 1).resonators if row.calibration_id is None}
+        lost |= vf.export(home, 1, folder / "filters", target="gen3-filter").unfit
+        lost |= vf.export(home, 1, folder / "free", target="gen3-filter", baseline_removed=True).unfit
+        if lost:
+            raise SystemExit(f"A target is missed, since healthy resonators have no filter: {lost}")
         met = quality(home, folder, channels, args)
         counts(home, folder, channels, args.seconds)
         met &= not args.records or cost(home, folder, channels, args)

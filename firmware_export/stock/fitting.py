@@ -1,6 +1,7 @@
 """One channel's taps, threshold, hold-off and curve, from its laser pulses."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -10,6 +11,7 @@ import scipy.special
 
 from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection
+from ...model.optimal_filter.loop import Loop
 from ...model.readout.low_pass import BOARD_RATE_HZ, is_board_rate
 from ...model.robust import median_and_sigma
 from .boards import GEN3, LONGEST_HOLDOFF, PI, SHORTEST_HOLDOFF, StockBoard, UnfitError, convolved
@@ -23,6 +25,7 @@ _TAIL_NOISE = 1.2  # A tail's noise is less than that at rest, by up to this fac
 _LARGEST_PULSE = 2.0  # that must not trigger twice, in heights of the highest line
 _RETRIGGER_SIGMAS = 4.0
 _STRAY_SIGMAS = 4.0
+_OFF_CENTRE = 0.4  # radii. Loss alone moves the centre of the pulses' arc by about half of this.
 
 
 @dataclass(frozen=True)
@@ -73,11 +76,43 @@ def fit_filter(
 
 
 def stock_r(selection: Selection) -> float | None:
-    """The R of the best taps for a Gen3 board that removes no baseline, or None if it can have none."""
-    try:
-        return fit_filter(selection, GEN3, baseline_removed=False, false_rate_hz=1)[1].r
-    except UnfitError:
+    """The R of the best taps for a Gen3 board that removes no baseline, or None if it can have none.
+
+    A loop that was recorded off its centre is also tried centred, as a lab would set it for that board.
+    """
+    powers = []
+    for each in filter(None, (selection, _centred(selection))):
+        with suppress(UnfitError):
+            powers.append(fit_filter(each, GEN3, baseline_removed=False, false_rate_hz=1)[1].r)
+    return max(powers, default=None)
+
+
+def _centred(selection: Selection) -> Selection | None:
+    """With the pulses' arc centred on 0, and resting at a phase of 0. None if it is nearly so already."""
+    train, held_out, onset = selection.train, selection.held_out, selection.front_end.trigger_index
+    if train.traces.shape[2] != 2:
         return None
+    z = train.traces[train.energy_ev == train.lines_ev[-1]] @ np.array([1, 1j], np.complex64)
+    quiet = z[:, : max(onset - 4, 1)]
+    rest = complex(quiet.mean())
+    pulse = z[:, onset:].mean(axis=0) - rest
+    if (loop := Loop.fit(pulse[np.abs(pulse).argmax() :], float(quiet.std()))) is None:
+        return None
+    centre, turn = rest + loop.centre, -abs(loop.centre) / loop.centre
+    if abs(centre) < _OFF_CENTRE * abs(loop.centre) and rest.real > 0:
+        return None
+
+    def moved(traces: np.ndarray, origin: complex = centre) -> np.ndarray:
+        about = (traces @ np.array([1, 1j], np.complex64) - origin) * turn
+        return np.stack([about.real, about.imag], axis=-1)
+
+    noise = None if train.noise is None else moved(train.noise)
+    probes = replace(held_out.probes, change=moved(held_out.probes.change, 0))
+    return replace(
+        selection,
+        train=replace(train, traces=moved(train.traces), noise=noise),
+        held_out=replace(held_out, traces=moved(held_out.traces), probes=probes),
+    )
 
 
 def curve_for(selection: Selection, board: StockBoard, taps: np.ndarray) -> Curve:

@@ -22,6 +22,7 @@ from .laser_runs import LaserRuns, laser_runs
 from .plan import Built, Plan, Target, enabled, model_id, why_disabled
 
 _WORK_S = 0.15  # to load one resonator's pulses and fit its filter
+_POOR = 0.8  # of the R that a calibration found for the stock filter, with the loop centred
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def build(plan: Plan) -> Built:
         pixels = {name: (int(x), int(y)) for name, x, y in placed if x is not None and y is not None}
     fits = _fits(plan, board, baseline_removed, lasers.values())
 
-    files, described, summaries, unfit, faint = dict([loader(board)]), [], [], {}, []
+    files, described, summaries, unfit, faint, poor = dict([loader(board)]), [], [], {}, [], []
     for wiring in plan.wirings:
         channels, filters = [], {}
         for number, status in sorted(wiring.channels.items()):
@@ -76,6 +77,7 @@ def build(plan: Plan) -> Built:
             else:
                 channel, filters[number] = _enabled(channel, status, lasers[key], fit.r), fit.filter
                 faint += [status.id] * fit.filter.cuts_a_line
+                poor += [status.id] * (fit.r < _POOR * (status.stock_r or 0))
             channels.append(channel)
         files[f"{wiring.name}/{board.name}.npz"] = encoded(board, channels, filters)
         medians = (_median(getattr(channel, name) for channel in channels) for name in ("r", "network_r"))
@@ -92,6 +94,8 @@ def build(plan: Plan) -> Built:
         notes += (
             f"The threshold cuts into the lowest line of {some(faint)}. A higher --false-rate lowers it.",
         )
+    if poor:
+        notes += (f"With their loops centred and rotated, these would have a far better R: {some(poor)}.",)
     return replace(plan.of_files(files, described), boards=tuple(summaries), notes=notes, unfit=unfit)
 
 

@@ -11,7 +11,7 @@ import stock_board as board
 from venom_fleet.firmware_export.errors import ImageError
 from venom_fleet.firmware_export.listing import Listing
 from venom_fleet.firmware_export.stock.boards import GEN2, GEN3, UnfitError, phase_of
-from venom_fleet.firmware_export.stock.fitting import fit_filter
+from venom_fleet.firmware_export.stock.fitting import fit_filter, stock_r
 from venom_fleet.firmware_export.stock.folder import FilterChannel, encoded, loader, verify_filters
 from venom_fleet.fleet.observing.board_photons import open_photon_file
 from venom_fleet.fleet.readers.recording import Request
@@ -121,6 +121,14 @@ def test_gen2s_taps_keep_a_pulses_height():
 def test_a_phase_that_wraps_is_refused_with_the_cause():
     with pytest.raises(UnfitError, match="Set the rotation"):
         fit_filter(select(replace(pulses(), traces=-pulses().traces, noise=None), FAST), GEN3, False, 1)
+
+
+@pytest.mark.parametrize("offset", [(9000, 0), (-2500, 4000)])
+def test_the_stock_r_is_that_of_a_centred_loop(offset):
+    moved = replace(
+        pulses(), traces=pulses().traces + np.int16(offset), noise=pulses().noise + np.int16(offset)
+    )
+    assert stock_r(select(moved, FAST)) == pytest.approx(stock_r(selection()), rel=0.06)
 
 
 def write_export(folder, fitted):
