@@ -6,6 +6,8 @@ from ..catalog.summary import Tally
 from ..outcomes import STALE_ADVICE, State
 from .nights import Steadiness
 
+_MOST_NOTES = 20  # the commonest kinds
+
 
 @dataclass(frozen=True)
 class Group:
@@ -25,7 +27,7 @@ def attention_groups(tally: Tally) -> list[Group]:
         run = f", {each.run}" if each.run else ""
         title = ("error: " if each.state == State.ERROR else "") + each.reason.replace("_", " ") + run
         groups.append(Group(each.reason + run, each.state, title, each.resonators, each.advice, each.slip))
-    for each in tally.notes:
+    for each in tally.notes[:_MOST_NOTES]:
         cause, _, figures = each.first_note.partition(":")
         text = f"{each.resonators[0]}:{figures}" if figures else None
         groups.append(Group(f"noted: {cause}", "noted", f"noted: {cause}", each.resonators, text, each.slip))

@@ -94,6 +94,7 @@ class Page:
             "shifted": {shift: shifted[shift] for shift in Shift if shift in shifted},
             "sigmas": SIGMAS,
             "median_stock_r": median(stock_r) if stock_r else None,
+            "with_stock_r": len(stock_r),
             "other_estimators": Counter(
                 row.estimator for row in self.statuses if row.estimator not in (None, "venom")
             ),

@@ -90,8 +90,6 @@ function connectImage(side) {
     view.zoom = { x: [...box.layout.xaxis.range], y: [...box.layout.yaxis.range] };
     setTimeout(drawImages);
   });
-  const toggleOne = (index) => toggle([pixels[index]]);
-  walkByKeyboard(box, () => look.layout, moveCursor, toggleOne);
 }
 
 for (const side of SIDES) {
@@ -100,6 +98,8 @@ for (const side of SIDES) {
   fillSelect(select, choices);
   if (side === "right") select.value = "energy";
   select.onchange = drawImages;
+  const toggleOne = (index) => toggle([pixels[index]]);
+  walkByKeyboard(byId(side), () => look.layout, moveCursor, toggleOne);
 }
 for (const set of SETS) {
   const list = byId(`${set.key}-ids`);
@@ -124,7 +124,10 @@ byId("drag").onchange = () => {
   drawImages();
 };
 addEventListener("hashchange", followAddress);
-NARROW.addEventListener("change", drawImages);
+whenWidthChanges(SIDES, () => {
+  drawImages();
+  SIDES.forEach(connectImage);
+});
 
 chooseDrag();
 followAddress();

@@ -156,7 +156,7 @@ function connectMap() {
     Plotly.relayout("map", { shapes: selectionMark() });
   };
   walkByKeyboard(byId("map"), mapLayout, moved, (index) => openResonator(rows[index], byId("map")));
-  NARROW.addEventListener("change", drawMap);
+  whenWidthChanges(["map"], drawMap);
 }
 
 function filterNote() {

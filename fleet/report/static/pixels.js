@@ -43,6 +43,14 @@ function colourBar(title, more = {}) {
   };
 }
 
+// Plotly cannot turn a colour bar that it has drawn, so those charts start afresh.
+function whenWidthChanges(ids, draw) {
+  NARROW.addEventListener("change", () => {
+    for (const id of ids) Plotly.purge(id);
+    draw();
+  });
+}
+
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 
 // The nearest resonator in an arrow's direction. Left and right stay in the row, and skip its empty cells.

@@ -166,6 +166,9 @@ def test_the_keyboard_reaches_and_chooses_pixels(page):
 @on_the_laptop
 def test_both_images_zoom_together_until_the_whole_array_is_asked_for(page, screen):
     widths = "['left', 'right'].map((id) => byId(id).layout.xaxis.range).map(([low, high]) => high - low)"
+    for width, side in ((390, "h"), (1280, "v")):  # The images are made anew when their colour bars turn.
+        page.set_viewport_size({"width": width, "height": 800})
+        page.wait_for_function(f"(byId('right').data[1].colorbar.orientation ?? 'v') === '{side}'")
     page.select_option("#drag", "zoom")
     screen.drag(screen.place("left", 0, 0), screen.place("left", 2, 2))
     page.wait_for_function(f"{widths}.every((width) => width < 4)")

@@ -212,6 +212,17 @@ def test_nothing_overprints_or_is_wider_than_the_screen(page, screen):
     assert page.evaluate("byId('resonator').scrollWidth") <= min(width, 720)
 
 
+@on_the_laptop
+def test_the_map_is_as_it_was_after_the_window_has_been_narrow(page):
+    area = "document.querySelector('#map .nsewdrag')?.getBoundingClientRect().width"
+    before = page.evaluate(area)
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.wait_for_function(f"{area} > 250 && {area} < 390")
+    page.set_viewport_size({"width": 1280, "height": 800})
+    page.wait_for_function(f"Math.abs({area} - {before}) < 2")
+    assert page.locator("#map .cbtitle").count() == 1
+
+
 @pytest.mark.parametrize("screen", ["phone"], indirect=True)
 def test_a_swipe_on_a_chart_scrolls(page, screen):
     assert screen.swipe_scrolls("map") and screen.swipe_scrolls("frequency")
