@@ -142,7 +142,8 @@ class Survey:
         z, box = as_complex(quiet), max(round(point.decay_samples / _BOXES_A_DECAY), 1)
         cell = min(cell_samples(point.decay_samples), z.shape[1])
         cells = z[:, z.shape[1] % cell :].reshape(len(z), -1, cell)
-        quarters, whole = _box_means(cells, max(cell // 4, 1)), _box_means(cells, cell)
+        quarters = _box_means(cells, max(cell // 4, 1))
+        whole = _box_means(cells, cell) if cell % 4 else _box_means(quarters, 4)
         uneven = (np.abs(quarters - whole) ** 2).mean(axis=2)
         calm = uneven <= _CALM * np.sort(uneven, axis=None)[uneven.size // 50 + (uneven.size > 1)]
         # The second half of a long cell holds less of any tail.

@@ -7,6 +7,8 @@ import numpy as np
 from ..front_end.screen import FLAT_TOP_SAMPLES
 from ..jit import cached_jit
 
+LEAST_HELD = 16  # equal samples that make a gap
+_GLANCE, _LANES = LEAST_HELD // 2, 32
 _LONGEST_BRIDGE = 4  # missing samples that are filled in, since they change no energy
 _FEWEST_AT_LIMIT = 5  # samples with the very same extreme value, which noise does not give
 _CLIPPED_LEVEL = 0.25  # of a pulse's height, from the quiescent point
@@ -28,8 +30,11 @@ class Gaps:
         if not len(samples):
             return
         start, done, undecided = self._position, 0, len(samples)
-        runs = _dead_runs(np.ascontiguousarray(samples, np.float32), self._least_held, self._in_gap, last)
-        if len(runs) > 1 or runs[0, 1] - runs[0, 0] > 1:
+        # Most blocks are sound, which a glance shows. Only their last samples may begin a gap.
+        skipped = 0 if self._in_gap or _suspect(samples) else max(len(samples) - 2 * _GLANCE, 0)
+        rest = np.ascontiguousarray(samples[skipped:], np.float32)
+        runs = _dead_runs(rest, self._least_held, self._in_gap, last) + np.array([skipped, skipped, 0])
+        if runs[:, 2].max() > 0:
             samples = samples.copy()
         for first, stop, length in runs.tolist():
             before = samples[first - 1] if first > done else self._last_good if not done else None
@@ -53,6 +58,14 @@ class Gaps:
         if stop > first:
             self._last_good = samples[stop - 1].copy()
             yield start + first, samples[first:stop]
+
+
+def _suspect(samples: np.ndarray) -> bool:
+    some = samples[::_GLANCE]
+    same = np.flatnonzero(some[1:, 0] == some[:-1, 0])
+    with np.errstate(all="ignore"):
+        missing = samples.dtype.kind == "f" and not np.isfinite(samples.sum())
+    return missing or bool(np.any(some[same, -1] == some[same + 1, -1]))
 
 
 @cached_jit(nogil=True)
@@ -82,41 +95,71 @@ def _dead_runs(samples: np.ndarray, least_held: int, in_gap: bool, last: bool) -
     return np.array(runs)
 
 
-def clipped_samples(rows: np.ndarray, rest: complex, height: float) -> np.ndarray:
+def clipped_samples(
+    rows: np.ndarray, rest: complex, height: float, dtype: np.dtype | None = None
+) -> np.ndarray:
     """Flat indices into (rows, samples, signals) of the samples at a limit of the converter.
 
-    A limit is that of the integer type, a flat top, or an extreme that too many samples share.
+    A limit is that of the recorded `dtype`, a flat top, or an extreme that too many samples share.
     """
-    rails = np.iinfo(rows.dtype) if rows.dtype.kind in "iu" else np.finfo(np.float32)
-    values, levels = np.ascontiguousarray(rows, np.float32), np.array([rest.real, rest.imag], np.float32)
-    return _clipped(values, levels, _CLIPPED_LEVEL * height, float(rails.min) + 1, float(rails.max))
+    dtype, values = dtype or rows.dtype, np.ascontiguousarray(rows, np.float32)
+    rails = np.iinfo(dtype) if dtype.kind in "iu" else np.finfo(np.float32)
+    extremes, counts = _extremes(values.reshape(len(values), -1), values.shape[2])
+    far = np.abs(extremes - np.array([rest.real, rest.imag])[: rows.shape[2], None]) > _CLIPPED_LEVEL * height
+    at_rail = (extremes <= float(rails.min) + 1) | (extremes >= rails.max)
+    farthest = extremes == np.stack([extremes[..., 0].min(axis=0), extremes[..., 1].max(axis=0)], axis=1)
+    shared = farthest & ((counts * farthest).sum(axis=0) >= _FEWEST_AT_LIMIT)
+    found: dict[tuple[int, int], list[np.ndarray]] = {}
+    clipped = [np.empty(0, np.int64)]
+    for row, signal, side in np.argwhere(far & (at_rail | shared | (counts >= FLAT_TOP_SAMPLES))):
+        at = row * rows.shape[1] + np.flatnonzero(values[row, :, signal] == extremes[row, signal, side])
+        flat = np.any(at[FLAT_TOP_SAMPLES - 1 :] - at[: 1 - FLAT_TOP_SAMPLES] == FLAT_TOP_SAMPLES - 1)
+        if flat or at_rail[row, signal, side]:
+            clipped.append(at)
+        if shared[row, signal, side]:
+            found.setdefault((signal, side), []).append(at)
+    # Copies of one record share their extreme too, but not from one sample to the next.
+    clipped += [at for each in found.values() if np.any(np.diff(at := np.concatenate(each)) == 1)]
+    return np.unique(np.concatenate(clipped))
 
 
 @cached_jit(nogil=True, fastmath=True)
-def _clipped(rows: np.ndarray, rest: np.ndarray, least: float, floor: float, ceiling: float) -> np.ndarray:
-    found, (count, length, signals) = [0][:0], rows.shape
-    for signal in range(signals):
-        extremes = np.empty((count, 2), np.float32)
-        for row in range(count):
-            values = rows[row].ravel()
-            low = high = values[signal]
-            for k in range(length):
-                low, high = min(low, values[k * signals + signal]), max(high, values[k * signals + signal])
-            extremes[row, 0], extremes[row, 1] = low, high
-        for side in range(2):
-            farthest = extremes[:, side].max() if side else extremes[:, side].min()
-            shared, longest = [0][:0], 0
-            for row in range(count):
-                limit, values, stay = extremes[row, side], rows[row].ravel(), 0
-                if abs(limit - rest[signal]) <= least:
-                    continue
-                for k in range(length):
-                    stay = stay + 1 if values[k * signals + signal] == limit else 0
-                    if stay >= FLAT_TOP_SAMPLES or (stay and not floor < limit < ceiling):
-                        found.append(row * length + k)
-                    elif stay and limit == farthest:
-                        shared.append(row * length + k)
-                        longest = max(longest, stay)
-            if len(shared) >= _FEWEST_AT_LIMIT and longest > 1:
-                found.extend(shared)
-    return np.sort(np.array(found))
+def _extremes(rows: np.ndarray, signals: int) -> tuple[np.ndarray, np.ndarray]:
+    """(rows, signals, 2) of the least and the greatest of interleaved signals, and how often each occurs."""
+    extremes, counts = (
+        np.empty((len(rows), signals, 2), np.float32),
+        np.zeros((len(rows), signals, 2), np.int64),
+    )
+    low, high = np.empty(_LANES, np.float32), np.empty(_LANES, np.float32)
+    lows, highs = np.empty(_LANES, np.int32), np.empty(_LANES, np.int32)
+    for row in range(len(rows)):
+        values, whole = rows[row], rows.shape[1] // _LANES * _LANES
+        for lane in range(_LANES):
+            low[lane] = high[lane] = values[lane % signals]
+        for start in range(0, whole, _LANES):
+            part = values[start : start + _LANES]
+            for lane in range(_LANES):
+                low[lane], high[lane] = min(low[lane], part[lane]), max(high[lane], part[lane])
+        for lane, value in enumerate(values[whole:]):
+            low[lane], high[lane] = min(low[lane], value), max(high[lane], value)
+        for signal in range(signals):
+            extremes[row, signal, 0], extremes[row, signal, 1] = (
+                low[signal::signals].min(),
+                high[signal::signals].max(),
+            )
+        for lane in range(_LANES):
+            low[lane], high[lane] = extremes[row, lane % signals]
+        lows[:], highs[:] = 0, 0
+        for start in range(0, whole, _LANES):
+            part = values[start : start + _LANES]
+            for lane in range(_LANES):
+                lows[lane] += np.int32(part[lane] == low[lane])
+                highs[lane] += np.int32(part[lane] == high[lane])
+        for lane, value in enumerate(values[whole:]):
+            lows[lane], highs[lane] = lows[lane] + (value == low[lane]), highs[lane] + (value == high[lane])
+        for signal in range(signals):
+            counts[row, signal, 0], counts[row, signal, 1] = (
+                lows[signal::signals].sum(),
+                highs[signal::signals].sum(),
+            )
+    return extremes, counts

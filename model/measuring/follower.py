@@ -24,7 +24,7 @@ _ELSEWHERE = "the quiescent point is not the calibration's, as for another reson
 _ALL = slice(None)
 _FLAG = PhotonFlag.OPERATING_POINT
 
-_STRETCH_CELLS, _LONGEST_STRETCH = 256, 1 << 17
+_STRETCH_CELLS, _LONGEST_STRETCH = 256, 1 << 18
 _MEMORY = 0.9  # of the evidence, from one stretch to the next
 _MOVED = 0.005  # heights that the quiescent point must move for the evidence to begin anew
 _LARGEST_MISFIT = 30.0
@@ -63,14 +63,20 @@ class Follower:
         self._point, self._corrects, self._height = point, corrects, abs(point.unit)
         self.limit(limits)
         cell = cell_samples(point.decay_samples)
-        self.stretch_samples = max(min(_STRETCH_CELLS, _LONGEST_STRETCH // cell), 16) * cell
+        self._shortest = max(min(_STRETCH_CELLS, _LONGEST_STRETCH // 2 // cell), 16) * cell
         self.others: list[Evidence] = []  # from the resonator's other short files
         self._evidence: Evidence | None = None
+        self._steady = 0  # stretches since the quiescent point last moved
         self._solved: tuple[Evidence, Change, Verdict | None] | None = None
 
     def limit(self, limits: Limits, r: float | None = None) -> None:
         """`r` is the resolving power, by which an error of the energies matters or not."""
         self._limits, self._least = limits, max(limits.error_widths / (r or _USUAL_R), limits.gain_wander)
+
+    @property
+    def stretch_samples(self) -> int:
+        """Of a stream's next stretch. Those of a steady stream grow, since each has a fixed cost."""
+        return self._shortest * max(min(self._steady // 2, _LONGEST_STRETCH // self._shortest), 1)
 
     def records(
         self, traces: np.ndarray, baseline: slice, trigger_index: int, among: np.ndarray | None = None
@@ -89,24 +95,26 @@ class Follower:
             evidence = evidence and self._pooled(evidence)
             if evidence and among is None and survey.mostly_calm and (share := self._hum(evidence)):
                 offsets = share * np.nan_to_num(levels[part] - evidence.rest)[:, None]
-            parts.append(self._followed(traces[starts[part.start] : starts[part.stop]], evidence, offsets))
+            floats = np.ascontiguousarray(traces[starts[part.start] : starts[part.stop]], np.float32)
+            parts.append(self._followed(floats, evidence, offsets, traces.dtype))
         return parts
 
     def stretch(self, samples: np.ndarray) -> Followed:
         """The next samples of a stream: `stretch_samples` of them, or fewer at its end or at a gap."""
-        point, rows, offsets = self._point, samples[None], None
+        point, offsets, floats = self._point, None, np.ascontiguousarray(samples, np.float32)
         if len(samples) >= 4 * cell_samples(point.decay_samples):
-            floats = np.ascontiguousarray(rows, np.float32)
-            survey = Survey.of(floats, floats, point)
+            survey = Survey.of(rows := floats[None], rows, point)
             new, old = self._evidence_in(survey, True), self._evidence
             if new and old and abs(new.rest - old.rest) < max(_MOVED * self._height, 4 * new.rest_error):
-                new = new.after(old, _MEMORY ** (len(samples) / self.stretch_samples))
+                new = new.after(old, _MEMORY ** (len(samples) / self._shortest))
+                self._steady += 1
             elif new:
-                self._solved = None
+                self._solved, self._steady = None, 0
             if new and survey.mostly_calm and (share := self._hum(new)):
                 offsets = share * (survey.level_at(np.arange(len(samples))) - new.rest)
+                self._steady = 0
             self._evidence = new or old
-        return self._followed(samples, self._evidence, offsets)
+        return self._followed(floats, self._evidence, offsets, samples.dtype)
 
     def _pooled(self, own: Evidence) -> Evidence:
         """With that of the other short files that rest at the same point."""
@@ -139,10 +147,16 @@ class Follower:
         return 1 - (usual / evidence.scatter) ** 2 if self._corrects and evidence.scatter > 2 * usual else 0
 
     def _followed(
-        self, samples: np.ndarray, evidence: Evidence | None, offsets: np.ndarray | None
+        self,
+        samples: np.ndarray,
+        evidence: Evidence | None,
+        offsets: np.ndarray | None,
+        recorded_as: np.dtype,
     ) -> Followed:
         rest = evidence.rest if evidence else self._point.rest
-        clipped = clipped_samples(samples if samples.ndim == 3 else samples[None], rest, self._height)
+        clipped = clipped_samples(
+            samples if samples.ndim == 3 else samples[None], rest, self._height, recorded_as
+        )
         recorded = Followed(samples, clipped, reach=round(2 * self._point.decay_samples))
         if evidence is None:
             return recorded

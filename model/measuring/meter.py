@@ -20,7 +20,7 @@ from .candidates import Candidates, Finder, Method
 from .crowded import CrowdedFinder
 from .estimator import Estimator
 from .estimators import Calibration, method_named
-from .faults import Gaps
+from .faults import LEAST_HELD, Gaps
 from .follower import Followed, Follower
 from .judging import GROUP, UNCHECKED, forgive_shared_shape, in_groups, judge_group, realigned
 from .lone import LoneFinder, lone_candidates
@@ -34,7 +34,6 @@ EstimatorName = str  # a key of `ESTIMATORS`
 
 _SAMPLES_AT_ONCE = 1 << 19
 _GAPS = "samples are NaN, infinite or held at one value"
-_LEAST_HELD = 16  # equal samples of I and Q that make a gap. One signal needs more, as it may be clipped.
 _SHAPES_MEASURED = 256  # of a group of records, where the front end does not measure them all
 
 
@@ -80,7 +79,8 @@ class Meter:
         if point:
             self._follower = Follower(point, bool(own) and together, afterglow=self._afterglow(point))
         self._slope = own.slope("venom") if own else LevelSlope()
-        held = _LEAST_HELD if front_end.signals == 2 else max(4 * _LEAST_HELD, front_end.geometry.after)
+        # One signal may also be held by clipping.
+        held = LEAST_HELD if front_end.signals == 2 else max(4 * LEAST_HELD, front_end.geometry.after)
         self._gaps, self._fed = Gaps(held if together and point and point.noise else None), 0
         self._segment: Segment | None = None
 
@@ -266,7 +266,7 @@ class Meter:
 
     def _in_groups(self, rows: np.ndarray, last: bool) -> np.ndarray:
         """As in a file of records, a short remainder stays with the group before it."""
-        waiting, done = np.concatenate([self._unjudged, rows]), 0
+        waiting, done = joined([self._unjudged, rows]), 0
         while len(waiting) - done >= 2 * GROUP or (last and done < len(waiting)):
             size = GROUP if len(waiting) - done >= 2 * GROUP else len(waiting) - done
             group = waiting[done : done + size]

@@ -51,7 +51,9 @@ def photon_rows(count: int, **columns: np.ndarray | float) -> np.ndarray:
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
-    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, PHOTON), *parts])
+    # As bytes, since NumPy would compare the parts' fields one by one.
+    raw = [np.ascontiguousarray(part).view(np.uint8) for part in parts]
+    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0, np.uint8), *raw]).view(PHOTON)
 
 
 def prediction_of(parts: list[np.ndarray]) -> Prediction:

@@ -24,11 +24,14 @@ class Segment:
         """Unless `together`, the front end gets the samples at once, and the follower only looks on."""
         self.start = self.stop = start
         self._finder, self._follower, self._together = finder, follower, together
-        self._length = follower.stretch_samples if follower else _STRETCH
         self._waiting: list[np.ndarray] = []
         self._latest: Followed | None = None
         self._followed = self._found = 0  # how many samples the follower and the front end have had
         self._ends, self._clipped = np.empty((0, 1), np.float32), np.empty(0, np.int64)
+
+    @property
+    def _length(self) -> int:
+        return self._follower.stretch_samples if self._follower else _STRETCH
 
     @property
     def live(self) -> list[tuple[int, int]]:
@@ -44,10 +47,10 @@ class Segment:
             self._waiting[-1] = samples.copy()
             return
         held = self._waiting[0] if len(self._waiting) == 1 else np.concatenate(self._waiting)
-        whole = len(held) // self._length * self._length
-        self._waiting = [held[whole:].copy()]
-        for first in range(0, whole, self._length):
-            yield from self._follow(held[first : first + self._length], False)
+        while len(held) >= (length := self._length):
+            yield from self._follow(held[:length], False)
+            held = held[length:]
+        self._waiting = [held.copy()]
 
     def finish(self) -> Iterator[Found]:
         held = np.concatenate(self._waiting)
