@@ -1,6 +1,9 @@
 """A detector that drifts keeps its photons and their energies."""
 
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -156,3 +159,9 @@ def test_one_signal_is_corrected_by_its_level():
     model, late = calibrate(pulses, RECIPE), sensor(np.full(200, 1.5), np.full(200, 0.02))
     assert model.optimal_filter.predict(late)[0].mean() == pytest.approx(1.485, abs=0.003)
     assert mean_ev(measured(model, late, "optimal-filter")) == pytest.approx(1.5, abs=0.003)
+
+
+def test_a_real_sensor_keeps_its_photons_and_lines_two_hours_on(real_data):
+    command = [sys.executable, "-m", "benchmarks.real_drift", real_data, "--set", "nist-events"]
+    done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
