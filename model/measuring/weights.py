@@ -28,7 +28,7 @@ from ..front_end.geometry import Geometry
 _BAND = 0.15  # in ln(energy), between the peaks of triangular bands that overlap by half
 _NEIGHBOURS = 4  # kept photons on each side, over which the flagged rows are averaged
 _PRIOR_PHOTONS = 1.0  # of the group's mean weight, which each band has beside its own
-_PRIOR_GAPS = 16  # long ones, so that a handful of rows cannot show a large dead time
+_PRIOR_GAPS = 24  # that show no dead time, so that a handful of rows cannot show a large one
 _FEWEST_LONGER = 0.01  # of the gaps
 # A stretch without a measured row is refused if it has this many rows, and this many times the usual number.
 _REFUSED_ROWS, _REFUSED_TIMES = 32, 12
@@ -112,10 +112,11 @@ def _weights(energy: np.ndarray, flag: np.ndarray, time: np.ndarray | None, spac
 
 
 def _unseen_per_row(gaps: np.ndarray, dead: float) -> float:
-    every, long, longer = (np.count_nonzero(gaps >= k * dead) + _PRIOR_GAPS for k in range(3))
-    if longer - _PRIOR_GAPS < _FEWEST_LONGER * len(gaps):
+    # With the half, the logarithm of a count has no bias.
+    every, long, longer = (np.count_nonzero(gaps >= k * dead) + 0.5 for k in range(3))
+    if longer < 1 + _FEWEST_LONGER * every:
         return 0.0  # Such even gaps are those of a pulsed source.
-    return max(math.log(long**2 / (every * longer)), 0.0)
+    return max(math.log(long**2 / (every * longer)), 0.0) * every / (every + _PRIOR_GAPS)
 
 
 def _votes(flag: np.ndarray, apart: np.ndarray, unseen: float) -> np.ndarray:
