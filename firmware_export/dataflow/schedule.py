@@ -113,6 +113,8 @@ def schedule(kernel: Kernel, ports: Sequence[str], revisit: int | None = None) -
                 program.at_least(stage, together(earlier), wait + 1)
         short = {earlier: depth for earlier, depth in paths.items() if depth <= _STAGE}
         depths[node] = {} if wait else short | ({node: own} if own else {})
+        if node.op == Op.TOTAL:  # A multiplexer follows its registers.
+            depths[node] = {node: _DEPTHS[Op.SELECT]}
         if node.op == Op.STATE and not revisit:
             use(kernel.following[node], stage, -kernel.rows, registered=True)
 

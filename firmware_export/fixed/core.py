@@ -141,6 +141,10 @@ class CorePlan:
     def row_bits(self) -> int:
         return (max(map(self.rows, self.on_bus)) - 1).bit_length()
 
+    @property
+    def address_bits(self) -> int:
+        return 2 + self.word_bits + self.row_bits + len(self.on_bus).bit_length()
+
     def rows(self, record: Record) -> int:
         """In all lanes together."""
         return (

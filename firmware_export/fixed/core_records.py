@@ -3,14 +3,30 @@
 `gateware/gen3.v` packs them, and `docs/reference/gateware.md` lists their bits.
 """
 
+import math
+
 import numpy as np
 
+from .core import CorePlan
 from .model import OUTPUT
-
-LARGEST_ENERGY_EV = 8
 
 _ENERGY_SHIFT = 4  # from a record's 2⁻¹² eV to the 2⁻¹⁶ eV of `OUTPUT`
 _FLAG_BITS = 3  # that a record of 64 bits takes from its energy
+
+
+def gen3_misfit(plan: CorePlan) -> str | None:
+    """Why this core cannot take MKIDGen3's stream, if it cannot."""
+    if not math.isclose(rate_hz := plan.geometry.sample_rate_hz, 1e6, rel_tol=1e-3):
+        return (
+            f"its models are for {rate_hz / 1e6:g} MS/s, and that board gives a core 1 MS/s. For captures "
+            "from such a board, recalibrate with --readout gen3"
+        )
+    if plan.size.beat != 8 or plan.size.channels > 2048:
+        return (
+            f"it takes {plan.size.beat} channels a beat, and that board gives 8, of 2,048 in all. Export "
+            "with 2,048 channels a board and a clock of 256 MHz"
+        )
+    return None
 
 
 def unpacked(words: np.ndarray) -> np.ndarray:

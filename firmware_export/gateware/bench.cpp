@@ -1,23 +1,24 @@
-// Drives venom_core in Verilator, for simulator.py. A request is four 32-bit numbers and any samples. Its answer
-// is four 64-bit numbers, and then the photons since the last one: each the clock that gave it, and its bytes.
-// The answer starts with the size of those, a multiple of 32, so it cannot be taken for Verilator's "%Error".
+// Drives venom_gen3 in Verilator, for simulator.py. A request is four 32-bit numbers and any samples. Its answer
+// is six 64-bit numbers, and then the photons, the records and the words that were read since the last answer.
+// It starts with the size of those photons, a multiple of 32, so it cannot be taken for Verilator's "%Error".
 #include <cstdint>
 #include <cstdio>
 #include <deque>
 #include <utility>
 #include <vector>
 
-#include "Vvenom_core.h"
+#include "Vvenom_gen3.h"
 
-enum Request : uint32_t { FRAMES, WRITE, READ, SETTLE, TAKE };
+enum Request : uint32_t { FRAMES, WRITE, READ, SETTLE, TAKE, RESET, SET_TIME };
 enum Manner : uint32_t { HOLD = 1, PATIENT = 2 };
 constexpr int QUIET_CLOCKS = 256;  // more than a sample takes to show as `busy`
 
-static Vvenom_core *core;
+static Vvenom_gen3 *core;
 static uint64_t clocks, refused;
 static std::deque<std::pair<uint32_t, uint32_t>> writes;  // done one after another, beside the stream
-static bool answering;
-static std::vector<uint32_t> photons;
+static std::deque<uint32_t> reads;                        // and so are these, beside the writes
+static bool answering, reading;
+static std::vector<uint32_t> photons, records, words;
 
 static void tick() {
     core->s_axi_awvalid = core->s_axi_wvalid = !writes.empty() && !answering;
@@ -25,7 +26,9 @@ static void tick() {
         core->s_axi_awaddr = writes.front().first;
         core->s_axi_wdata = writes.front().second;
     }
-    core->clk = 0;
+    core->s_axi_arvalid = !reads.empty() && !reading;
+    if (core->s_axi_arvalid) core->s_axi_araddr = reads.front();
+    core->aclk = 0;
     core->eval();
     if (core->s_axi_awvalid && core->s_axi_awready && core->s_axi_wready) answering = true;
     if (core->s_axi_bvalid) {
@@ -33,12 +36,24 @@ static void tick() {
         writes.pop_front();
         answering = false;
     }
-    if (core->m_axis_tvalid && core->m_axis_tready) {
-        const uint32_t *words = core->m_axis_tdata;
-        photons.insert(photons.end(), {uint32_t(clocks), uint32_t(clocks >> 32)});
-        photons.insert(photons.end(), words, words + sizeof core->m_axis_tdata / 4);
+    if (core->s_axi_arvalid && core->s_axi_arready) reading = true;
+    if (core->s_axi_rvalid) {
+        refused += core->s_axi_rresp != 0;
+        words.push_back(core->s_axi_rdata);
+        reads.pop_front();
+        reading = false;
     }
-    core->clk = 1;
+    if (core->photon_taken) {
+        const uint32_t *photon = core->photon;
+        photons.insert(photons.end(), {uint32_t(clocks), uint32_t(clocks >> 32)});
+        photons.insert(photons.end(), photon, photon + sizeof core->photon / 4);
+    }
+    if (core->m_axis_tvalid && core->m_axis_tready) {
+        const uint32_t *record = core->m_axis_tdata;
+        records.insert(records.end(), record, record + sizeof core->m_axis_tdata / 4);
+        records.insert(records.end(), {core->m_axis_tlast, 0});
+    }
+    core->aclk = 1;
     core->eval();
     clocks++;
 }
@@ -54,28 +69,34 @@ static bool frames(uint32_t count, uint32_t beats, uint32_t frame_clocks, uint32
             tick();
         }
         core->s_axis_tvalid = 0;
+        core->time_now++;
         while (manner & PATIENT && core->busy) tick();
     }
     return true;
 }
 
-static uint32_t read_register(uint32_t address) {
-    core->s_axi_araddr = address;
-    core->s_axi_arvalid = 1;
-    do tick(); while (!core->s_axi_rvalid);
-    core->s_axi_arvalid = 0;
-    refused += core->s_axi_rresp != 0;
-    const uint32_t value = core->s_axi_rdata;
-    tick();
-    return value;
+// For one clock, which is the least that a host can give. The host forgets the transfers that it had begun.
+static void reset() {
+    writes.clear();
+    reads.clear();
+    answering = reading = false;
+    core->aresetn = core->aclk = 0;
+    core->s_axi_awvalid = core->s_axi_wvalid = core->s_axi_arvalid = 0;
+    core->eval();
+    core->aclk = 1;
+    core->eval();
+    core->aresetn = 1;
+    clocks++;
 }
+
+static bool working() { return core->busy || core->m_axis_tvalid || !writes.empty() || !reads.empty(); }
 
 int main() {
     VerilatedContext context;
-    Vvenom_core model(&context);
+    Vvenom_gen3 model(&context);
     core = &model;
     core->s_axi_wstrb = 15;
-    core->s_axi_bready = core->s_axi_rready = core->m_axis_tready = 1;
+    core->aresetn = core->s_axi_bready = core->s_axi_rready = core->m_axis_tready = 1;
     for (uint32_t request[4]; fread(request, sizeof request, 1, stdin) == 1;) {
         uint64_t value = 0;
         switch (request[0] & 0xff) {
@@ -87,19 +108,30 @@ int main() {
                 writes.emplace_back(request[1], request[2]);
                 continue;
             case READ:
-                value = read_register(request[1]);
+                reads.push_back(request[1]);
+                if (!request[2]) continue;
+                while (!reads.empty()) tick();
                 break;
             case SETTLE:
-                for (int quiet = 0; quiet < QUIET_CLOCKS; quiet = core->busy || !writes.empty() ? 0 : quiet + 1) tick();
+                for (int quiet = 0; quiet < QUIET_CLOCKS; quiet = working() ? 0 : quiet + 1) tick();
                 break;
             case TAKE:
                 core->m_axis_tready = request[1];
+                break;
+            case RESET:
+                reset();
+                break;
+            case SET_TIME:
+                core->time_now = uint64_t(request[2]) << 32 | request[1];
+                core->time_valid = 1;
         }
-        const uint64_t answer[] = {4 * photons.size(), value, clocks, refused};
+        const uint64_t answer[] = {4 * photons.size(), 4 * records.size(), 4 * words.size(), value, clocks, refused};
         fwrite(answer, sizeof answer, 1, stdout);
-        fwrite(photons.data(), 4, photons.size(), stdout);
+        for (auto *received : {&photons, &records, &words}) {
+            fwrite(received->data(), 4, received->size(), stdout);
+            received->clear();
+        }
         fflush(stdout);
-        photons.clear();
     }
     model.final();
 }

@@ -7,7 +7,7 @@ from amaranth.hdl import Mux, Signal
 
 from ..fixed.core import WINDOWS_QUEUED, CorePlan
 from .bus import Bus
-from .parts import Bits, Circuit, Queue, all_delayed, delayed, joined
+from .parts import Bits, Circuit, Queue, all_delayed, delayed, joined, register_like
 from .pipeline import Output, Pipeline
 
 
@@ -30,8 +30,10 @@ def network(
         )
 
     summaries = Queue(m, cut["summary"].values, cut["summary"].valid, count * WINDOWS_QUEUED)
-    features: dict[str, Bits] = {name: Signal.like(value) for name, value in results[0].values.items()}
-    summary: dict[str, Bits] = {name: Signal.like(value) for name, value in summaries.first.items()}
+    features: dict[str, Bits] = {
+        name: register_like(value, name) for name, value in results[0].values.items()
+    }
+    summary: dict[str, Bits] = {name: register_like(value, name) for name, value in summaries.first.items()}
     rows = plan.kernels.head.rows
     row, valid = Signal(range(rows)), Signal()
     with m.If(valid):

@@ -8,7 +8,8 @@ from pathlib import Path
 from ..fixed.core_image import CoreImage
 from ..folder import staged
 from ..writer import replaceable_files
-from .top import TOP, core_verilog
+from .shells import filled
+from .top import core_verilog
 
 _LISTING, _FORMAT = "gateware.json", "venom-fleet-gateware"
 
@@ -29,5 +30,8 @@ def write_gateware(folder: Path, boards: Sequence[tuple[str, CoreImage]]) -> Non
 
 
 def core_files(image: CoreImage) -> Iterator[tuple[str, bytes]]:
-    yield f"{TOP}.v", core_verilog(image.plan).encode()
+    yield "venom_core.v", core_verilog(image.plan).encode()
+    for name in ("gen3.v", "gen3.xdc"):
+        yield f"venom_{name}", filled(name, image.plan).encode()
+    yield "vivado.tcl", Path(__file__).with_name("vivado.tcl").read_bytes()
     yield from image.memory_files()

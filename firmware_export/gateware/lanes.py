@@ -1,12 +1,14 @@
 """From the stream of samples to a queue of photons, whose values wait in their channels' rings."""
 
+from functools import partial
+
 from amaranth.hdl import Const, Mux, Signal
 
 from ..dataflow.schedule import READ_CLOCKS
 from ..fixed.core import DIRECTORY, TIME_BITS, URAM_VALUES, CorePlan
 from ..fixed.resources import LANE_QUEUE
 from .bus import Bus, is_running
-from .parts import Bits, Circuit, Queue, Write, all_delayed, chosen, delayed, joined, memory
+from .parts import Bits, Circuit, Queue, Write, all_delayed, chosen, delayed, joined, memory, register_like
 from .pipeline import Pipeline
 
 RING_CLOCKS = READ_CLOCKS + 4  # from `ring_place` to `ring_value`
@@ -15,7 +17,8 @@ _GROUP_BITS = 12
 
 
 class Lanes:
-    def __init__(self, m: Circuit, plan: CorePlan, bus: Bus, lane: Pipeline) -> None:
+    def __init__(self, m: Circuit, plan: CorePlan, bus: Bus, lane: Pipeline, holding: Bits) -> None:
+        """`holding` stops every channel, as the port `hold` does."""
         self._m, self._plan, size = m, plan, plan.size
         widths = {"tdata": 32 * size.beat, "tuser": _GROUP_BITS, "tlast": 1, "tvalid": 1}
         self.ports: dict[str, Bits] = {
@@ -24,12 +27,14 @@ class Lanes:
         self.ports["hold"] = Signal(name="hold")
         beat = all_delayed(m, self.ports)
         self.faults = self._faults(beat)
-        entries = [bus.memory(DIRECTORY, beat["tuser"], number) for number in range(size.lanes)]
+        entries = [
+            bus.memory(DIRECTORY, beat["tuser"], beat["tvalid"], number) for number in range(size.lanes)
+        ]
         beat = all_delayed(m, beat, READ_CLOCKS)
-        ends = beat["tvalid"] & beat["tlast"]
+        self.ends = ends = beat["tvalid"] & beat["tlast"]
         self.frame, self.stored = self._count(ends), self._count(delayed(m, ends, 1 + lane.latency))
         """The sample that the lanes are taking, and the one that they are giving out."""
-        stops = [delayed(m, beat["hold"] | ~is_running(entry, self.frame)) for entry in entries]
+        stops = [delayed(m, beat["hold"] | holding | ~is_running(entry, self.frame)) for entry in entries]
         valid, beat = delayed(m, beat["tvalid"] & (beat["tuser"] < size.groups)), all_delayed(m, beat)
         group = beat["tuser"][: max((size.groups - 1).bit_length(), 1)]
         later_group, lane_bits = delayed(m, group, lane.latency), (size.beat - 1).bit_length()
@@ -41,9 +46,7 @@ class Lanes:
         for number, stop in enumerate(stops):
             sample = beat["tdata"].word_select(number, 32)
             inputs = {"valid": valid, "channel": group, "i": sample[:16], "q": sample[16:], "stop": stop}
-            out = lane.place(
-                m, f"lane{number}", inputs, lambda record, row, n=number: bus.memory(record, row, n)
-            )
+            out = lane.place(m, f"lane{number}", inputs, partial(bus.memory, lane=number))
             value, photon = out["value"], out["photon"]
             x = [value.values["x0"], value.values["x1"]]
             written = self._address(value.values["place"], later_group)
@@ -54,7 +57,7 @@ class Lanes:
             }
             queues.append(Queue(m, found, photon.valid, LANE_QUEUE))
             lost.append(delayed(m, photon.valid & ~queues[-1].has_room))
-        self.ring_value: list[Bits] = [Signal.like(part) for part in x]
+        self.ring_value: list[Bits] = [register_like(part, "ring_value") for part in x]
         m.d.sync += joined(self.ring_value).eq(
             chosen(delayed(m, self.ring_channel[:lane_bits], RING_CLOCKS - 1), values)
         )
@@ -62,13 +65,13 @@ class Lanes:
         self.photons, self.busy = self._merged(queues), joined(queue.has_first for queue in queues).any()
 
     def _count(self, event: Bits) -> Bits:
-        count = Signal(TIME_BITS)
+        count = Signal(TIME_BITS, reset_less=True)  # The directory holds such counts, and outlasts a reset.
         self._m.d.sync += count.eq(count + event)
         return count
 
     def _faults(self, beat: dict[str, Bits]) -> Bits:
         m, least = self._m, self._plan.frame_clocks
-        expected, left = Signal(_GROUP_BITS), Signal(range(least))
+        expected, left = Signal(_GROUP_BITS, reset_less=True), Signal(range(least), reset_less=True)
         begins = beat["tvalid"] & (beat["tuser"] == 0)
         m.d.sync += left.eq(Mux(begins, least - 1, left - (left != 0)))
         with m.If(beat["tvalid"]):
@@ -76,7 +79,7 @@ class Lanes:
         return delayed(m, beat["tvalid"] & (beat["tuser"] != expected) | begins & (left != 0))
 
     def _address(self, place: Bits, group: Bits) -> Bits:
-        """Two clocks later."""
+        """The address in a ring of this place and group, two clocks after they are given."""
         m, groups = self._m, self._plan.size.groups
         start = place.shift_left(groups.bit_length() - 1) if groups.bit_count() == 1 else place * groups
         return delayed(m, delayed(m, start) + delayed(m, group))
@@ -102,7 +105,7 @@ class Lanes:
         turn, room = Signal(range(max(len(queues), 2))), Signal()
         m.d.sync += turn.eq(Mux(turn == len(queues) - 1, 0, turn + 1))
         m.d.comb += [queue.pop.eq(room & (turn == number)) for number, queue in enumerate(queues)]
-        taken = {name: Signal.like(value) for name, value in queues[0].first.items()}
+        taken = {name: register_like(value, name) for name, value in queues[0].first.items()}
         m.d.sync += joined(taken.values()).eq(
             chosen(turn, [joined(queue.first.values()) for queue in queues])
         )

@@ -25,10 +25,16 @@ def instance(module: str, **pins: Any) -> Instance:
     return Instance(module, i_clk=ClockSignal(), **pins)
 
 
+def register_like(value: Bits, name: str) -> Bits:
+    """A register for data, which needs no reset."""
+    return Signal(Value.cast(value).shape(), name=name, reset_less=True)
+
+
 def delayed(m: Circuit, value: Bits, clocks: int = 1, later: Bits = None) -> Bits:
+    """The value so many clocks later. A reset leaves these registers alone: they empty by themselves."""
     if not clocks:
         return value
-    later = Signal(Value.cast(value).shape(), name="delayed") if later is None else later
+    later = register_like(value, "delayed") if later is None else later
     if clocks > 2:
         sizes = {"p_WIDTH": len(later), "p_CLOCKS": clocks, "p_IN_MEMORY": int(circles(len(later), clocks))}
         m.submodules += instance("venom_delay", i_now=value, o_later=later, **sizes)

@@ -85,12 +85,15 @@ class Pipeline:
         return [*self._inputs.values(), *self._outputs.values()]
 
     def place(
-        self, m: Circuit, name: str, inputs: Bundle, read: Callable[[Record, Bits], Bits]
+        self, m: Circuit, name: str, inputs: Bundle, read: Callable[[Record, Bits, Bits], Bits]
     ) -> dict[str, Output]:
-        """A copy. `inputs` has the kernel's, `valid` and any `row`. `read` makes a memory, given its row."""
+        """A copy. `inputs` has the kernel's, `valid` and any `row`. `read` is as `Bus.memory`."""
         outputs = {key: Signal.like(signal, name=f"{name}_{key}") for key, signal in self._outputs.items()}
         given = {**RECORD_INPUTS, **inputs}
-        given |= {f"{key}_data": read(record, outputs[f"{key}_row"]) for record, key in self._reads}
+        given |= {
+            f"{key}_data": read(record, outputs[f"{key}_row"], outputs[f"{key}_used"])
+            for record, key in self._reads
+        }
         wires = {key: Signal.like(signal, name=f"{name}_{key}") for key, signal in self._inputs.items()}
         m.d.comb += [wire.eq(given[key]) for key, wire in wires.items()]
         pins = {f"i_{key}": wire for key, wire in wires.items()} | {
@@ -175,6 +178,7 @@ class Pipeline:
             f"{key}_row",
             joined(self._at(self._kernel.row.node, stage), address) if record.rows > 1 else address,
         )
+        self._output(f"{key}_used", self._at("valid", stage))
         return self._input(f"{key}_data", bits)
 
     def _keep(self, column: Column) -> None:

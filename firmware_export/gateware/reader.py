@@ -4,7 +4,7 @@ from amaranth.hdl import Mux, Signal
 
 from ..fixed.core import TIME_BITS, CorePlan
 from .lanes import RING_CLOCKS, Lanes
-from .parts import Bits, Circuit, all_delayed, delayed
+from .parts import Bits, Circuit, all_delayed, delayed, register_like
 
 _AGE_BITS = 24
 
@@ -15,7 +15,7 @@ class Reader:
     def __init__(self, m: Circuit, plan: CorePlan, lanes: Lanes, has_room: Bits) -> None:
         front_end, queue = plan.kernels.front_end, lanes.photons
         ring, sweeps = front_end.ring, front_end.sweeps
-        photon: dict[str, Bits] = {name: Signal.like(value) for name, value in queue.first.items()}
+        photon: dict[str, Bits] = {name: register_like(value, name) for name, value in queue.first.items()}
         age = delayed(m, (lanes.stored[:_AGE_BITS] - photon["stamp"][:_AGE_BITS])[:_AGE_BITS])
         frames = -(-(front_end.steps + 2 * RING_CLOCKS) // plan.frame_clocks) + 1
         stale, whole = (

@@ -1,5 +1,6 @@
 """The Verilog for a fixed-point image. Amaranth is an optional extra, so it is imported only from here."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -9,6 +10,7 @@ from pathlib import Path
 from ...firmware_export.errors import ImageError
 from ...firmware_export.fixed.core import CoreSize
 from ...firmware_export.fixed.core_image import CoreImage
+from ...firmware_export.fixed.core_records import gen3_misfit
 from ...firmware_export.fixed.fitting import why_not
 from ...firmware_export.fixed.photons import FixedChannel, Stream
 from ...firmware_export.fixed.resources import NO_CORE, CoreCost, buildable
@@ -16,6 +18,8 @@ from ...firmware_export.image import Image
 from ...firmware_export.records import ChannelModel
 from ...firmware_export.settings import Resources
 from ...firmware_export.verification import verify
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ def write_cores(image: Path, out: Path, engines: int | None = None) -> list[Writ
         plan = replace(core.plan, size=replace(core.plan.size, engines=engines or core.plan.size.engines))
         if (problem := why_not(plan, board.budget.free)) or not (cost := CoreCost.of(plan)):
             raise ImageError(f"{board.name}: {problem}")
+        if misfit := gen3_misfit(plan):
+            log.warning("The core of %s does not suit MKIDGen3: %s.", board.name, misfit)
         cores.append((board.name, CoreImage(plan, core.words)))
         written.append(WrittenCore(board.name, plan.size, cost, board.budget.free, plan.photons_per_s))
     _require_amaranth()

@@ -2,17 +2,19 @@
 
 import json
 import re
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
+from core_records import packed
 from core_trials import Trial
 from crowded_light import RESONATOR, calibrated
 from sample_boards import assign, variant, write_fixed
 from venom_fleet.firmware_export.board import Assignment, Deployed
 from venom_fleet.firmware_export.fixed.core import PHOTONS_QUEUED, Register
 from venom_fleet.firmware_export.fixed.core_image import CoreImage
-from venom_fleet.firmware_export.fixed.model import IntegerStream
+from venom_fleet.firmware_export.fixed.model import OUTPUT, RESULT, IntegerStream
 from venom_fleet.firmware_export.image import Image
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.settings import FirmwareSettings
@@ -163,6 +165,55 @@ def test_the_bus_refuses_what_is_no_word_of_the_image(trial):
     assert (trial.simulator.refused, tally.wrong, tally.missing) == (5, 0, 0)
 
 
+def test_the_records_are_the_photons_at_the_boards_time(trial):
+    trial.simulator.set_time(start := 2**43 + 2**32 - 500)
+    trial.feed(light(1200, 20_000))
+    trial.finish()
+    photons, records = trial.photons[list(OUTPUT.names)].astype(OUTPUT), trial.simulator.records()
+    photons["sample"] += start
+    np.testing.assert_array_equal(records["words"], packed(photons))
+    assert len(records) > 100 and records["last"][-1] and not records["last"].all()
+
+
+@pytest.mark.parametrize("streaming", [False, True], ids=["at rest", "under a stream that has no gap"])
+def test_the_host_reads_back_the_image_and_disturbs_no_photon(trial, folder, streaming):
+    addresses, words = np.array(opened(folder / "image")[0].writes()).T
+    some = np.random.default_rng(0).choice(len(words), 1500, replace=False)
+    some = np.r_[some, np.flatnonzero(words)[:: 5 if streaming else 1]]
+    trial.simulator.ask_for(addresses[some].tolist())
+    if streaming:
+        trial.feed(light(1500, 20_000), clocks=125)
+    trial.simulator.settle()
+    np.testing.assert_array_equal(trial.simulator.words(), words[some])
+    assert trial.simulator.refused == 0
+    if streaming:
+        trial.finish()
+        tally = trial.tally()
+        assert (tally.wrong, tally.missing, tally.equal > 100) == (0, 0, True)
+
+
+@pytest.mark.parametrize("samples_before", [700, 731])
+def test_a_reset_forgets_the_photons_and_the_counts_and_keeps_the_image(trial, folder, samples_before):
+    simulator, counts = trial.simulator, light(1000, 20_000, seed=1)
+    simulator.take(False)
+    simulator.feed(light(samples_before, 100_000))
+    assert simulator.read(Register.PHOTONS) > 50
+    simulator.photons()
+    simulator.reset()
+    simulator.take(True)
+    simulator.feed(counts)
+    simulator.settle()
+    found, start = simulator.photons(), 5  # two frames, and three more for an engine's latency
+    for channel, model in opened(folder / "image")[1].items():
+        expected = IntegerStream(model).feed(counts[start:, channel])
+        expected["sample"] += samples_before + start
+        own = found[found["channel"] == channel][list(RESULT.names)].astype(RESULT)
+        np.testing.assert_array_equal(own, expected)
+    assert len(simulator.records()) == found["photons"].sum() > 80
+    counted = [simulator.read(each) for each in Register if each >= Register.PHOTONS]
+    assert counted == [len(found), 0, 0, 0, 0]
+
+
 def test_frames_that_come_too_soon_are_counted(trial):
     trial.feed(light(10), clocks=125)
     assert trial.finish()[Register.STREAM_FAULTS] == 10
@@ -187,3 +238,46 @@ def test_the_folder_has_the_images_own_files_and_says_what_it_is_for(folder):
     assert named == {path.name for path in image.glob("board0/*.mem")}
     for name in named:
         assert (folder / "gateware" / "board0" / name).read_bytes() == (image / "board0" / name).read_bytes()
+
+
+# Every port of the first release by name. It sends three frames, and then reads two registers.
+RELEASED_BENCH = """
+module bench;
+  reg clk = 0, tvalid = 0, arvalid = 0;
+  reg [{address_bits} - 1:0] address = 0;
+  wire [191:0] photon;
+  wire [31:0] word;
+  wire [1:0] bresp, rresp;
+  venom_core core (
+      .clk(clk), .hold(1'b0), .busy(busy),
+      .s_axis_tdata(64'd0), .s_axis_tuser(12'd0), .s_axis_tlast(1'b1), .s_axis_tvalid(tvalid),
+      .m_axis_tdata(photon), .m_axis_tvalid(photon_valid), .m_axis_tready(1'b1),
+      .s_axi_awaddr(address), .s_axi_awvalid(1'b0), .s_axi_awready(awready),
+      .s_axi_wdata(32'd0), .s_axi_wstrb(4'd15), .s_axi_wvalid(1'b0), .s_axi_wready(wready),
+      .s_axi_bresp(bresp), .s_axi_bvalid(bvalid), .s_axi_bready(1'b1),
+      .s_axi_araddr(address), .s_axi_arvalid(arvalid), .s_axi_arready(arready),
+      .s_axi_rdata(word), .s_axi_rresp(rresp), .s_axi_rvalid(rvalid), .s_axi_rready(1'b1));
+  always #1 clk = !clk;
+  initial begin
+    @(negedge clk) tvalid = 1;
+    #6 tvalid = 0;
+    repeat (2) begin
+      #10 arvalid = 1;
+      #2 arvalid = 0;
+      wait (rvalid) @(negedge clk) $display("%0d %0d %0d %0d", word, rresp, photon_valid, busy);
+      address = address + 4;
+    end
+    $finish;
+  end
+endmodule
+"""
+
+
+def test_the_released_ports_still_serve(folder, tmp_path):
+    plan, files = opened(folder / "image")[0].plan, folder / "gateware" / "board0"
+    (bench := tmp_path / "bench.v").write_text(RELEASED_BENCH.format(address_bits=plan.address_bits))
+    command = ["iverilog", "-g2005", "-sbench", "-o", tmp_path / "bench", "venom_core.v", bench]
+    # A port of another width would draw a warning.
+    assert subprocess.check_output(command, cwd=files, text=True, stderr=subprocess.STDOUT) == ""
+    printed = subprocess.check_output(["vvp", "-n", tmp_path / "bench"], cwd=files, text=True, timeout=300)
+    assert printed.splitlines()[:2] == [f"{plan.map_id} 0 0 0", "3 0 0 0"]
