@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 from venom_fleet.firmware_export.board import Assignment, Deployed, common_format
 from venom_fleet.firmware_export.fixed.core import Register
+from venom_fleet.firmware_export.fixed.photons import FixedChannel
 from venom_fleet.firmware_export.gateware.simulator import Simulator
 from venom_fleet.firmware_export.memory_map import Layout
 from venom_fleet.firmware_export.quantising.board import build_fixed_board
@@ -30,11 +31,13 @@ from venom_fleet.model.simulation import PRESETS, SimulatedArray
 from tests.core_trials import Trial
 
 from .count_rate import DECAY_S, adapted, backbone
+from .expected import sure
 from .netlist import synthesise
 
 RATE_HZ = 530  # on each channel: a board then lists a little over a million photons a second
 MOST_DROPPED, MOST_BUDGET_ERROR, MOST_LUT_DEPTH = 0.001, 0.05, 7
 MODELS, DISABLED_EVERY, FULL_WEIGHTS_EVERY = 4, 97, 61
+WORDS_READ = 2000  # of the image, during the steady light
 
 
 class Board:
@@ -46,27 +49,31 @@ class Board:
         runs = [resonator.laser_runs(200) for resonator in self.resonators]
         geometry, weights = backbone(runs, recipe)
         models = [adapted(pulses, recipe, geometry, weights)[0] for pulses in runs]
-        for pulses in runs[0], self.resonators[0].laser_runs(150):
-            models.append(calibrate(select(pulses, recipe, geometry), recipe, start=models[0].weights))
+        later = [resonator.laser_runs(150) for resonator in self.resonators]
+        models += [adapted(pulses, recipe, geometry, weights)[0] for pulses in later]
+        for pulses in runs[0], later[0]:
+            selection = sure(select(pulses, recipe, geometry))
+            models.append(sure(calibrate(selection, recipe, start=models[0].weights)))
         self.deployed = [Deployed(m.estimator, m.pulse_summary.mean_records, None, None) for m in models]
         self.rng = np.random.default_rng(0)
 
-    def image(self, moved: range = range(0), retrained: bool = False) -> tuple:
-        """The `moved` channels have their neighbour's model. If `retrained`, the full weights are new."""
+    def image(self, renewed: range = range(0), retrained: bool = False) -> tuple:
+        """The `renewed` channels have a later calibration. If `retrained`, so have the full weights."""
         assignments = {}
         for channel in range(self.channels):
-            model = self.deployed[(channel + (channel in moved)) % MODELS]
+            model = self.deployed[channel % MODELS + MODELS * (channel in renewed)]
             if channel % (MODELS * FULL_WEIGHTS_EVERY) == 0:
-                model = self.deployed[MODELS + retrained]
-            enabled = (channel + (channel in moved)) % DISABLED_EVERY != 5
+                model = self.deployed[2 * MODELS + retrained]
+            enabled = (channel + (channel in renewed)) % DISABLED_EVERY != 5
             assignments[channel] = Assignment(str(channel), model if enabled else None, "disabled")
-        format_ = common_format(assignments.values(), Layout.SHARED)
+        format_ = sure(common_format(assignments.values(), Layout.SHARED))
         image, golden, lossy = build_fixed_board("board0", None, assignments, format_, FirmwareSettings())
         assert not lossy, lossy
+        channels = {each.channel: image.model(each.channel) for each in image.board.enabled}
         return (
             image,
             golden,
-            {each.channel: image.model(each.channel).integers for each in image.board.enabled},
+            {k: each.integers for k, each in channels.items() if isinstance(each, FixedChannel)},
         )
 
     def light(self, samples: int, rate_hz: float, flash: int | None = None) -> np.ndarray:
@@ -79,7 +86,7 @@ class Board:
             arrival = np.sort(np.r_[arrival, [] if flash is None else flash / samples]) * duration_s
             energy_ev = self.rng.choice(resonator.preset.lines_ev, len(arrival))
             counts[:, channel] = resonator.stream(
-                duration_s, arrival, energy_ev, self.rng.integers(1 << 30)
+                duration_s, arrival, energy_ev, int(self.rng.integers(1 << 30))
             ).samples
         return counts
 
@@ -90,7 +97,10 @@ def simulate(board: Board, first: tuple, folder: Path, photons: int) -> dict[str
     began, frame = time.perf_counter(), plan.frame_clocks + 1
     with Simulator(plan, folder, (folder / "venom_core.v").read_text()) as simulator:
         trial, steady = Trial(simulator, models), round(photons / (RATE_HZ * len(models)) * rate_hz)
+        addresses, words = board.rng.choice(image.core.writes(), WORDS_READ).T
+        simulator.ask_for(addresses.tolist())
         trial.feed(board.light(steady, RATE_HZ))
+        read_back = simulator.words()
         out, dropped = trial.photons, simulator.read(Register.DROPPED_OVERLOAD)
         listed_hz = (len(out) + dropped) / (steady * frame) * plan.size.clock_hz
         latency_us = (
@@ -109,7 +119,10 @@ def simulate(board: Board, first: tuple, folder: Path, photons: int) -> dict[str
 
         def phase(name: str, before: tuple[int, int]) -> tuple[int, int]:
             now = len(trial.photons), simulator.read(Register.DROPPED_OVERLOAD)
-            print(f"{name}: {now[0] - before[0]:,} given out, {now[1] - before[1]:,} dropped", flush=True)
+            print(
+                f"{name}: {now[0] - before[0]:,} given out, {now[1] - before[1]:,} dropped in overload",
+                flush=True,
+            )
             return now
 
         length = plan.geometry.before + plan.geometry.after
@@ -121,7 +134,7 @@ def simulate(board: Board, first: tuple, folder: Path, photons: int) -> dict[str
         trial.feed(wild)
         so_far = phase("input at full scale on some channels", so_far)
         trial.feed(np.concatenate([board.light(2 * length, 5 * RATE_HZ), board.light(length, 0)]))
-        phase("five times the light", so_far)
+        so_far = phase("five times the light", so_far)
 
         for name, (new, _, new_models) in (
             ("a tenth of the channels", board.image(range(board.channels // 10))),
@@ -130,20 +143,20 @@ def simulate(board: Board, first: tuple, folder: Path, photons: int) -> dict[str
             writes = new.core.writes(image.core)
             trial.reload(writes, new_models, board.light(3 * length + len(writes) * 12 // frame, RATE_HZ))
             image = new
-            print(f"reloaded {name}: {len(writes):,} words", flush=True)
+            so_far = phase(f"reloading {name}, {len(writes):,} words", so_far)
         registers = trial.finish()
         tally = trial.tally()
     print(", ".join(f"{register.name.lower()} {value:,}" for register, value in registers.items()))
     print(
         f"equal {tally.equal:,}, wrong {tally.wrong}, missing {tally.missing:,}, reloaded {tally.in_reload}"
     )
-    print("flags:", {flag.name.lower(): int(np.sum(tally.rows["flag"] & flag != 0)) for flag in PhotonFlag})
-    # A photon that overload drops while its channel is being reloaded cannot be told from one lost to that.
-    unexplained = registers[Register.DROPPED_OVERLOAD] - tally.missing
-    counted = 0 <= unexplained <= tally.in_reload and tally.equal == registers[Register.PHOTONS]
+    flags = np.asarray(tally.rows)["flag"]
+    print("flags:", {flag.name: int(np.sum(flags & flag != 0)) for flag in PhotonFlag})
     return {
         "bit for bit": tally.wrong == 0 and tally.equal >= photons,
-        "every drop counted": counted,
+        "every drop counted": tally.missing == registers[Register.DROPPED_OVERLOAD]
+        and tally.equal == registers[Register.PHOTONS],
+        "the image read back": len(read_back) > 0 and np.array_equal(read_back, words[: len(read_back)]),
         "a million photons a second": listed_hz >= 1e6 * board.channels / 2048
         and dropped < MOST_DROPPED * len(out),
     }

@@ -14,6 +14,7 @@ import sys
 import time
 from collections import defaultdict
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from venom_fleet.model.calibration.calibrate import Calibrated, calibrate, training_set_for
@@ -22,7 +23,7 @@ from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.calibration.shared_backbone import calibrate_on_backbone
 from venom_fleet.model.crowding.corrections import WIDEST_SIGMA
 from venom_fleet.model.front_end.geometry import Geometry, measure_timing
-from venom_fleet.model.measuring.meter import Meter
+from venom_fleet.model.measuring.meter import EstimatorName, Meter
 from venom_fleet.model.network.weights import Weights
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST, Recipe
@@ -31,6 +32,7 @@ from venom_fleet.model.simulation import PRESETS, SimulatedArray, SimulatedReson
 from venom_fleet.model.simulation.response import Photons, digitise
 from venom_fleet.model.training.prior import train_prior
 
+from .expected import sure
 from .fresh_photons import FreshPhotons
 
 DECAY_S = {"ptsi": 40e-6, "inhf": 355e-6}
@@ -39,7 +41,7 @@ LEAST_KEPT = {"ptsi": (0.96, 0.90, 0.80, 0.65), "inhf": (0.93, 0.85, 0.70, 0.50)
 LEAST_R, LEAST_LONE_R = (0.97, 0.95, 0.93, 0.90), 0.98
 MOST_BIAS_CHANGE, MOST_WRONG, WIDTHS = 0.005, 0.005, (0.9, 1.1)
 MOST_TIMING, MOST_PTSI_TIMING_SAMPLES, MOST_COST = 1.3, 0.4, 4.0
-ESTIMATORS = ("venom", "multi-pulse")
+ESTIMATORS: tuple[EstimatorName, ...] = ("venom", "multi-pulse")
 SIGMA_LIMITS = (1.1, WIDEST_SIGMA, 1.3, 1.6)  # for the curves of kept against R, at the highest rate
 STEPS = (0.99, 1.01)
 FOUND_WITHIN = 4  # samples
@@ -47,7 +49,7 @@ FOUND_WITHIN = 4  # samples
 Figures = dict[str, float]
 
 
-def score(model: Calibrated, name: str, pair: list[Stream], lines_ev: np.ndarray) -> Figures:
+def score(model: Calibrated, name: EstimatorName, pair: list[Stream], lines_ev: np.ndarray) -> Figures:
     rate_hz, answers, columns, listed, good = model.estimator.front_end.geometry.sample_rate_hz, [], [], 0, 0
     for stream in pair:
         meter = Meter.for_calibration(model, name)
@@ -90,7 +92,7 @@ def with_sigma_limit(model: Calibrated, limit: float) -> Calibrated:
         change = 2 * np.log(limit / WIDEST_SIGMA)
         return replace(part, correction=replace(part.correction, limit=part.correction.limit + change))
 
-    estimator, count_rate = model.estimator, model.count_rate
+    estimator, count_rate = model.estimator, sure(model.count_rate)
     return replace(
         model,
         estimator=replace(estimator, tails=moved(estimator.tails)),
@@ -124,29 +126,31 @@ def timing_bound(resonator: SimulatedResonator) -> float:
 
 
 def backbone(members: list[Pulses], recipe: Recipe) -> tuple[Geometry, Weights]:
-    geometry = Geometry.for_timings([measure_timing(pulses) for pulses in members], recipe.front_end)
+    geometry = Geometry.for_timings([sure(measure_timing(pulses)) for pulses in members], recipe.front_end)
     if recipe.count_rate_hz:
-        geometry = with_tails(geometry, [measure_edge(pulses) for pulses in members])
-    sets = [training_set_for(select(each, recipe, geometry), recipe, k) for k, each in enumerate(members)]
+        geometry = with_tails(geometry, [sure(measure_edge(pulses)) for pulses in members])
+    selections = [sure(select(each, recipe, geometry)) for each in members]
+    sets = [sure(training_set_for(each, recipe, k)) for k, each in enumerate(selections)]
     return geometry, train_prior(sets, recipe)
 
 
 def adapted(pulses: Pulses, recipe: Recipe, geometry: Geometry, weights: Weights) -> tuple[Calibrated, float]:
     """The adapter and its CPU time. For lone pulses that leaves out full weights, which some get too."""
     began = time.process_time()
-    selection = select(pulses, recipe, geometry)
+    selection = sure(select(pulses, recipe, geometry))
     if recipe.count_rate_hz:
-        return calibrate_on_backbone(selection, recipe, weights).shared, time.process_time() - began
+        return sure(calibrate_on_backbone(selection, recipe, weights)).shared, time.process_time() - began
     frozen = weights.rounded([tensor for tensor in weights.architecture.tensors if not tensor.adapter])
-    return calibrate(selection, recipe, start=frozen, adapter_only=True), time.process_time() - began
+    return sure(calibrate(selection, recipe, start=frozen, adapter_only=True)), time.process_time() - began
 
 
-def measure(preset: str, resonators: int, members: int, photons: int) -> dict[object, list[Figures]]:
+def measure(preset: str, resonators: int, members: int, photons: int) -> dict[Any, list[Figures]]:
     array, decay_s = SimulatedArray(PRESETS[preset].rich), DECAY_S[preset]
     lines_ev, recipe = array.preset.lines_ev, FAST.with_settings({"count_rate_hz": LOADS[-1] / decay_s})
     others = [array.resonator(1000 + k).laser_runs(300) for k in range(members)]
     crowded, lone = backbone(others, recipe), backbone(others, FAST)
-    adapted(others[0], recipe, *crowded), adapted(others[0], FAST, *lone)  # so that no time is a first use's
+    adapted(others[0], recipe, *crowded)  # The first use of the code is slow, so it is not timed.
+    adapted(others[0], FAST, *lone)
     found = defaultdict(list)
     for index in range(resonators):
         resonator = array.resonator(index)
@@ -175,7 +179,7 @@ def measure(preset: str, resonators: int, members: int, photons: int) -> dict[ob
     return found
 
 
-def judge(preset: str, found: dict[object, list[Figures]]) -> list[str]:
+def judge(preset: str, found: dict[Any, list[Figures]]) -> list[str]:
     """Prints the figures, as means over the resonators with their standard errors, and returns the misses."""
     means = {
         key: {name: np.mean([row[name] for row in rows]) for name in rows[0]} for key, rows in found.items()
@@ -209,7 +213,7 @@ def judge(preset: str, found: dict[object, list[Figures]]) -> list[str]:
     )
     print(f"at the network's R at the highest rate, the multi-pulse fit keeps {peer_kept:.1%}")
 
-    targets = {
+    targets: dict[str, bool | np.bool_] = {
         "R of lone photons": lone["of_lone_model"] >= LEAST_LONE_R,
         "change of bias": np.ptp([m["bias"] for m in curve]) < MOST_BIAS_CHANGE,
         "timing against its bound": lone["timing"] <= MOST_TIMING,

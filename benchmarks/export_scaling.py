@@ -29,7 +29,6 @@ from venom_fleet.fleet.home import Home
 from venom_fleet.model.calibration.calibrate import Calibrated
 from venom_fleet.model.network.weights import VENOM
 
-CHANNELS = (128, 256, 512, 1024, 2048)
 TARGET = 1.5
 LAYOUTS: dict[str, dict[str, Any]] = {"per-channel": {"bram36": 4000}, "shared": {}}
 # The channels differ in this tensor, which leaves them one backbone.
@@ -78,11 +77,11 @@ def fill(home: Home, channels: int) -> None:
             session.add(copy_of(deployment, resonator_id=twin.id, calibration_id=model.id))
 
 
-def measure(repeats: int) -> dict[str, dict[int, float]]:
+def measure(sizes: list[int], repeats: int) -> dict[str, dict[int, float]]:
     results: dict[str, dict[int, float]] = {layout: {} for layout in LAYOUTS}
     with tempfile.TemporaryDirectory() as scratch:
         home = calibrated_home(Path(scratch))
-        for channels in CHANNELS:
+        for channels in sizes:
             fill(home, channels)
             for layout, options in LAYOUTS.items():
                 plan = venom_fleet.export(home, 1, None, layout=layout, dry_run=True, **options)
@@ -104,15 +103,17 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--repeats", type=int, default=3, help="the fastest counts (default: 3)")
-    repeats = parser.parse_args().repeats
+    parser.add_argument("--channels", type=int, default=2048, help="of the largest board; a multiple of 16")
+    options = parser.parse_args()
+    least, *_, half, most = sizes = [options.channels // share for share in (16, 8, 4, 2, 1)]
 
     print(f"{'layout':12} {'channels':>8} {'seconds':>8} {'BRAM36':>8}")
-    results, met = measure(repeats), True
+    results, met = measure(sizes, options.repeats), True
     for layout, seconds in results.items():
-        first, second = ((seconds[b] - seconds[a]) / (b - a) for a, b in ((128, 1024), (1024, 2048)))
+        first, second = ((seconds[b] - seconds[a]) / (b - a) for a, b in ((least, half), (half, most)))
         met &= second <= TARGET * first
         print(
-            f"{layout}: {1e3 * first:.2f} ms a channel up to 1,024, and {1e3 * second:.2f} ms beyond: "
+            f"{layout}: {1e3 * first:.2f} ms a channel up to {half:,}, and {1e3 * second:.2f} ms beyond: "
             f"ratio {second / first:.2f} (target: at most {TARGET})"
         )
     return int(not met)

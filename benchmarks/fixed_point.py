@@ -19,6 +19,7 @@ from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PRESETS, SimulatedArray, Stream
 
 from .count_rate import DECAY_S, FOUND_WITHIN, STEPS, adapted, backbone
+from .expected import sure
 from .fresh_photons import FreshPhotons
 from .nist_events import labelled_pulses
 
@@ -71,7 +72,7 @@ def both_images(models: list[Calibrated], settings: FirmwareSettings) -> tuple[B
         k: Assignment(str(k), Deployed(each.estimator, each.pulse_summary.mean_records, None, None))
         for k, each in enumerate(models)
     }
-    board = "board0", None, assignments, common_format(assignments.values(), Layout.SHARED), settings
+    board = "board0", None, assignments, sure(common_format(assignments.values(), Layout.SHARED)), settings
     return build_board(*board), build_fixed_board(*board)[0]
 
 
@@ -111,7 +112,7 @@ def on_real_pulses(folder: Path) -> None:
         np.load(folder / "test" / "pulses.npz")["traces"],
     )
     for kind, rate_hz in ("lone pulses", None), ("a count rate", 30):
-        model = calibrate(pulses, FAST.with_settings({"count_rate_hz": rate_hz}))
+        model = sure(calibrate(pulses, FAST.with_settings({"count_rate_hz": rate_hz})))
         meters = (
             image.model(0).meter() for image in both_images([model], FirmwareSettings(counts_per_unit=0.5))
         )

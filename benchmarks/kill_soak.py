@@ -27,6 +27,7 @@ from typing import Any, NamedTuple
 
 import psutil
 import sqlalchemy as sql
+from sqlalchemy.event import listen
 from venom_fleet import Home, doctor, simulate, status
 from venom_fleet.cli.main import main as command_line
 from venom_fleet.cli.printing import print_table
@@ -103,7 +104,7 @@ def drive(words: str, on_ray: bool, output: int, asks: int, answers: int, answer
     os.dup2(output, 2)
     if on_ray:
         os.environ["VENOM_FLEET_SMALL_JOB_S"], job.SMALL_JOB_BYTES = "0", 0
-    sql.event.listen(sql.Engine, "commit", lambda link: link.connection.in_transaction and ask())
+    listen(sql.Engine, "commit", lambda link: link.connection.in_transaction and ask())
     sys.addaudithook(on_event)
     command_line(words.split())
 

@@ -4,7 +4,8 @@ The estimator is the least-squares reference that the network learns, so trainin
 one rough PtSi-like resonator, made worse in one way at a time, and judged on fresh photons.
 """
 
-from collections.abc import Callable
+import argparse
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import count
 
@@ -17,10 +18,11 @@ from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST, PAPER
 from venom_fleet.model.simulation import SimulatedArray
 
+from .expected import sure
 from .fresh_photons import FreshPhotons
 from .rough_pulses import PULSES_A_LINE, ROUGH
 
-PRESET, PAIRS = ROUGH["ptsi"], 1000
+PRESET = ROUGH["ptsi"]
 # Changes to the physics, and the RMS of a baseline that wanders in I and in Q, in ADC counts.
 CASES = {
     "rough": ({}, 0),
@@ -38,16 +40,16 @@ def wandering(rms: float, seed: int) -> Callable[[np.ndarray], np.ndarray]:
     def add(traces: np.ndarray) -> np.ndarray:
         steps = np.random.default_rng([seed, next(calls) // 2]).standard_normal(traces.shape, np.float32)
         steps[:, 1:] *= np.sqrt(1 - keep**2)
-        return (traces + rms * lfilter([1], [1, -keep], steps, axis=1)).astype(np.float32)
+        return (traces + rms * np.asarray(lfilter([1], [1, -keep], steps, axis=1))).astype(np.float32)
 
     return add if rms else np.asarray
 
 
 def true_r(
-    pulses: Pulses, photons: FreshPhotons, front_end: dict[str, object], align_photons: bool = False
+    pulses: Pulses, photons: FreshPhotons, front_end: Mapping[str, object], align_photons: bool = False
 ) -> float:
     recipe = FAST.with_settings({"front_end": front_end})
-    selection = select(pulses, recipe)
+    selection = sure(select(pulses, recipe))
     generator = selection.fit_generator(recipe)
     prepare = Aligner.fit(selection.train.traces, selection.front_end).apply if align_photons else np.asarray
     return photons.measure(
@@ -56,12 +58,16 @@ def true_r(
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--pulses", type=int, default=PULSES_A_LINE, help="of each line")
+    parser.add_argument("--pairs", type=int, default=1000, help="of fresh photons, for each line")
+    options = parser.parse_args()
     rows, long_lead = [], {"lead_decay_times": PAPER.front_end.lead_decay_times, "max_window": 200}
     for name, (changes, rms) in CASES.items():
         resonator = SimulatedArray(replace(PRESET, physics=replace(PRESET.physics, **changes))).resonator(0)
-        pulses = resonator.laser_runs(PULSES_A_LINE)
+        pulses = resonator.laser_runs(options.pulses)
         pulses = replace(pulses, traces=wandering(rms, seed=0)(pulses.traces))
-        photons = FreshPhotons(resonator, PRESET.lines_ev, PAIRS, recorded=wandering(rms, seed=1))
+        photons = FreshPhotons(resonator, PRESET.lines_ev, options.pairs, recorded=wandering(rms, seed=1))
         r = true_r(pulses, photons, {})
         others = (long_lead, False), ({"align": True}, False), ({"align": True}, True)
         rows.append((name, r, *(true_r(pulses, photons, *other) / r for other in others)))

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+TOP = "venom_gen3"
 # Each kernel is mapped once, however many copies there are. Constants do not cross into them.
 SCRIPT = """
-read_verilog -defer venom_core.v
-hierarchy -top venom_core
+read_verilog -defer venom_core.v venom_gen3.v
+hierarchy -top venom_gen3
 setattr -mod -set keep_hierarchy 1 venom_lane venom_cutter venom_engine venom_head
-synth_xilinx -family xcup -uram -flatten -noiopad -noclkbuf -top venom_core
+synth_xilinx -family xcup -uram -flatten -noiopad -noclkbuf -top venom_gen3
 write_json {out}
 """
 
@@ -58,7 +59,7 @@ def measure(modules: dict) -> Netlist:
         name: Counter(cell["type"] for cell in module["cells"].values()) for name, module in ours.items()
     }
     total = Counter()
-    for kind, copies in cells["venom_core"].items():
+    for kind, copies in cells[TOP].items():
         total.update({inner: copies * count for inner, count in cells.get(kind, {kind: 1}).items()})
     if unknown := [kind for kind in total if kind not in LUTS | BRAMS and not kind.startswith(OTHERS)]:
         raise ValueError(f"cells of an unknown cost: {unknown}")
@@ -76,7 +77,7 @@ def measure(modules: dict) -> Netlist:
 def _deepest(modules: dict) -> tuple[int, int, int]:
     """LUTs, bits of carry chain and DSP slices, each on its own worst path, through the kernels' ports."""
     sys.setrecursionlimit(10_000)
-    top = modules["venom_core"]
+    top = modules[TOP]
     drivers, inputs = {}, {}
     for name, module in modules.items():
         for label, cell in module["cells"].items():
@@ -89,7 +90,7 @@ def _deepest(modules: dict) -> tuple[int, int, int]:
 
     @cache
     def depth(instance: str, bit: int | str) -> tuple[int, int, int]:
-        name = top["cells"][instance]["type"] if instance else "venom_core"
+        name = top["cells"][instance]["type"] if instance else TOP
         if instance and (name, bit) in inputs:
             pin, place = inputs[name, bit]
             return depth("", top["cells"][instance]["connections"][pin][place])
@@ -118,6 +119,6 @@ def _deepest(modules: dict) -> tuple[int, int, int]:
         depth(instance, bit)
         for instance in instances
         for name, bit in drivers
-        if name == (top["cells"][instance]["type"] if instance else "venom_core")
+        if name == (top["cells"][instance]["type"] if instance else TOP)
     ]
     return tuple(map(max, zip(*found, strict=True)))

@@ -35,8 +35,8 @@ class _Scan(torch.autograd.Function):
         return y
 
     @staticmethod
-    def backward(context: Any, d_y: Tensor) -> tuple[Tensor, ...]:
-        x, delta, a, b, c, states = context.saved
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
+        [d_y], (x, delta, a, b, c, states) = gradients, ctx.saved
         d_x, d_delta, d_b, d_c = map(torch.empty_like, (x, delta, b, c))
         d_state, d_a, inverse = torch.zeros_like(states[0]), torch.zeros_like(states[0]), 1 / a
         for t in reversed(range(len(x))):

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from venom_fleet.fleet.readers.channels import open_channels
 from venom_fleet.fleet.readers.recording import Request
-from venom_fleet.model.calibration.calibrate import calibrate
+from venom_fleet.model.calibration.calibrate import Calibrated, calibrate
 from venom_fleet.model.calibration.count_rate import measure_edge, with_tails
 from venom_fleet.model.crowding.corrections import BaselineCorrection
 from venom_fleet.model.crowding.stream import Found, RecordLayout, TailStream
@@ -23,29 +23,31 @@ from venom_fleet.model.front_end.geometry import Geometry, measure_timing
 from venom_fleet.model.front_end.screen import Screen
 from venom_fleet.model.front_end.windows import FrontEnd
 from venom_fleet.model.labelling.fitted_trigger import find_pulses
-from venom_fleet.model.measuring.meter import Meter
+from venom_fleet.model.measuring.meter import EstimatorName, Meter
 from venom_fleet.model.network.backend import evaluate
+from venom_fleet.model.outcome import Flagged
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST, Recipe
 from venom_fleet.model.robust import median_and_sigma
 from venom_fleet.model.training.fitting import fit_network
+
+from .expected import sure
 
 LOAD = 0.2  # rate × decay time that each is trained for
 SRON_CUT = (700, 900)  # samples before and from a pulse
 
 
 def recipe_for(pulses: Pulses) -> Recipe:
-    rate_hz = LOAD * pulses.sample_rate_hz / measure_edge(pulses).decay_samples
+    rate_hz = LOAD * pulses.sample_rate_hz / sure(measure_edge(pulses)).decay_samples
     return FAST.with_settings({"count_rate_hz": rate_hz})
 
 
 def read(file: Path) -> tuple[np.ndarray, float, int | None]:
     [channel] = open_channels(file, [Request()])
-    return (
-        np.concatenate(list(channel.blocks())),
-        channel.sample_rate_hz,
-        getattr(channel, "trigger_index", None),
-    )
+    if isinstance(channel, Exception):
+        raise channel
+    samples = np.concatenate(list(channel.blocks()))
+    return samples, sure(channel.sample_rate_hz), getattr(channel, "trigger_index", None)
 
 
 class OneLine:
@@ -54,15 +56,13 @@ class OneLine:
     def __init__(self, traces: np.ndarray, rate_hz: float, trigger_index: int) -> None:
         ones = np.ones(len(traces))
         pulses = Pulses(traces, ones, ones, rate_hz, trigger_index)
-        if measure_timing(pulses) is None:
+        if (timing := measure_timing(pulses)) is None:
             raise ValueError(f"the mean of its {len(traces)} pulses is too noisy to time")
-        timing, recipe = (
-            measure_timing(pulses),
-            recipe_for(pulses).with_settings({"training": {"escalate": False}}),
-        )
-        edge = measure_edge(pulses)
+        recipe = recipe_for(pulses).with_settings({"training": {"escalate": False}})
+        edge = sure(measure_edge(pulses))
         lengths = Geometry.for_timings([replace(timing, decay_samples=edge.decay_samples)], recipe.front_end)
         geometry = with_tails(lengths, [edge])
+        tails = sure(geometry.tails)
         front_end = FrontEnd.fit(traces, geometry, timing.trigger_index, "canonical")
         windows = front_end.apply(traces)
         screen, area = Screen.fit(windows, ones, front_end), windows.samples[..., 0].sum(axis=1)
@@ -71,9 +71,7 @@ class OneLine:
             (screen.flags(windows, front_end) & CONTAMINATED == 0) & (np.abs(area - centre) < 3 * sigma)
         )
         variance_limit = (screen.baseline_rms_limit / abs(front_end.gain)) ** 2
-        self.scenes = scenes = SceneSet(
-            lone, RecordLayout.of(front_end), geometry.tails, variance_limit, recipe
-        )
+        self.scenes = scenes = SceneSet(lone, RecordLayout.of(front_end), tails, variance_limit, recipe)
         self._weights = fit_network(scenes, recipe, None, lambda _: False).weights.rounded()
         correction = scenes.correction(evaluate(self._weights, scenes.fixed.found.windows))
         self._tails = Tails(
@@ -82,7 +80,7 @@ class OneLine:
         self._unit = 1.0
         self._unit, width = median_and_sigma(self.measure(scenes.lone)[0])
         print(
-            f"  fitted to {len(lone)} lone pulses, with a decay of {geometry.tails.decay_samples:.0f} "
+            f"  fitted to {len(lone)} lone pulses, with a decay of {tails.decay_samples:.0f} "
             f"samples and a scatter of {width / self._unit:.2%}"
         )
 
@@ -120,13 +118,14 @@ def six_lines(folder: Path) -> None:
     even, odd = (pulses.select(np.arange(first, len(pulses), 2)) for first in (0, 1))
     crowded = calibrate(even, recipe_for(even))
     print("NIST's six lines")
-    for title, model, name in (
+    cases: tuple[tuple[str, Calibrated | Flagged, EstimatorName], ...] = (
         ("for lone pulses", calibrate(even, FAST), "venom"),
         ("for a count rate", crowded, "venom"),
         ("multi-pulse fit", crowded, "multi-pulse"),
         ("optimal filter", crowded, "optimal-filter"),
-    ):
-        rows = np.concatenate(list(Meter.for_calibration(model, name).recording([odd.traces])))
+    )
+    for title, model, name in cases:
+        rows = np.concatenate(list(Meter.for_calibration(sure(model), name).recording([odd.traces])))
         own, labelled = rows[rows["primary"]], np.isfinite(odd.energy_ev)
         errors = np.abs(own["energy_ev"] - odd.energy_ev)[labelled]
         spread = np.median(np.random.default_rng(0).choice(errors, (1000, len(errors))), axis=1).std()
@@ -144,7 +143,7 @@ def main() -> None:
 
     print("NIST's regress_chan1.ljh")
     traces, rate_hz, trigger_index = read(data / "nist-tes" / "regress_chan1.ljh")
-    model = OneLine(traces, rate_hz, trigger_index)
+    model = OneLine(traces, rate_hz, sure(trigger_index))
     model.tell(model.scenes.found_in(traces))
 
     for name, others in (("laser_on", ["laser_off"]), ("infrared", [])):

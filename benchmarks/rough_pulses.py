@@ -13,6 +13,8 @@ from venom_fleet.model.pulses import HC_EV_NM, Pulses
 from venom_fleet.model.simulation import PRESETS, SimulatedArray
 from venom_fleet.model.simulation.presets import Physics, Preset
 
+from .expected import sure
+
 PULSES_A_LINE = 300
 
 
@@ -53,7 +55,7 @@ def write_runs(folder: Path, array: SimulatedArray, resonators: int, cooldown: i
                 folder / rows[-1][1],
                 traces=pulses.traces[pulses.energy_ev == line_ev].view(np.complex64)[..., 0],
                 sample_rate_hz=pulses.sample_rate_hz,
-                trigger_index=pulses.trigger_index,
+                trigger_index=sure(pulses.trigger_index),
             )
     with (folder / "manifest.csv").open("w", newline="") as file:
         csv.writer(file).writerows(rows)
