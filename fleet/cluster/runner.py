@@ -71,6 +71,11 @@ class Cluster:
                 yield Cluster(settings, before_s)
             except RayError as error:
                 raise _lost(error) from error
+            except ConnectionError as error:
+                # Ray's client, for a ray:// address, raises this very class and none of its subclasses.
+                if type(error) is ConnectionError and (settings.ray_address or "").startswith("ray://"):
+                    raise _lost(error) from error
+                raise
             finally:
                 _own_connection.clear()
 
