@@ -9,7 +9,8 @@ UV := $(OTHERS)/uv/bin/uv
 OTHER_MLFLOW ?= 3.15.2
 TESTS ?= $(addprefix --ignore=,$(shell grep -rl --include='*.py' '^import torch' tests))
 
-.PHONY: install demo test pytest lint types hosts lowest mlflow-versions mkidpipeline pictures reference constraints
+.PHONY: install demo test pytest lint types benchmarks hosts lowest mlflow-versions mkidpipeline ogip \
+	pictures reference constraints
 
 install: .venv/.runtime
 
@@ -28,8 +29,12 @@ lint: .venv/.development
 	$(BIN)/ruff format --check
 
 types: .venv/.development
-	@mkdir -p .venv/typed && ln -sfn "$(CURDIR)" .venv/typed/venom_fleet
+	@mkdir -p .typed && ln -sfn .. .typed/venom_fleet
 	$(BIN)/pyright
+
+# Runs each benchmark at a tiny size, to show that it still works. ONLY names some of them.
+benchmarks: .venv/.development
+	$(BIN)/python -m benchmarks.quick $(ONLY)
 
 # A cluster of six machines, made of Linux namespaces, that loses nodes and links in mid-job.
 hosts: .venv/.development
@@ -61,7 +66,7 @@ pictures: .venv/.development
 reference: .venv/.runtime
 	$(BIN)/python -m venom_fleet.cli.reference > docs/reference/commands.md
 
-# Checks that MKIDPipeline reads our photon tables. It needs a C compiler, and older libraries than ours.
+# Takes our photon tables through MKIDPipeline to a cube. It needs a C compiler, and older libraries than ours.
 MKIDPIPELINE ?= $(OTHERS)/mkidpipeline
 mkidpipeline: .venv/.development | $(MKIDPIPELINE)/.installed
 	MKIDPIPELINE_PYTHON=$(MKIDPIPELINE)/bin/python $(BIN)/pytest tests/fleet/observing/test_mkidpipeline.py
@@ -70,6 +75,16 @@ $(MKIDPIPELINE)/.installed:
 	$(PYTHON) -m venv $(MKIDPIPELINE)
 	$(MKIDPIPELINE)/bin/python -m pip install --quiet --disable-pip-version-check mkidpipeline==1.9.0 \
 	  'setuptools<81' 'drizzle<2' 'photutils<2' 'astropy<7' 'numpy<2.3' 'specutils<2'
+	touch $@
+
+# Gives our FITS files to Stingray and Sherpa. Building Sherpa needs C++, bison, flex and libfftw3-dev.
+OGIP ?= $(OTHERS)/ogip
+ogip: .venv/.development | $(OGIP)/.installed
+	OGIP_PYTHON=$(OGIP)/bin/python $(BIN)/pytest --capture no tests/fleet/observing/test_ogip.py
+
+$(OGIP)/.installed:
+	$(PYTHON) -m venv $(OGIP)
+	$(OGIP)/bin/python -m pip install --quiet --disable-pip-version-check stingray==2.3.2 sherpa==4.19.0 astropy
 	touch $@
 
 # Records the installed versions as the tested ones. Run it after an upgrade has passed `make test`.
