@@ -19,7 +19,7 @@ from ..front_end.onset import moved_earlier
 from ..measuring.verdicts import USUAL_LIMITS, Limits
 from .calibrate import Calibrated
 
-_FARTHEST_GAIN = 0.25  # Another calibration that differs by more is not of the same detector and tone.
+_FARTHEST_GAIN = 0.5  # Another calibration that differs by more is not of the same detector and tone.
 _HOUR_S = 3600.0
 
 
