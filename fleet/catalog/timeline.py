@@ -21,8 +21,10 @@ from .laser_sets import Span, calibration_span, span_columns
 from .nights import DRIFT_VERDICTS, Drift
 from .runs import Run
 
-# A check that moved further may as well be of a neighbouring laser under a wrong label.
-_LARGEST_SHIFT = 0.05
+# A check that moved by more than the first may be of a neighbouring laser under a wrong label. Beyond the
+# second that is the likelier cause, and the check is not used.
+_DOUBTFUL_SHIFT, _LARGEST_SHIFT = 0.05, 0.1
+_LEAST_R_RATIO = 0.8
 _USUAL_SHIFT = 0.03  # A measured shift is shrunk by its error, against this prior width.
 
 
@@ -33,7 +35,7 @@ class Anchor:
     calibration_id: int
     span: Span
     gain: float = 1.0  # 0.97 means that it then read 3% low
-    drifted: bool = False  # by more than the limits allow
+    doubtful: bool = False  # The check found a drift that its gain may not make good.
 
 
 def timelines(session: Session, cooldown_id: int) -> dict[int, list[Anchor]]:
@@ -55,7 +57,7 @@ def timelines(session: Session, cooldown_id: int) -> dict[int, list[Anchor]]:
         later = (key for key in in_force if key > calibration_id)
         return next((key for key in later if checksums(key) == checksums(calibration_id)), None)
 
-    columns = "resonator_id calibration_id start_unix_s end_unix_s gain_shift gain_error verdict"
+    columns = "resonator_id calibration_id start_unix_s end_unix_s gain_shift gain_error r_ratio verdict"
     query = select(*(getattr(Drift, name) for name in columns.split())).where(
         Drift.cooldown_id == cooldown_id,
         Drift.start_unix_s.is_not(None),
@@ -67,7 +69,8 @@ def timelines(session: Session, cooldown_id: int) -> dict[int, list[Anchor]]:
             span.gap_s(anchor.span) for anchor in anchors
         ):
             gain = 1 + row.gain_shift / (1 + (row.gain_error / _USUAL_SHIFT) ** 2)
-            anchors.append(Anchor(reader, span, gain, row.verdict in DRIFT_VERDICTS))
+            gross = abs(row.gain_shift) > _DOUBTFUL_SHIFT or (row.r_ratio or 1) < _LEAST_R_RATIO
+            anchors.append(Anchor(reader, span, gain, gross and row.verdict in DRIFT_VERDICTS))
     return {key: sorted(anchors, key=lambda anchor: anchor.span) for key, anchors in lines.items()}
 
 

@@ -145,14 +145,14 @@ class Calibrations:
     @staticmethod
     def _is_vouched_for(anchors: Sequence[Anchor], span: Span) -> bool:
         """Whether sound lasers were taken after the data, so that nothing later bears on them."""
-        return not anchors[-1].drifted and anchors[-1].span.end_unix_s >= span.end_unix_s
+        return not anchors[-1].doubtful and anchors[-1].span.end_unix_s >= span.end_unix_s
 
     def _row(self, choice: Choice) -> Row:
         return self.rows[choice.calibration_id or self.usual[choice.resonator]]
 
     def _as_recorded(self, anchor: Anchor) -> dict[str, Any]:
         row = self.rows[anchor.calibration_id]
-        figures = {"gain": anchor.gain, "drifted": anchor.drifted}
+        figures = {"gain": anchor.gain, "doubtful": anchor.doubtful}
         return {"uid": row.uid, "version": row.version, **anchor.span._asdict(), **figures}
 
 

@@ -135,7 +135,7 @@ def _as_before(
     known.usual[resonator.id] = ids[uid]
     known.anchors[resonator.id] = [
         Anchor(
-            ids[each["uid"]], Span(each["start_unix_s"], each["end_unix_s"]), each["gain"], each["drifted"]
+            ids[each["uid"]], Span(each["start_unix_s"], each["end_unix_s"]), each["gain"], each["doubtful"]
         )
         for each in anchors
     ]

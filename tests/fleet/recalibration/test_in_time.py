@@ -137,15 +137,15 @@ def test_a_rollback_takes_a_model_off_the_timeline(at_dusk, lasers, tiny_recipe)
     assert job.earlier_calibrated == 0
     assert_dusk_and_dawn(at_dusk)
     vf.rollback(at_dusk, job=job.job_id)
-    resonator, _ = chosen(at_dusk, 9)
-    assert laser_hours(resonator) == [0] and resonator.stale
-    assert "on one side only: up to 9.0 hours" in resonator.notes[0]
+    resonator, loaded = chosen(at_dusk, 19)
+    assert loaded.model == chosen(at_dusk, 0)[1].model and resonator.stale
+    assert "on one side only" in resonator.notes[0]
     assert not chosen(at_dusk, -1)[0].stale
 
 
-def one_laser(folder, hours, gain):
+def one_laser(folder, hours, gain, **more):
     options = {"resonators": 1, "dead_fraction": 0, "pulses": 400, "gains": {NAME: gain}, "hours": hours}
-    return tiny_array.some_runs(folder, [NAME], slice(4, 5), **options)
+    return tiny_array.some_runs(folder, [NAME], slice(4, 5), **options, **more)
 
 
 def gains(home):
@@ -171,6 +171,12 @@ def test_a_drift_that_cannot_be_retrained_is_counted(at_dusk, tmp_path):
     assert "drifted 1, left with a stale model 1" in night.headline
     resonator, loaded = chosen(at_dusk, 5)
     assert resonator.stale and not loaded.timeline
+
+
+def test_a_stale_model_is_no_problem_for_data_that_a_check_corrects(at_dusk, tmp_path, tiny_recipe):
+    vf.ingest(at_dusk, one_laser(tmp_path / "dawn", 10, 0.975, wander={"night_linewidths": 0.1}), 1)
+    assert NAME in vf.recalibrate(at_dusk, 1, recipe=tiny_recipe).summary.stale
+    assert [chosen(at_dusk, hours)[0].stale for hours in (5, 12, None)] == [False, True, True]
 
 
 def test_runs_carry_their_dates_and_their_sweep(at_dusk):
