@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self, TypeVar
 
-from sqlalchemy import and_, select
+from sqlalchemy import Row, and_, select
 from sqlalchemy.orm import Session
 
 from ..catalog.calibrations import Deployment
@@ -55,10 +55,11 @@ class Shape(NamedTuple):
     signals: int
 
     @classmethod
-    def of(cls, runs: Iterable[Run | RunRef]) -> Self | None:
-        """None without a pulse run."""
-        first = next((run for run in runs if run.kind == Kind.PULSES), None)
-        return first and cls(first.sample_rate_hz, first.samples, first.signals)
+    def of(cls, runs: Iterable[Run | RunRef | Row]) -> Self | None:
+        """That of the shortest pulse records, to which the others are cut. None without a pulse run."""
+        pulses = (run for run in runs if run.kind == Kind.PULSES)
+        run = min(pulses, key=lambda run: (not run.records, run.samples / run.sample_rate_hz), default=None)
+        return run and cls(run.sample_rate_hz, run.samples, run.signals)
 
 
 @dataclass(frozen=True)

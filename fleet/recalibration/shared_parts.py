@@ -8,9 +8,10 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass, field
+from itertools import groupby
 from typing import Self
 
-from sqlalchemy import func, select
+from sqlalchemy import select
 
 from ...model.calibration.count_rate import with_tails
 from ...model.front_end.geometry import Geometry, Timing
@@ -23,7 +24,6 @@ from ..cluster.runner import Cluster
 from ..cluster.task import Failure, Result, Task
 from ..errors import FleetError
 from ..home import Home
-from ..store import Kind
 from .plan import Shape, training_runs
 from .request import Request, digest
 from .worker import PriorTask, Sample, fit_prior, sample_edges, sample_timings, sample_wander
@@ -166,20 +166,18 @@ class SharedParts:
 
 
 def _members(home: Home, cooldown: Cooldown) -> dict[Shape, dict[int, str]]:
-    first_runs = (
-        select(func.min(Run.id))
-        .where(Run.cooldown_id == cooldown.id, Run.kind == Kind.PULSES, ~Run.superseded)
-        .group_by(Run.resonator_id)
-    )
+    columns = Run.kind, Run.records, Run.sample_rate_hz, Run.samples, Run.signals
     query = (
-        select(Resonator.id, Resonator.name, Run.sample_rate_hz, Run.samples, Run.signals)
+        select(Resonator.id, Resonator.name, *columns)
         .join(Run, Run.resonator_id == Resonator.id)
-        .where(Run.id.in_(first_runs), ~Resonator.masked)
+        .where(Run.cooldown_id == cooldown.id, ~Run.superseded, ~Resonator.masked)
+        .order_by(Resonator.id, Run.id)
     )
     members: dict[Shape, dict[int, str]] = defaultdict(dict)
     with home.session() as session:
-        for key, name, rate_hz, samples, signals in session.execute(query):
-            members[Shape(rate_hz, samples, signals)][key] = name
+        for (key, name), runs in groupby(session.execute(query), lambda row: (row.id, row.name)):
+            if shape := Shape.of(runs):
+                members[shape][key] = name
     return dict(sorted(members.items(), key=lambda item: (-len(item[1]), item[0])))
 
 
