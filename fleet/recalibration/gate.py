@@ -14,10 +14,25 @@ class Verdict:
     reason: str
 
 
-def judge(score: Score, filter_score: Score, comparison: Comparison | None, limits: GateSettings) -> Verdict:
-    """Beating a deployed model is not enough: after a change of the detector, anything does."""
+def judge(
+    score: Score,
+    filter_score: Score,
+    comparison: Comparison | None,
+    limits: GateSettings,
+    networks: Comparison | None = None,
+) -> Verdict:
+    """Beating a deployed model is not enough: after a change of the detector, anything does.
+
+    Nor may a good filter bring in a poor network, by the comparison `networks`, in place of one that reads
+    the pulses rightly: only the network runs on a board.
+    """
     verdict = judge_against_filter(score, filter_score, limits)
-    return judge_successor(comparison, limits) if comparison and verdict.passed else verdict
+    if not (comparison and verdict.passed):
+        return verdict
+    sound = not misreading(comparison, filter_score, limits)
+    if networks and sound and not (verdict := judge_successor(networks, limits)).passed:
+        return verdict
+    return judge_successor(comparison, limits)
 
 
 def judge_against_filter(score: Score, filter_score: Score, limits: GateSettings) -> Verdict:

@@ -196,7 +196,11 @@ class Recorder:
         if deployment and deployment.pinned:
             return Verdict(False, "the deployed model was pinned while this one trained.")
         return judge(
-            candidate.best_score, candidate.filter_score, candidate.comparison, self.home.settings.gate
+            candidate.best_score,
+            candidate.filter_score,
+            candidate.comparison,
+            self.home.settings.gate,
+            candidate.network_comparison,
         )
 
     def _model(

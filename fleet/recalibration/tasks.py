@@ -73,7 +73,7 @@ def make_tasks(
     def incumbent(row: Row, content: bytes) -> DeployedModel:
         # Another generator may have fitted the training pulses more closely, and a stale model had better go.
         on_all = row.resonator_id not in stale and (row.recipe or {}).get("generator") == generator
-        return DeployedModel(content, row.validation_fraction, on_all)
+        return DeployedModel(content, row.validation_fraction, on_all, row.resonator_id in stale)
 
     for batch in batches(resonator_ids):
         with home.session() as session:

@@ -147,6 +147,7 @@ class DeployedModel:
     content: bytes
     validation_fraction: float
     compare_on_all: bool
+    stale: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,7 +179,9 @@ class Candidate:
     score: Score
     filter_score: Score
     training: Training
-    comparison: Comparison | None
+    comparison: Comparison | None  # of the estimators that each model is observed with
+    # Of the networks, where the new one trails its filter and would replace a sound one on the board.
+    network_comparison: Comparison | None
     notes: tuple[str, ...]
     rate_curve: tuple[RatePoint, ...] | None
     scale_error: float | None
@@ -252,13 +255,15 @@ def calibrate_pulses(pulses: Pulses, task: TrainingTask) -> Attempt:
     stock = stock_r(selection) if readout and readout.name else None
 
     def candidate(new: Calibrated) -> Candidate:
+        comparison, network_comparison = _compare(new, pulses, selection, task)
         new = replace(new, readout=readout, notes=(*new.notes, *task.notes))
         return Candidate(
             content=encode(new),
             score=new.score,
             filter_score=new.filter_score,
             training=new.training,
-            comparison=_compare(new, pulses, selection, task),
+            comparison=comparison,
+            network_comparison=network_comparison,
             notes=new.notes,
             rate_curve=new.count_rate.curve if new.count_rate else None,
             scale_error=new.scale_error,
@@ -274,20 +279,26 @@ def _select(pulses: Pulses, task: TrainingTask) -> Selection | Flagged:
     return select(pulses, task.recipe, task.geometry, task.limits, task.accept, task.wander)
 
 
-def _compare(new: Calibrated, pulses: Pulses, selection: Selection, task: TrainingTask) -> Comparison | None:
-    """Of the estimators that each model is observed with. None where no deployed one can read the records."""
+def _compare(
+    new: Calibrated, pulses: Pulses, selection: Selection, task: TrainingTask
+) -> tuple[Comparison | None, Comparison | None]:
+    """A `Candidate`'s two comparisons. There are none where no deployed model can read the records."""
     if task.incumbent is None:
-        return None
+        return None, None
+    deployed, on_all = decode(task.incumbent.content, Calibrated), task.incumbent.compare_on_all
     try:
-        old = _best_energies(decode(task.incumbent.content, Calibrated), selection.train)
+        old = _best_energies(deployed, selection.train)
     except ValueError:
-        return None
+        return None, None
     # The smaller fraction holds out pulses that neither model has trained on.
     if (fraction := task.incumbent.validation_fraction) < task.recipe.validation_fraction:
         recipe = task.recipe.model_copy(update={"validation_fraction": fraction})
         fewer = _select(pulses, replace(task, recipe=recipe, geometry=new.estimator.front_end.geometry))
         selection = selection if isinstance(fewer, Flagged) else fewer
-    return compare(selection, _best_energies(new), old, task.incumbent.compare_on_all)
+    best = compare(selection, _best_energies(new), old, on_all)
+    if task.incumbent.stale or (new.best_estimator, deployed.best_estimator) != ("optimal-filter", "venom"):
+        return best, None
+    return best, compare(selection, new.estimator.energies, old, on_all)
 
 
 def _best_energies(model: Calibrated, pulses: Pulses | None = None) -> Callable[[np.ndarray], np.ndarray]:

@@ -4,9 +4,10 @@ import sqlite3
 from contextlib import closing
 
 import pytest
+import tiny_array
 from sqlalchemy import func, select
 from tiny_array import DEAD, LIVE, cli, deliveries_in_use, deployed_bytes, statuses
-from venom_fleet import Recipe, doctor, ingest, mask, nightly, pin, recalibrate, rollback, verify
+from venom_fleet import Recipe, doctor, ingest, mask, nightly, observe, pin, recalibrate, rollback, verify
 from venom_fleet.fleet.catalog.calibrations import Calibration
 from venom_fleet.fleet.catalog.detectors import Resonator, find_cooldown, find_resonators
 from venom_fleet.fleet.catalog.jobs import Job
@@ -77,12 +78,24 @@ def test_what_the_budget_leaves_is_done_the_next_night(home, deliver):
 def test_a_worse_model_is_refused_once_and_not_trained_again(home, deliver):
     before = deployed_bytes(home)
     deliver(1, [A], gains={A: 1.04})
-    crippled = Recipe.from_settings({"training": {"pulses": 64, "warm_start": False, "escalate": False}})
-    assert results(summary := nightly(home, recipe=crippled)) == [(A, "drifted", "refused")]
+    strict = tiny_array.with_settings(
+        home, gate=home.settings.gate.model_copy(update={"min_filter_ratio": 5})
+    )
+    assert results(summary := nightly(strict)) == [(A, "drifted", "refused")]
     assert "keeps its old model" in summary.needs_attention[A] and "drifted 1," in summary.headline
     assert summary.status == "incomplete"
     assert results(summary := nightly(home)) == [] and deployed_bytes(home) == before
     assert (summary.status, list(summary.needs_attention)) == ("incomplete", [A])
+
+
+def test_a_drifted_resonator_whose_new_network_is_poor_is_observed_with_its_filter(home, deliver, tmp_path):
+    manifest = deliver(1, [A], gains={A: 1.1})
+    crippled = Recipe.from_settings({"training": {"pulses": 64, "warm_start": False, "escalate": False}})
+    assert results(nightly(home, recipe=crippled)) == [(A, "drifted", "deployed")]
+    assert "uses optimal-filter" in tiny_array.cli(home, "status").output
+    for asked, used in ((None, "optimal-filter"), ("venom", "venom")):
+        [resonator] = observe(home, manifest, 1, tmp_path / "photons.csv", estimator=asked).resonators
+        assert resonator.estimator == used and any("optimal-filter" in note for note in resonator.notes)
 
 
 def test_a_drift_seen_on_some_lines_waits_for_the_others(home, deliver):
