@@ -51,10 +51,11 @@ SETTINGS = {
 }
 
 
-def restore_what_the_drizzler_needs():
-    """Whoever wrote the table, 1.9.0 relies on three things that its own requirements have since removed."""
+def restore_what_the_pipeline_needs():
+    """Whoever wrote the table, 1.9.0 relies on four things that its own requirements have since removed."""
     import numpy as np
     from astropy.units import Quantity
+    from mkidcore.pixelflags import FlagSet
     from mkidpipeline.steps import drizzler
 
     class OldNumpy:
@@ -68,11 +69,13 @@ def restore_what_the_drizzler_needs():
                 return np.array(values, object)
 
     time.clock, Quantity.__bool__, drizzler.np = time.process_time, lambda quantity: True, OldNumpy()
+    bitmask = FlagSet.bitmask  # NumPy 2 no longer joins its uint64 with a table's int64 flags.
+    FlagSet.bitmask = lambda *arguments, **options: np.int64(bitmask(*arguments, **options))
 
 
 def main(folder, lamp, *starts):
     stay_offline()
-    restore_what_the_drizzler_needs()
+    restore_what_the_pipeline_needs()
     import numpy as np
     import tables
     from astropy.coordinates import EarthLocation

@@ -9,9 +9,11 @@ from ...model.front_end.geometry import measure_timing
 from ...model.labelling import trigger
 from ...model.labelling.fitted_trigger import Found, find_pulses
 from ...model.pulses import Pulses
+from ...model.readout.low_pass import is_capture
 from ..store import Kind
 from . import limits
 from .errors import InputError
+from .gen3 import is_gen3
 from .recording import NO_SAMPLE_RATE, Blocks, Recording, Request, Stream, first_wild_sample
 
 _RECORD_SAMPLES = (512, 16_384)
@@ -35,6 +37,8 @@ def cut_stream(whole: Stream, request: Request) -> list[Recording]:
     onsets, samples = pulses.onsets, request.record_samples
     if samples is None:
         samples = _record_samples(mended, pulses, length, rate_hz)
+        if is_gen3(whole.format) and is_capture(rate_hz, signals):  # The board's low-pass will halve them.
+            samples = max(samples, 2 * _RECORD_SAMPLES[0])
     if not 16 <= samples <= 2**16:
         raise InputError(f"record_samples is {samples}, but must be from 16 to {2**16:,}.")
     found = f"{len(onsets):,} pulses found in {length / rate_hz:.3g} s"

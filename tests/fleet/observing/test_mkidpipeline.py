@@ -25,7 +25,7 @@ def written(home, sky, out):
         change_resonator(home, name, pixel_x=x, pixel_y=y, beam_flag=3 * (name == D))
     change_resonator(home, B, name="kid é")
     sky.write_text(sky.read_text().replace(f"{B},", "kid é,"), encoding="utf-8")
-    write_stream(sky.with_name(f"{C}.npz"), samples(C) * 1.12)
+    write_stream(sky.with_name(f"{C}.npz"), samples(C) * 1.5)
     observe(home, sky, 1, out)
     observe(home, sky, 1, out.with_suffix(".h5"))
     kept = pd.read_parquet(out).query("flag == 0")
