@@ -16,7 +16,7 @@ def lost(part, offered):
 
 
 def test_public_names_keep_their_parameters_results_and_settings():
-    offered = released_surface.api()
+    offered = list(released_surface.api())
     # The network is still each resonator's default, but where a simpler estimator has proved better.
     offered += [line.replace("estimator=None", "estimator='venom'") for line in offered]
     assert lost("api", offered) == []

@@ -127,7 +127,7 @@ def _of_file(meter: Meter, path: Path, request: Request) -> Prediction:
 
 def _of_stream(meter: Meter, blocks: Iterable[np.ndarray], rate_hz: float) -> Prediction:
     rows = joined([*map(meter.feed, blocks), meter.finish()])
-    return TimedPrediction(*vars(prediction_of([rows])).values(), rows["arrival"] / rate_hz)
+    return TimedPrediction(**vars(prediction_of([rows])), time_s=rows["arrival"] / rate_hz)
 
 
 def emulate(

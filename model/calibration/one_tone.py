@@ -8,6 +8,7 @@ import numpy as np
 from ..following.fitting import baseline_of, fit_operating_point
 from ..following.operating_point import OperatingPoint
 from ..front_end.geometry import measure_timing
+from ..measuring.causes import TONE_FOLLOWED
 from ..measuring.follower import Follower
 from ..measuring.verdicts import Limits, Verdict
 from ..pulses import Pulses, line_name
@@ -42,12 +43,12 @@ def at_one_tone(pulses: Pulses, validation_fraction: float, limits: Limits) -> O
             samples = part.samples if point.bend or part.verdict else recorded[done:stop]
             traces[members[done:stop]] = samples
             # The map would round off a flat top, by which the screen knows a clipped pulse.
-            clipped = done + np.unique(part.clipped // traces.shape[1])
+            clipped = done + np.unique(part.clipped // recorded.shape[1])
             moved = samples[clipped - done, :1] - recorded[clipped, :1]
             traces[members[clipped]], done = recorded[clipped] + moved, stop
             if part.verdict and part.verdict.flag:
                 unfollowed.setdefault(run, part.verdict)
-            elif part.verdict and not part.verdict.cause.startswith("the tone"):
+            elif part.verdict and part.verdict.cause != TONE_FOLLOWED:
                 cause = part.verdict.cause.replace("since the calibration", f"in {_name(pulses, run)}")
                 notes.append(str(replace(part.verdict, cause=cause)))
     return OneTone(

@@ -122,7 +122,7 @@ class Change:
         point, (factor, bow, shift) = self.point, _map(self.point, self.values)
         flat = np.ascontiguousarray(samples, np.float32).ravel()
         if samples.shape[-1] == 1:
-            scale = np.float32(1 / factor.real)
+            scale = np.float32(1 / np.real(factor))
             return ((flat - np.float32(rest.real)) * scale + np.float32(point.rest.real)).reshape(
                 samples.shape
             )
@@ -196,7 +196,8 @@ def _fit(
     x = np.zeros(widths.shape)
     x[:, Cause.GAIN] = np.where(widths[:, Cause.GAIN] > 0.1, seen[4], 0)
     x[:, Cause.TURN] = np.where(widths[:, Cause.TURN] > 1, seen[2], 0)
-    for step in itertools.count(1):
+    steps = itertools.count(1)
+    while True:
         expected = _expected(point, _nudged(x))
         slopes = (expected[:, 1:] - expected[:, :1]) / _NUDGE  # (priors, causes, 5)
         missed = seen - expected[:, 0] + np.einsum("hc,hcs->hs", x, slopes)
@@ -205,7 +206,7 @@ def _fit(
         inverse = np.linalg.inv(total)
         weighted = np.einsum("hst,ht->hs", inverse, missed)
         moved, x = x, np.einsum("hcs,hs->hc", pull, weighted).clip(-6, 6)
-        if step == _STEPS or np.abs(x - moved).max() < 0.01:
+        if next(steps) == _STEPS or np.abs(x - moved).max() < 0.01:
             break
     spread = widths[..., None] ** 2 * np.eye(len(Cause)) - pull @ inverse @ pull.transpose(0, 2, 1)
     # At the solution itself, since a fit that has not converged promises more than it keeps.

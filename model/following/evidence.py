@@ -188,7 +188,7 @@ class Survey:
         if not len(noise):
             return None
         typical, noise_sigma = robust.median_and_sigma(noise)
-        (re, re_sigma), (im, im_sigma) = map(robust.median_and_sigma, (levels.real, levels.imag))
+        (re, re_sigma), (im, im_sigma) = map(robust.median_and_sigma, (np.real(levels), np.imag(levels)))
         # A few cells cannot show their own scatter, which is at least that of white noise.
         white = typical / math.sqrt(self.cell)
         scatter = max(math.hypot(re_sigma, im_sigma) / math.sqrt(2), white * (1 + 3 / len(levels)), 1e-30)

@@ -46,7 +46,7 @@ class OperatingPoint:
     def slope(self, estimator: str) -> LevelSlope:
         return self.slopes.get(estimator, LevelSlope())
 
-    def linear(self, w: np.ndarray | complex) -> np.ndarray | complex:
+    def linear(self, w: np.ndarray) -> np.ndarray:
         return w / (1 - self.bend * w)
 
 

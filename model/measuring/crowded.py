@@ -14,7 +14,7 @@ from .rows import photon_rows
 class CrowdedFinder:
     """Two photons on one edge are two equal candidates, which its screen flags."""
 
-    margin = (0, 0)
+    margin: tuple[int, int] = (0, 0)
 
     def __init__(self, front_end: FrontEnd, tails: Tails, fit: MultiPulse | None = None) -> None:
         self._tails, self._fit, self._layout = tails, fit, RecordLayout.of(front_end)

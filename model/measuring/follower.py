@@ -9,31 +9,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..flags import PhotonFlag
 from ..following.change import Cause, Change
 from ..following.evidence import Evidence, Survey, cell_samples, pulse_samples, steady_parts
 from ..following.operating_point import OperatingPoint
+from .causes import LARGEST_NOISE_CHANGE, TONE_FOLLOWED, judge_change
 from .faults import clipped_samples
 from .verdicts import USUAL_LIMITS, Limits, Verdict
 
-UNLIKE = (
-    "the pulses lack the calibration's shape, as with another sample rate, dropped samples, a step in the "
-    "baseline, or a small change of gain or turn of the I/Q plane"
-)
-_ELSEWHERE = "the quiescent point is not the calibration's, as for another resonator, tone or cooldown"
 _ALL = slice(None)
-_FLAG = PhotonFlag.OPERATING_POINT
 
 _STRETCH_CELLS, _LONGEST_STRETCH = 256, 1 << 18
 _MEMORY = 0.9  # of the evidence, from one stretch to the next
 _MOVED = 0.005  # heights that the quiescent point must move for the evidence to begin anew
-_LARGEST_MISFIT = 30.0
-# A larger change of the readout's gain or phase could make any resonator look like this one.
-_LARGEST_READOUT_CHANGE = 0.15
-_LARGEST_NOISE_CHANGE = 1.4  # beyond it, σ is no longer right to a fifth
-_USUAL_LINEWIDTHS = 0.02
-_SURE = 0.9
-_USUAL_R = 10.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +58,7 @@ class Follower:
 
     def limit(self, limits: Limits, r: float | None = None) -> None:
         """`r` is the resolving power, by which an error of the energies matters or not."""
-        self._limits, self._least = limits, max(limits.error_widths / (r or _USUAL_R), limits.gain_wander)
+        self._limits, self._r = limits, r
 
     @property
     def stretch_samples(self) -> int:
@@ -138,7 +125,7 @@ class Follower:
     def _evidence_in(self, survey: Survey, in_stream: bool) -> Evidence | None:
         """None in light so bright that the calmest cells are plateaus of many pulses, which look noisy."""
         evidence = survey.evidence(self._height, in_stream)
-        noisy = evidence and evidence.noise > _LARGEST_NOISE_CHANGE * self._point.noise
+        noisy = evidence and evidence.noise > LARGEST_NOISE_CHANGE * self._point.noise
         return None if noisy and not survey.mostly_calm else evidence
 
     def _hum(self, evidence: Evidence) -> float:
@@ -169,79 +156,21 @@ class Follower:
             or abs(evidence.noise - earlier.noise) > 0.02 * earlier.noise
         ):
             change = Change.of(self._point, evidence)
-            self._solved = evidence, change, self._verdict(change, evidence, samples.shape[-1])
+            verdict = judge_change(change, evidence, self._corrects, self._limits, self._r)
+            # Bright light alone shifts the tone a little, which is no news.
+            glowing = abs(change.drift) < 2 * self._afterglow * evidence.brightness
+            self._solved = (
+                evidence,
+                change,
+                None if glowing and verdict and verdict.cause == TONE_FOLLOWED else verdict,
+            )
         _, change, verdict = self._solved
         if not self._corrects or (verdict and verdict.flag):
             return replace(recorded, verdict=verdict, error=math.inf if verdict else 0.0)
         if offsets is not None:
-            samples = samples - np.stack([offsets.real, offsets.imag], -1)[..., : samples.shape[-1]]
+            samples = samples - np.stack([np.real(offsets), np.imag(offsets)], -1)[..., : samples.shape[-1]]
         noise = math.exp(change.values[Cause.NOISE]) if change.unusual[Cause.NOISE] > 0.5 else 1.0
         glow = self._afterglow * evidence.brightness
         change = change.less(glow)
         restored = change.restore(samples, rest - glow * self._point.unit * self._point.detuning)
         return Followed(restored, clipped, verdict, change.drift, change.error, noise, recorded.reach)
-
-    def _verdict(self, change: Change, evidence: Evidence, signals: int) -> Verdict | None:
-        point, limits, x = self._point, self._limits, change.values
-        if not point.bend and evidence.boxes >= 8 and (evidence.direction / point.unit).real < 0:
-            return Verdict("the sign is reversed", "", _FLAG)
-        if signals == 2 and (
-            change.misfit > _LARGEST_MISFIT or change.unusual[Cause.OFFSET_RE :].max() > 0.5
-        ):
-            for cause, factor in (("I and Q are swapped", 1j), ("Q has the opposite sign", 1 + 0j)):
-                mirrored = Change.of(point, evidence.mirrored(factor))
-                if mirrored.surprise < change.surprise - 10 and not self._beyond(mirrored):
-                    return Verdict(cause, "", _FLAG)
-
-        distance = abs(evidence.rest - point.rest) / self._height
-        turn = math.remainder(x[Cause.TURN] + x[Cause.TWIST], math.tau)
-        evident = {
-            ("the gain has changed", f"by a factor of {math.exp(x[Cause.GAIN]):.3g}"): change.unusual[
-                Cause.GAIN
-            ],
-            ("the I/Q plane has rotated", f"by {turn:+.2f} rad"): change.unusual[
-                Cause.TURN : Cause.NOISE
-            ].sum(),
-        }
-        causes = [cause for cause, probability in evident.items() if probability > _SURE]
-        if not causes and change.unusual[Cause.GAIN : Cause.NOISE].sum() < 1 - _SURE and point.bend:
-            causes = [("the tone has drifted", f"by {change.linewidths:+.3f} linewidths")]
-        cause, figures = causes[0] if len(causes) == 1 else ("the operating point has changed", "")
-        cause += " since the calibration"
-
-        if self._beyond(change):
-            others = change.unusual[[Cause.OFFSET_RE, Cause.NOISE]].max() > 0.5
-            others |= "tone" not in cause and abs(change.linewidths) > _USUAL_LINEWIDTHS
-            lone_cause = len(causes) == 1 and not others
-            if change.misfit <= _LARGEST_MISFIT and lone_cause:
-                return Verdict(cause, figures, _FLAG)
-            if distance < 4 * point.offset_scatter + 4 * evidence.rest_error / self._height:
-                return Verdict(UNLIKE, "", PhotonFlag.SHAPE)
-            return Verdict(_ELSEWHERE, f"it is {distance:.2f} pulse heights away", _FLAG)
-        if not self._corrects:
-            uncorrected = Verdict(cause, figures, _FLAG, change.effect - self._least, change.effect_error, 0)
-            # A change of the readout is not in doubt once it is evident, whereas a detuning is always fitted.
-            sigmas = 0 if max(evident.values()) > _SURE else 0.75 * limits.sigmas
-            return uncorrected if uncorrected.severity(sigmas) > 1 else None
-        if abs(x[Cause.NOISE]) > math.log(_LARGEST_NOISE_CHANGE):
-            figures = f"it is {math.exp(x[Cause.NOISE]):.2g} times as high"
-            return Verdict("the noise is not the calibration's", figures, _FLAG)
-        if change.error > max(2 * self._least, limits.sigmas * limits.gain_wander):
-            figures = f"energies would be uncertain by {change.error:.1%}"
-            return Verdict(f"{cause}, further than can be followed", figures, _FLAG)
-        if change.effect > 2 * self._afterglow * evidence.brightness + max(
-            self._least, limits.sigmas * change.effect_error
-        ):
-            return Verdict(f"{cause}, and that was corrected", figures)
-        return None
-
-    def _beyond(self, change: Change) -> bool:
-        """Whether a change is unexplained, or is too large to undo."""
-        x, limits = change.values, self._limits
-        return not (
-            change.misfit <= _LARGEST_MISFIT
-            and max(abs(x[Cause.GAIN]), abs(x[Cause.TURN] + x[Cause.TWIST])) <= _LARGEST_READOUT_CHANGE
-            and abs(change.linewidths) <= limits.detuning_linewidths
-            and change.offset <= limits.offset_heights
-            and np.sum(change.unusual[Cause.OFFSET_IM :] > 0.5) < 3  # More causes at once would fit anything.
-        )

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..flags import CONTAMINATED, FLAG, PhotonFlag
 from ..front_end.onset import moved_earlier
+from .causes import UNLIKE
 from .estimator import Estimator
-from .follower import UNLIKE
 from .record_checks import FEATURES, box_edges
 from .verdicts import Verdict
 

@@ -89,7 +89,7 @@ class Meter:
         cls, calibrated: Calibration, name: EstimatorName | None = "venom", limits: Limits = USUAL_LIMITS
     ) -> Self:
         """Without a `name`, by its best estimator. Raises ValueError where it lacks the one that is named."""
-        name = name or calibrated.best_estimator
+        name = name or str(calibrated.best_estimator)
         estimator, method = calibrated.estimator, method_named(name, calibrated)
         trigger = Trigger.fit(calibrated.pulse_summary.mean_records[0], estimator.front_end.geometry)
         r = calibrated.best_score.r
