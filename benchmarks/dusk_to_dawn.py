@@ -31,9 +31,9 @@ def errors(photons: pd.DataFrame, start_unix_s: float) -> pd.DataFrame:
     for file, found in photons[photons["flag"] == 0].groupby("file", observed=True):
         with np.load(str(file)) as truth:
             times_s = truth["true_time_s"] + (truth["start_unix_s"] - start_unix_s)
-            found_s = found["time_s"].to_numpy()
+            found_s = np.asarray(found["time_s"])
             nearest = np.searchsorted((times_s[1:] + times_s[:-1]) / 2, found_s)
-            ratio = found["energy_ev"].to_numpy() / truth["true_energy_ev"][nearest]
+            ratio = np.asarray(found["energy_ev"]) / truth["true_energy_ev"][nearest]
         error = ratio[np.abs(times_s[nearest] - found_s) < _SAME_PHOTON_S].mean() - 1
         rows.append(
             (float(str(file).rpartition("_")[2].removesuffix("h.npz")), error, len(found) / len(times_s))

@@ -109,7 +109,7 @@ def from_catalog(
         resonator = placed(name, status, beam_map)
         if used_before is not None:
             resonator = _as_before(resonator, used_before.get(name, {}), by_uid, known)
-        elif status and not status.masked and (key := status.calibration_id or withheld.get(name)) in rows:
+        elif status and not status.masked and (key := status.calibration_id or withheld.get(name, 0)) in rows:
             known.usual[name], known.anchors[name] = key, lines.get(rows[key].resonator_id, [])
         else:
             resonator = _without_model(resonator, status, found.number)

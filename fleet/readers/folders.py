@@ -57,7 +57,8 @@ def list_folder(folder: Path, known_hz: Mapping[str, float]) -> Listing:
             names.append(name)
             listing.entries.append(Entry("", name, file, path, Request(channel=channel), None, frequency_hz))
         passed_over += not names
-    swept = [entry for name, run in last_pulses.items() if (entry := _sweep_of(name, *run, sweeps))]
+    found = (_sweep_of(name, parameters, hz, sweeps) for name, (parameters, hz) in last_pulses.items())
+    swept = [entry for entry in found if entry]
     listing.entries += swept
     passed_over += len(sweeps) - len({entry.path for entry in swept})
     if not (listing.entries or listing.problems):

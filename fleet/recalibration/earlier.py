@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sqlalchemy import Select, select
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from ..catalog.calibrations import Calibration
@@ -37,7 +37,7 @@ def untrained_sets(
     A set needs no training if it has a model for this count rate, or was found steady under one.
     """
 
-    def grouped(query: Select[Any], table: type[Run | Calibration | Drift | Outcome]) -> dict[int, list[Any]]:
+    def grouped(query: Any, table: type[Run | Calibration | Drift | Outcome]) -> dict[int, list[Any]]:
         rows = defaultdict(list)
         for row in session.execute(
             query.add_columns(table.resonator_id).where(table.resonator_id.in_(resonator_ids))

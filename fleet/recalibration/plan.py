@@ -59,7 +59,7 @@ class Shape(NamedTuple):
         """That of the shortest pulse records, to which the others are cut. None without a pulse run."""
         pulses = (run for run in runs if run.kind == Kind.PULSES)
         run = min(pulses, key=lambda run: (not run.records, run.samples / run.sample_rate_hz), default=None)
-        return run and cls(run.sample_rate_hz, run.samples, run.signals)
+        return None if run is None else cls(run.sample_rate_hz, run.samples, run.signals)
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,7 @@ def _times(runs: Sequence[LoadedRun]) -> np.ndarray | None:
     if np.isnan(spans).all():
         return None
     return np.concatenate(
-        [np.linspace(*span, len(run.traces)) for span, run in zip(spans, runs, strict=True)]
+        [np.linspace(start, end, len(run.traces)) for (start, end), run in zip(spans, runs, strict=True)]
     )
 
 

@@ -64,6 +64,10 @@ def assert_upgrades_whole(folder):
             drift = session.scalars(select(Drift)).one()
         assert (drift.cooldown_id, drift.night_id, drift.run_ids) == (1, 7, [98])
         [row] = status(home).resonators
+        with home.models_lock(), home.models_lock() as shared, home.models_lock(deleting=True) as sole:
+            assert (shared, sole) == (True, False)
+        with home.models_lock(deleting=True) as sole:
+            assert sole
     assert (row.state, row.notes, row.run) == ("calibrated", [], None)
     assert row.stale == "Energies moved. Take a full set of lines."
 

@@ -57,6 +57,17 @@ def test_an_acceptance_can_be_rolled_back(flagged):
     assert statuses(flagged)[NAME].calibration_id is None
 
 
+def test_a_model_that_failed_the_gate_can_be_accepted(untrained_home, tiny_recipe):
+    gate = untrained_home.settings.gate.model_copy(update={"min_filter_ratio": 5})
+    vf.recalibrate(
+        tiny_array.with_settings(untrained_home, gate=gate), 1, recipe=tiny_recipe, resonators=NAME
+    )
+    [accepted] = vf.accept(untrained_home, NAME, reason="good enough").resonators
+    row = statuses(untrained_home)[NAME]
+    assert accepted.flag.startswith("failed_gate: ") and row.state == "calibrated"
+    assert any("accepted by hand though it failed the gate" in note for note in row.notes)
+
+
 def test_what_cannot_be_accepted_is_refused_with_the_cause(home):
     for names, message in ((tiny_array.DEAD, "no_pulses, and made no model"), (NAME, "it is not flagged")):
         with pytest.raises(vf.FleetError, match=message):
