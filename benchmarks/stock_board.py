@@ -19,8 +19,10 @@ import venom_fleet as vf
 from numpy.lib.stride_tricks import sliding_window_view
 from threadpoolctl import threadpool_limits
 from venom_fleet.cli.printing import print_table
+from venom_fleet.firmware_export.listing import Listing
+from venom_fleet.firmware_export.stock.boards import GEN3
 from venom_fleet.firmware_export.stock.fitting import StockFilter
-from venom_fleet.firmware_export.stock.folder import FilterFolder
+from venom_fleet.firmware_export.stock.folder import FilterChannel, FilterFolder, encoded, verify_filters
 from venom_fleet.model.simulation import PTSI
 
 from tests import stock_board as board
@@ -166,36 +168,56 @@ def counts(home: vf.Home, folder: Path, channels: dict[str, board.Channel], seco
     )
 
 
+def full_board(folder: Path, fitted: StockFilter, channels: int) -> Path:
+    """An export that has one filter on every channel."""
+    listed = [FilterChannel(channel=index, resonator=str(index)) for index in range(channels)]
+    boards = [{"name": "board0", "enabled": channels, "channels": [each.model_dump() for each in listed]}]
+    listing = Listing(
+        target=GEN3.target, array="full", cooldown=1, channel_order="", settings={}, boards=boards
+    )
+    files = {"board0/gen3.npz": encoded(GEN3, listed, dict.fromkeys(range(channels), fitted))}
+    listing.write(folder, files, verify_filters)
+    return folder
+
+
 def cost(home: vf.Home, folder: Path, channels: dict[str, board.Channel], args: argparse.Namespace) -> bool:
     """Each cost is the difference between a long file's and a short one's, which leaves out the start-up."""
-    name, channel = next(iter(channels.items()))
-    iq = board.low_pass(channel.ddciq(channel.resonator.light(args.seconds, 500, LINES_EV, seed=4).samples))
-    heights = on_board(iq, FilterFolder.open(folder / "filters").filters("board0")[0])[1]
-    rng, by_samples, by_records, peaks_mb = np.random.default_rng(0), [], [], []
-    for repeats in (1, 1, 9):
-        np.savez(folder / "stream.npz", stream=np.tile(iq, (repeats, 1)), sample_rate_hz=1e6)
-        by_samples.append(observed(home, folder, [f"{name},stream.npz,"], None))
+
+    def each_us(short: tuple[float, int], long: tuple[float, int]) -> float:
+        return 1e6 * (long[0] - short[0]) / (long[1] - short[1])
+
+    (name, channel), sample_us = next(iter(channels.items())), []
+    fitted, heights = FilterFolder.open(folder / "filters").filters("board0")[0], np.empty(0)
+    for rate_hz in (500, 2500):
+        light = channel.resonator.light(args.seconds, rate_hz, LINES_EV, seed=4)
+        iq, runs = board.low_pass(channel.ddciq(light.samples)), []
+        for repeats in (1, 1, 9):
+            np.savez(folder / "stream.npz", stream=np.tile(iq, (repeats, 1)), sample_rate_hz=1e6)
+            runs.append(observed(home, folder, [f"{name},stream.npz,"], None))
+        sample_us, heights = [*sample_us, each_us(*runs[1:])], on_board(iq, fitted)[1]
+
+    image, rng = full_board(folder / "full", fitted, args.channels), np.random.default_rng(0)
+    rows, runs, peaks_mb = [f"{index},photons.npy," for index in range(args.channels)], [], []
     for records in (args.records, 3 * args.records):
-        time_us = rng.exponential(2000 / len(channels), records).cumsum().astype(np.int64)
-        words = board.pack_64(
-            time_us, rng.integers(len(channels), size=records), -rng.choice(heights, records)
+        time_us = rng.exponential(2000 / args.channels, records).cumsum().astype(np.int64)
+        values = -rng.choice(heights, records)
+        np.save(
+            folder / "photons.npy", board.pack_64(time_us, rng.integers(args.channels, size=records), values)
         )
-        np.save(folder / "photons.npy", words)
-        rows = [f"{name},photons.npy," for name in channels]
-        by_records.append(observed(home, folder, rows, folder / "filters"))
-        tracemalloc.start()
-        observed(home, folder, rows, folder / "filters")
-        peaks_mb.append(tracemalloc.get_traced_memory()[1] / 1e6)
-        tracemalloc.stop()
-    sample_us, record_us = (
-        1e6 * (each[-1][0] - each[-2][0]) / (each[-1][1] - each[-2][1]) for each in (by_samples, by_records)
-    )
-    print(
-        f"CPU time to Parquet: {record_us:.2f} µs a record, and {sample_us:.1f} µs a photon from samples "
-        f"at 500 a second: 1/{sample_us / record_us:.0f}. Peak of NumPy's memory: {peaks_mb[0]:.0f} MB for "
-        f"{args.records:,} records, and {peaks_mb[1]:.0f} MB for three times as many."
-    )
-    return sample_us >= 20 * record_us and peaks_mb[1] < 1.3 * peaks_mb[0]
+        del time_us, values
+        runs.append(observed(home, folder, rows, image))
+        if args.memory:
+            tracemalloc.start()
+            observed(home, folder, rows, image)
+            peaks_mb.append(round(tracemalloc.get_traced_memory()[1] / 1e6))
+            tracemalloc.stop()
+    record_us = each_us(*runs)
+    print(f"A record of one of {args.channels:,} channels takes {record_us:.2f} µs of CPU time, to Parquet.")
+    for rate_hz, cost_us in zip((500, 2500), sample_us, strict=True):
+        print(f"A photon from samples at {rate_hz:,} a second takes {cost_us / record_us:.0f} times as long.")
+    if peaks_mb:
+        print(f"The peak of memory is {peaks_mb[0]} MB, and {peaks_mb[1]} MB for three times the records.")
+    return sample_us[0] >= 20 * record_us and (not peaks_mb or peaks_mb[1] < 1.3 * peaks_mb[0])
 
 
 def main() -> None:
@@ -209,6 +231,9 @@ def main() -> None:
     )
     parser.add_argument("--stamps", action="store_true", help="calibrate on stamps, and not on captures")
     parser.add_argument("--rich", action="store_true", help="with slow tails and an unbalanced mixer")
+    parser.add_argument("--moving", action="store_true", help="each laser's loop is off by 1%% of its radius")
+    parser.add_argument("--channels", type=int, default=2048, help="of the file of records")
+    parser.add_argument("--memory", action="store_true", help="also trace the memory, which is slow")
     args = parser.parse_args()
     preset = PTSI.rich if args.rich else PTSI
     channels = {str(10000 + index): board.Channel.tuned(index, preset) for index in range(args.resonators)}
@@ -218,7 +243,9 @@ def main() -> None:
         vf.Home.open(Path(name, "home")) as home,
     ):
         folder = Path(name)
-        vf.ingest(home, board.write_lasers(folder, channels, args.photons, args.stamps), 1)
+        vf.ingest(
+            home, board.write_lasers(folder, channels, args.photons, args.stamps, moving=args.moving), 1
+        )
         vf.recalibrate(home, 1, readout="gen3")
         lost = {row.id: row.detail for row in vf.status(home, 1).resonators if row.calibration_id is None}
         lost |= vf.export(home, 1, folder / "filters", target="gen3-filter").unfit

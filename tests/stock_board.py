@@ -148,10 +148,11 @@ class Channel:
         return self.ddciq(stream.samples), arrival_s
 
 
-def write_lasers(folder, channels, photons=200, as_stamps=False, start_unix_s="", seed=0):
+def write_lasers(folder, channels, photons=200, as_stamps=False, start_unix_s="", seed=0, moving=False):
     """A file for each laser and a dark capture, as the board's server saves them. Returns their manifest.
 
     `channels` maps each resonator to its `Channel`. They are on the board's first channels, in that order.
+    With `moving`, each run has the simulator's own small changes of offset and tone.
     """
     folder.mkdir(parents=True, exist_ok=True)
     preset = next(iter(channels.values())).resonator.preset
@@ -159,7 +160,8 @@ def write_lasers(folder, channels, photons=200, as_stamps=False, start_unix_s=""
     for run, nm in enumerate([*preset.wavelengths_nm, None]):
         parts = []
         for slot, channel in enumerate(channels.values()):
-            channel = channel.but(channel.resonator.in_run(run, seed))
+            in_run = channel.resonator.in_run(run, seed)
+            channel = channel.but(in_run if moving else replace(in_run, physics=channel.resonator.physics))
             if nm is None:
                 parts.append(channel.ddciq(channel.resonator.stream(0.1, [], 1, seed).samples))
                 continue

@@ -12,6 +12,7 @@ import scipy.special
 from ...model.calibration.scoring import Score
 from ...model.calibration.selection import Selection
 from ...model.optimal_filter.loop import Loop
+from ...model.pulses import Pulses
 from ...model.readout.low_pass import BOARD_RATE_HZ, is_board_rate
 from ...model.robust import median_and_sigma
 from .boards import GEN3, LONGEST_HOLDOFF, PI, SHORTEST_HOLDOFF, StockBoard, UnfitError, convolved
@@ -118,6 +119,26 @@ def _centred(selection: Selection) -> Selection | None:
 def curve_for(selection: Selection, board: StockBoard, taps: np.ndarray) -> Curve:
     """The curve of other laser pulses than the taps were made for."""
     return _curve(_phases(selection, board), board, taps)[0]
+
+
+def run_scatter(selection: Selection, recorded: Pulses, board: StockBoard, fitted: StockFilter) -> float:
+    """The RMS share by which the board's energies moved from one laser to the next.
+
+    The selected pulses have been brought to one tone, offset and gain. A board corrects none of those, so its
+    later photons will be off by about as much as the `recorded` ones are.
+    """
+    phases = _phases(selection, board)
+
+    def centre_ev(cut: np.ndarray) -> float:
+        outputs = _outputs(cut, float(np.median(cut[:, : board.taps])), board, fitted.taps)
+        centre, sigma = median_and_sigma(energy_ev := fitted.curve.energy(-outputs.min(axis=1)))
+        return float(energy_ev[np.abs(energy_ev - centre) <= 3 * sigma].mean())
+
+    usable, moves = True if recorded.mask is None else recorded.mask, []
+    for line, line_ev in enumerate(phases.lines_ev):
+        raw = phases.cutter.cut(recorded.traces[(recorded.energy_ev == line_ev) & usable])
+        moves.append(centre_ev(raw) / centre_ev(phases.pulses[phases.line == line]) - 1)
+    return math.sqrt(np.sum(np.square(moves)) / (len(moves) - 1))
 
 
 def _phases(selection: Selection, board: StockBoard) -> Phases:

@@ -11,7 +11,7 @@ from sqlalchemy import select
 
 from ...firmware_export.errors import ImageError
 from ...firmware_export.stock.boards import STOCK_BOARDS, StockBoard, UnfitError
-from ...firmware_export.stock.fitting import StockFilter, fit_filter
+from ...firmware_export.stock.fitting import StockFilter, fit_filter, run_scatter
 from ...firmware_export.stock.folder import FilterChannel, FilterFolder, encoded, loader, verify_filters
 from ..catalog.detectors import Resonator
 from ..cluster.runner import Cluster
@@ -47,6 +47,7 @@ class _Task:
 class _Fit(NamedTuple):
     filter: StockFilter
     r: float
+    scale_error: float | None
 
 
 def build(plan: Plan) -> Built:
@@ -75,7 +76,7 @@ def build(plan: Plan) -> Built:
             elif isinstance(fit := fits[lasers[key].uid], str):
                 channel, unfit[status.id] = channel.model_copy(update={"reason": fit}), fit
             else:
-                channel, filters[number] = _enabled(channel, status, lasers[key], fit.r), fit.filter
+                channel, filters[number] = _enabled(channel, status, lasers[key], fit), fit.filter
                 faint += [status.id] * fit.filter.cuts_a_line
                 poor += [status.id] * (fit.r < _POOR * (status.stock_r or 0))
             channels.append(channel)
@@ -125,11 +126,12 @@ def _fits(
 
 def _fit(task: _Task) -> _Fit | str:
     try:
-        selection, board = task.lasers.selection(task.counts_per_unit), STOCK_BOARDS[task.board]
+        (selection, recorded), board = task.lasers.read(task.counts_per_unit), STOCK_BOARDS[task.board]
         fitted, score = fit_filter(selection, board, task.baseline_removed, task.false_rate_hz)
     except UnfitError as error:
         return str(error)
-    return _Fit(fitted, score.r)
+    scatter = run_scatter(selection, recorded, board, fitted)
+    return _Fit(fitted, score.r, math.hypot(selection.scale_error or 0, scatter))
 
 
 def _earlier_fits(plan: Plan) -> dict[str, _Fit]:
@@ -144,19 +146,23 @@ def _earlier_fits(plan: Plan) -> dict[str, _Fit]:
         ):
             for name, channels in earlier.channels.items():
                 filters = earlier.filters(name)
-                fits |= {c.model_uid: _Fit(filters[c.channel], c.r or 0) for c in channels if c.model_uid}
+                fits |= {
+                    c.model_uid: _Fit(filters[c.channel], c.r or 0, c.scale_error)
+                    for c in channels
+                    if c.model_uid
+                }
     return fits
 
 
-def _enabled(channel: FilterChannel, status: ResonatorStatus, lasers: LaserRuns, r: float) -> FilterChannel:
+def _enabled(channel: FilterChannel, status: ResonatorStatus, lasers: LaserRuns, fit: _Fit) -> FilterChannel:
     readout = lasers.readout
     described = {
         "model": status.model_name,
         "model_version": status.model_version,
         "model_uid": lasers.uid,
-        "r": r if math.isfinite(r) else None,
+        "r": fit.r if math.isfinite(fit.r) else None,
         "network_r": status.r,
-        "scale_error": status.scale_error,
+        "scale_error": fit.scale_error,
         "rotation_rad": readout.rotation_rad,
         "centre": None if readout.centre is None else (readout.centre.real, readout.centre.imag),
     }

@@ -12,6 +12,7 @@ from ...firmware_export.stock.boards import UnfitError
 from ...model.calibration.selection import Selection, select
 from ...model.measuring.verdicts import Limits
 from ...model.outcome import Flagged
+from ...model.pulses import Pulses
 from ...model.readout.setup import GEN3, Readout
 from ...model.recipe import FAST
 from ..catalog.calibrations import Calibration
@@ -36,18 +37,25 @@ class LaserRuns:
     def readout(self) -> Readout:
         return readout_of(self.runs, GEN3)
 
-    def selection(self, counts_per_unit: float | None = None) -> Selection:
-        """The pulses that the calibration was trained and scored on. Raises UnfitError with the cause."""
+    def read(self, counts_per_unit: float | None = None) -> tuple[Selection, Pulses]:
+        """The pulses that the calibration was trained and scored on, and all as they were recorded.
+
+        Raises UnfitError with the cause.
+        """
         pulses = load_pulses(self.pulse_dir, self.runs, readout=GEN3)
-        if not isinstance(pulses, Flagged):
-            if counts_per_unit:
-                noise = None if pulses.noise is None else pulses.noise * counts_per_unit
-                pulses = replace(pulses, traces=pulses.traces * counts_per_unit, noise=noise)
-            recipe = FAST.model_copy(update={"validation_fraction": self.validation_fraction})
-            pulses = select(pulses, recipe, None, self.limits, accept=True)
         if isinstance(pulses, Flagged):
             raise UnfitError(pulses.detail)
-        return pulses
+        if counts_per_unit:
+            noise = None if pulses.noise is None else pulses.noise * counts_per_unit
+            pulses = replace(pulses, traces=pulses.traces * counts_per_unit, noise=noise)
+        recipe = FAST.model_copy(update={"validation_fraction": self.validation_fraction})
+        # A run that the calibration left out is left out again. Any other verdict on them was overruled.
+        selection = select(pulses, recipe, None, self.limits)
+        if isinstance(selection, Flagged):
+            selection = select(pulses, recipe, None, self.limits, accept=True)
+        if isinstance(selection, Flagged):
+            raise UnfitError(selection.detail)
+        return selection, pulses
 
 
 def laser_runs(home: Home, session: Session, calibration_ids: Collection[int]) -> dict[int, LaserRuns]:

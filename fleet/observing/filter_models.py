@@ -112,7 +112,7 @@ class _Filters(Models):
         if key not in self._curves:
             self._curves[key] = None
             with suppress(UnfitError):
-                selection = self.lasers[key].selection(self.counts_per_unit)
+                selection, _ = self.lasers[key].read(self.counts_per_unit)
                 self._curves[key] = curve_for(selection, model.board, model.filter.taps)
         return self._curves[key]
 

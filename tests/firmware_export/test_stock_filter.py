@@ -11,7 +11,7 @@ import stock_board as board
 from venom_fleet.firmware_export.errors import ImageError
 from venom_fleet.firmware_export.listing import Listing
 from venom_fleet.firmware_export.stock.boards import GEN2, GEN3, UnfitError, phase_of
-from venom_fleet.firmware_export.stock.fitting import fit_filter, stock_r
+from venom_fleet.firmware_export.stock.fitting import fit_filter, run_scatter, stock_r
 from venom_fleet.firmware_export.stock.folder import FilterChannel, encoded, loader, verify_filters
 from venom_fleet.fleet.observing.board_photons import open_photon_file
 from venom_fleet.fleet.readers.recording import Request
@@ -129,6 +129,16 @@ def test_the_stock_r_is_that_of_a_centred_loop(offset):
         pulses(), traces=pulses().traces + np.int16(offset), noise=pulses().noise + np.int16(offset)
     )
     assert stock_r(select(moved, FAST)) == pytest.approx(stock_r(selection()), rel=0.06)
+
+
+def test_a_centre_that_moves_between_lasers_is_counted_as_error():
+    """A loop whose radius seems 2% larger gives phases, and so energies, that are about 2.5% smaller."""
+    radius = np.abs(dark() @ [1, 1j]).mean()
+    offsets = np.repeat([1, -1, 0, -1, 1], 300)[:, None, None] * [0.02 * radius, 0]
+    moved = replace(pulses(), traces=(pulses().traces + offsets).astype(np.int16))
+    fitted, _ = fit_filter(selection(), GEN3, False, 1)
+    assert run_scatter(selection(), pulses(), GEN3, fitted) < 0.005
+    assert run_scatter(select(moved, FAST), moved, GEN3, fitted) == pytest.approx(0.025, rel=0.4)
 
 
 def write_export(folder, fitted):
