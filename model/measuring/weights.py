@@ -92,7 +92,10 @@ def _weights(energy: np.ndarray, flag: np.ndarray, time: np.ndarray | None, spac
     if time is not None:
         gaps = np.diff(time)
         unseen = _unseen_per_row(gaps, spacing.dead)
-        far = np.append(True, gaps > spacing.before) & np.append(gaps > spacing.after, True)
+        before, after = np.append(np.inf, gaps), np.append(gaps, np.inf)
+        far = (before > spacing.before) & (after > spacing.after)
+        # An estimator that reads a longer span keeps no photon whose neighbour lies within that.
+        far &= (before >= before[kept].min()) & (after >= after[kept].min())
         apart = far if far[kept].any() else apart
     # A row from another operating point has no energy worth the name.
     apart &= flag & FLAG(PhotonFlag.OPERATING_POINT) == 0
