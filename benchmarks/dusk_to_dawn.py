@@ -3,7 +3,7 @@
 The gain falls by 3% and the tone moves by a tenth of a linewidth in ten hours. Each row gives the photons'
 mean error over the array, and the worst resonator's, with the lasers that its first column names.
 
-    python -m venom_fleet.benchmarks.dusk_to_dawn
+    python -m benchmarks.dusk_to_dawn
 """
 
 import argparse
@@ -43,9 +43,9 @@ def errors(photons: pd.DataFrame, start_unix_s: float) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--resonators", type=int, default=8)
+    parser.add_argument("--resonators", type=int, default=6)
     parser.add_argument("--pulses", type=int, default=300)
-    parser.add_argument("--seconds", type=float, default=2.0)
+    parser.add_argument("--seconds", type=float, default=1.5)
     parser.add_argument("--no-sweeps", action="store_true")
     options = parser.parse_args()
     array: dict[str, Any] = {"resonators": options.resonators, "pulses": options.pulses, "wander": _NIGHT}
