@@ -105,9 +105,8 @@ def judge(preset: str, resonators: int, options: argparse.Namespace) -> bool:
     for place, rival in enumerate(rivals, len(STARTS)):
         for column, start in enumerate(STARTS):
             ratio, (median, worst) = table[:, column] / table[:, place], TARGETS[rival]
-            print(
-                f"{start:>5} / {rival}: median {np.median(ratio):.3f} ({median}), worst {ratio.min():.3f} ({worst})"
-            )
+            figures = f"median {np.median(ratio):.3f} ({median}), worst {ratio.min():.3f} ({worst})"
+            print(f"{start:>5} / {rival}: {figures}")
             met &= bool(np.median(ratio) >= median and ratio.min() >= worst)
     print(f"worst bias between the lines {table[:, -1].max():.2%} (target 1.5%)")
     return met

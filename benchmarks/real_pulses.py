@@ -117,7 +117,7 @@ def _peak_width(energies: np.ndarray, plain: np.ndarray, line_ev: float) -> floa
     (centre, width), plain_centre = peak(energies, line_ev), peak(plain, line_ev)[0]
     mean, apart = (energies + plain - centre - plain_centre) / 2, energies - plain - centre + plain_centre
     wings = (np.abs(mean) < NEAR_EV) & (np.abs(mean) > 10) & (np.abs(apart) < 10)
-    return width / (1 + mean[wings] @ apart[wings] / max(mean[wings] @ mean[wings], 1e-9))
+    return float(width / (1 + mean[wings] @ apart[wings] / max(float(mean[wings] @ mean[wings]), 1e-9)))
 
 
 def _draws(count: int) -> np.ndarray:

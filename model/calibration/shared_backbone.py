@@ -12,6 +12,7 @@ from .calibrate import Calibrated, calibrate, training_set_for
 from .selection import Selection
 
 ADAPTER_LOSS_LIMIT = 0.02  # of R; a resonator that loses more is given full weights too
+_CROWDED_ADAPTER_EXCESS = 0.3  # An adapter for a count rate comes no nearer to its reference on long pulses.
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,8 @@ def calibrate_on_backbone(selection: Selection, recipe: Recipe, backbone: Weight
     """The loss is judged on synthetic pulses: the held-out ones are too few to show 2%."""
     if isinstance(training_set := training_set_for(selection, recipe), Flagged):
         return training_set
-    if not recipe.count_rate_hz:
-        training_set.good_excess = GOOD_EXCESS  # Both must be trained well for their difference to tell.
+    # Both must be trained well for their difference to tell.
+    training_set.good_excess = _CROWDED_ADAPTER_EXCESS if recipe.count_rate_hz else GOOD_EXCESS
     frozen = backbone.rounded([tensor for tensor in backbone.architecture.tensors if not tensor.adapter])
     shared = calibrate(selection, recipe, start=frozen, training_set=training_set, adapter_only=True)
     if isinstance(shared, Flagged):

@@ -54,18 +54,15 @@ class MultiPulse:
         edges: np.ndarray,
         which: np.ndarray,
         bounds: np.ndarray,
-        *,
-        rough: bool = False,
     ) -> np.ndarray:
         """(photons, 2): the amplitude and its variance, for `edges[which]`.
 
         `linear` is y, as (samples, 2), and each edge's `sample` is its place there. `bounds` is (photons, 2):
-        the first sample that each fit may read, and the one after its last. With `rough`, even a tracked
-        quiescent point is trusted no more than a record's.
+        the first sample that each fit may read, and the one after its last.
         """
         geometry, response = self.front_end.geometry, self.front_end.response
         columns = (edges["sample"] - geometry.onset, edges["fraction"], edges["height"], edges["tail"])
-        rest_error = self._tracker_error if edges["tracked"].any() and not rough else _REST_ERROR
+        rest_error = self._tracker_error if edges["tracked"].any() else _REST_ERROR
         return _fit(
             linear,
             np.stack(columns, axis=1, dtype=np.float64),

@@ -61,9 +61,9 @@ class Synthetic:
         single = (past - first == 1) & (np.abs(scene.arrival[photon] - cut) < geometry.edge_samples)
         return cls(found, scene, linear[0], photon, single)
 
-    def fitted(self, fit: MultiPulse, which: np.ndarray, *, rough: bool = False) -> np.ndarray:
+    def fitted(self, fit: MultiPulse, which: np.ndarray) -> np.ndarray:
         bounds = np.tile([0, len(self.linear) - fit.front_end.geometry.delay], (len(which), 1))
-        return fit.amplitudes(self.linear, self.found.edges, which, bounds, rough=rough)
+        return fit.amplitudes(self.linear, self.found.edges, which, bounds)
 
 
 @dataclass(frozen=True)
@@ -83,9 +83,9 @@ class Examples:
 class SceneSet(TrainingSet):
     """From `lone` labelled pulses. The reference is the multi-pulse fit of the samples in a window."""
 
-    # That fit knows the tail's level and the resonator's own noise. A window shows neither, and no network
-    # has come as near to it as they do to the reference for lone pulses.
-    good_excess, poor_excess = 0.3, 0.6
+    # That fit knows the tail's level, which a window does not show, so a network stays further from it than
+    # from the reference for lone pulses.
+    good_excess, poor_excess = 0.15, 0.6
 
     def __init__(
         self,
@@ -254,8 +254,7 @@ class SceneSet(TrainingSet):
                 f"the trigger measures only {len(which) / len(scene.arrival):.0%} of its photons"
             )
         photon, per_energy = synthetic.photon[which], self.scenes.unit_ev / self.unit.scale_ev
-        # The network reads records too, and cannot tell them from a stream.
-        reference = self.outputs_of_fit.apply(synthetic.fitted(self._reference, which, rough=True))
+        reference = self.outputs_of_fit.apply(synthetic.fitted(self._reference, which))
         return Examples(
             synthetic.found[which],
             which,

@@ -65,11 +65,9 @@ def test_the_multi_pulse_fit_gains_by_knowing_that_a_quiescent_point_was_tracked
     made = scenes.synthetic(600, 0.0005, INHF.lines_ev[-1:])
     which = np.flatnonzero(made.single & (made.found.edges["after"] > 40) & (made.found.edges["lead"] > 12))
     absorbed = made.scene.absorbed[made.photon[which]]
-    tracked, rough = (
-        np.std(made.fitted(scenes.multi_pulse, which, rough=rough)[:, 0] / absorbed)
-        for rough in (False, True)
-    )
-    assert tracked < 0.97 * rough
+    tracked = np.std(made.fitted(scenes.multi_pulse, which)[:, 0] / absorbed)
+    made.found.edges["tracked"] = False
+    assert tracked < 0.97 * np.std(made.fitted(scenes.multi_pulse, which)[:, 0] / absorbed)
 
 
 def bright_runs(second_gain=1.0):
