@@ -27,7 +27,7 @@ class Candidates:
     lone: LonePulses | None = None  # from the front end for lone pulses
     edges: np.ndarray | None = None  # of `EDGE`, from that for a count rate
     amplitudes: np.ndarray | None = None  # of the multi-pulse fit, if the estimator asked for it
-    preceded: np.ndarray | bool = False  # by a pulse that the estimator would read, and the screen does not
+    crowded: np.ndarray | bool = False  # by a pulse that the estimator would read, and the screen does not
     # The meter adds these two, which need the samples as they were recorded.
     clipped: np.ndarray | bool = False
     cut_short: np.ndarray | bool = False  # by an end of the stream, or by a gap

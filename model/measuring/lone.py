@@ -27,7 +27,9 @@ class LoneFinder:
         geometry, delay = front_end.geometry, trigger.delay if trigger else 0
         self._front_end, self._trigger, self._box = front_end, trigger, edge_samples(geometry)
         self._cut = max(geometry.before, span[0]), max(geometry.after, span[1])
-        self.margin = max(self._cut[0], 2 * self._box - delay), max(self._cut[1], 2 * self._box + delay)
+        self._least_next = span[1] if span[1] > geometry.after else 0
+        ahead = self._least_next + 2 * self._box + delay
+        self.margin = max(self._cut[0], 2 * self._box - delay), max(self._cut[1], ahead)
         self._least_gap = span[0] + geometry.after // 2 if span[0] > geometry.before else 0
         self._latest = -self._least_gap
         self._buffer, self._start = np.empty((0, front_end.signals), np.float32), 0
@@ -40,7 +42,8 @@ class LoneFinder:
             self._cut,
         )
         found = self._trigger.find(buffer, self._box)
-        found = found[(found >= self.margin[0]) & (found + self.margin[1] <= len(buffer))]
+        whole = (found >= self.margin[0]) & (found + self.margin[1] <= len(buffer))
+        found, followed = found[whole], (np.diff(found, append=np.inf) < self._least_next)[whole]
         # One sample short of a whole record is kept, so that no trigger is complete twice.
         spent = max(len(buffer) - (sum(self.margin) - 1), 0)
         self._buffer, self._start = buffer[spent:].copy(), start + spent
@@ -53,7 +56,7 @@ class LoneFinder:
         return [
             replace(
                 lone_candidates(front_end, spans[found[piece] - before], start + found[piece]),
-                preceded=gaps[piece] < self._least_gap,
+                crowded=(gaps[piece] < self._least_gap) | followed[piece],
             )
             for piece in pieces
         ]

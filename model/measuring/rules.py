@@ -46,7 +46,7 @@ RULES = [
     Rule(PhotonFlag.SHAPE, _misshapen, unless=~PhotonFlag(0)),
     Rule(PhotonFlag.OPERATING_POINT, _moved, unless=CONTAMINATED),
     Rule(PhotonFlag.SATURATED, lambda photons: photons.found.clipped),
-    Rule(PhotonFlag.PILE_UP, lambda photons: photons.found.cut_short | photons.found.preceded),
+    Rule(PhotonFlag.PILE_UP, lambda photons: photons.found.cut_short | photons.found.crowded),
 ]
 
 
