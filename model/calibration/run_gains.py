@@ -184,6 +184,13 @@ class Gains:
         error = float(np.sqrt(self.scale_error**2 + np.mean(self.gain**2)))
         return replace(self, slipped=0 * self.slipped, scale_error=error, changes=[])
 
+    def error_for(self, width: float) -> float:
+        """The scale's error for lines whose σ / E is `width` at best, where the runs show no more wander.
+
+        A single run cannot show any, and the plain heights of a sharp detector overstate its widths.
+        """
+        return min(self.scale_error, float(np.sqrt(width**2 + np.mean(self.gain**2))))
+
     def apply(self, pulses: Pulses) -> Pulses:
         if not self.changes:
             return pulses

@@ -186,7 +186,7 @@ def _select_reviewed(review: Review, recipe: Recipe, geometry: Geometry | None) 
         held_out,
         review.mending.onsets or (front_end.trigger_index - 1, front_end.trigger_index),
         (*review.notes, *[_TWO_LINES] * (len(clean.lines_ev) == 2)),
-        review.gains.scale_error if review.gains else None,
+        review.gains and review.gains.error_for(float(np.median(step_ev / clean.lines_ev))),
         tuple(line.name for line in review.left_out),
         review.tone.point,
     )

@@ -8,6 +8,7 @@ import pytest
 from venom_fleet.model.calibration.run_gains import RunHeight, learn_wander, response
 from venom_fleet.model.calibration.selection import select
 from venom_fleet.model.measuring.verdicts import Limits
+from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import INHF, PTSI, SimulatedArray
 
@@ -97,3 +98,12 @@ def test_mixed_runs_are_brought_together_or_flagged_if_far_apart():
     first, second = ((near.filter_ev / near.train.energy_ev)[near.train.run == run].mean() for run in (0, 1))
     assert second == pytest.approx(first, rel=0.01)
     assert mixed(1.15).detail.startswith("the mixed runs differ")
+
+
+def test_one_run_of_a_sharp_detector_is_not_charged_with_the_usual_wander():
+    rng, sample, energy_ev = np.random.default_rng(0), np.arange(400) - 150, np.repeat([500.0, 700, 900], 100)
+    pulse = np.exp(-sample.clip(0) / 40) * (sample >= 0)
+    traces = energy_ev[:, None] * pulse + rng.normal(0, 2, (300, 400))
+    traces += rng.normal(0, 8, (300, 1)) * np.sin(sample / 50)  # a hum that only a filter rejects
+    selection = select(Pulses(traces[..., None], energy_ev, np.zeros(300, int), 1e5, 150), FAST)
+    assert 0 < selection.scale_error < 1.5 * np.std(selection.filter_ev / selection.train.energy_ev) < 0.005
