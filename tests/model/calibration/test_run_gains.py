@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from venom_fleet.model.calibration.run_gains import RunHeight, learn_wander, response
 from venom_fleet.model.calibration.selection import select
+from venom_fleet.model.measuring.follower import Follower
 from venom_fleet.model.measuring.verdicts import Limits
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
@@ -61,7 +62,11 @@ def test_wandering_runs_give_the_energies_and_widths_of_steady_ones():
     found = []
     for selection in (select(steady, FAST), select(pulses, FAST)):
         assert all("was corrected" in note for note in selection.notes)
-        windows = selection.front_end.apply(fresh).samples
+        front_end = selection.front_end
+        parts = Follower(selection.operating_point, True).records(
+            fresh, front_end.baseline, front_end.trigger_index
+        )
+        windows = front_end.apply(np.concatenate([part.samples for part in parts])).samples
         found.append(selection.fit_generator(FAST).reference(windows)[0].reshape(6, -1))
     assert found[1].mean(axis=1) == pytest.approx(found[0].mean(axis=1), rel=0.008)
     assert found[1].std(axis=1) == pytest.approx(found[0].std(axis=1), rel=0.04)
