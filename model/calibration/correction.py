@@ -54,7 +54,7 @@ def fit_energy_scale(
     edges_ev = lines_ev[[0, -1]]
     margin_ev, widths_ev = recipe.generator.energy_margin * edges_ev, sigmas[[0, -1]] * unit.scale_ev
     reach_ev = np.maximum(margin_ev, _RANGE_SIGMAS * widths_ev)
-    if recipe.generator.denoise:
+    if recipe.generator.denoise and training.target == "reference":
         # The range ends past a line at the margin, since a cut through a line would bias what it keeps.
         outer_ev = MEASURED_MARGIN * edges_ev + _RANGE_SIGMAS * widths_ev * [1, 1 + MEASURED_MARGIN]
         reach_ev = np.maximum(reach_ev, outer_ev)

@@ -118,11 +118,11 @@ class PulseGenerator:
     def components(self) -> int:
         return self.mean.shape[1]
 
-    def sample(self, count: int, rng: np.random.Generator) -> Synthetic:
-        """Pulses spread evenly over `even_ev`, and thinly over the rest of the grid, in random order."""
+    def sample(self, count: int, rng: np.random.Generator, beyond: bool = True) -> Synthetic:
+        """Pulses in random order, spread evenly over `even_ev`, and if `beyond` thinly over the rest."""
         half_cell = (self.grid_ev[1] - self.grid_ev[0]) / 2
         edges_ev = self.grid_ev[0] - half_cell, *self.even_ev, self.grid_ev[-1] + half_cell
-        thin = _THIN_SHARE * (self.grid_ev[0] < self.even_ev[0])
+        thin = _THIN_SHARE * (beyond and self.grid_ev[0] < self.even_ev[0])
         return self.at(np.interp(rng.random(count), [0, thin, 1 - thin, 1], edges_ev), rng)
 
     def at(self, energy_ev: np.ndarray, rng: np.random.Generator) -> Synthetic:

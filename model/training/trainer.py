@@ -53,12 +53,12 @@ class TrainingSet:
         self.good_excess = min(GOOD_EXCESS + _NOISE_FIT / generator.pulses, WARM_EXCESS)
         self.generator, self._rng = generator, np.random.default_rng([recipe.seed, stream, 1])
         self._towards_reference = recipe.training.target == "reference"
-        self.fixed_pulses = generator.sample(_FIXED_PULSES, self._rng)
+        self.fixed_pulses = generator.sample(_FIXED_PULSES, self._rng, self._towards_reference)
         self.fixed_windows = FixedWindows(self.fixed_pulses.windows, recipe.training.device)
 
     def draw(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Windows, and (count, 2) targets: a value and its variance, in the network's unit."""
-        pulses = self.generator.sample(count, self._rng)
+        pulses = self.generator.sample(count, self._rng, self._towards_reference)
         return pulses.windows, self._targets(pulses, self._towards_reference)
 
     def excess(self, weights: Weights) -> float:

@@ -1,6 +1,7 @@
 """Images of models trained for a count rate."""
 
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -40,7 +41,8 @@ def emulated(folder, samples):
 def test_the_image_holds_the_model_exactly(folder, crowded):
     assert Image.open(folder).model("r0").estimator.tails == crowded.estimator.tails
     samples = light().samples[:100_000]
-    found, expected = emulated(folder, samples), photons(samples)
+    unfollowed = replace(calibrated(), estimator=replace(crowded.estimator, operating_point=None))
+    found, expected = emulated(folder, samples), photons(samples, model=unfollowed)
     np.testing.assert_array_equal(found["energy_ev"], expected["energy_ev"])
     np.testing.assert_array_equal(found["time_s"], expected["arrival"] / 2e6)
 

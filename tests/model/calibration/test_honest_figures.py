@@ -108,7 +108,8 @@ def test_pile_up_is_flagged(calibrated, separation_us):
 
 
 def test_photons_too_close_to_part_are_out_of_range(calibrated):
-    assert share(calibrated, photons(in_range(200), separation_s=1e-6), PhotonFlag.OUT_OF_RANGE) > 0.95
+    pairs = photons(np.linspace(1.15, LINES_EV[-1], 200), separation_s=1e-6)
+    assert share(calibrated, pairs, PhotonFlag.OUT_OF_RANGE) > 0.95
 
 
 def test_empty_records_are_flagged(calibrated):
@@ -127,6 +128,13 @@ def test_a_clipped_pulse_is_flagged(calibrated, kept):
     assert share(calibrated, traces, PhotonFlag.SATURATED) > 0.95
 
 
-@pytest.mark.parametrize("energy_ev", [0.3, 0.6, 2.2, 6.0])
+@pytest.mark.parametrize("energy_ev", [0.8 * LINES_EV[0], 1.2 * LINES_EV[-1]])
+def test_a_line_a_fifth_beyond_the_lasers_is_kept_whole_with_an_honest_sigma(calibrated, energy_ev):
+    found = calibrated.estimator.predict(photons(np.full(400, energy_ev)))
+    assert np.mean(found.flag == 0) > 0.97
+    assert 0.7 < np.sqrt(np.mean(((found.energy_ev - energy_ev) / found.sigma_ev) ** 2)) < 1.3
+
+
+@pytest.mark.parametrize("energy_ev", [0.3, 0.45, 2.4, 6.0])
 def test_energies_outside_the_calibration_are_flagged(calibrated, energy_ev):
     assert share(calibrated, photons(np.full(200, energy_ev)), PhotonFlag.OUT_OF_RANGE) > 0.98
