@@ -30,8 +30,8 @@ _NEIGHBOURS = 4  # kept photons on each side, over which the flagged rows are av
 _PRIOR_PHOTONS = 1.0  # of the group's mean weight, which each band has beside its own
 _PRIOR_GAPS = 24  # that show no dead time, so that a handful of rows cannot show a large one
 _FEWEST_LONGER = 0.01  # of the gaps
-# A stretch without a measured row is refused if it has this many rows, and this many times the usual number.
-_REFUSED_ROWS, _REFUSED_TIMES = 32, 12
+# A stretch without a measured row is refused at this many times the usual length, within these bounds.
+_REFUSED_TIMES, _REFUSED_ROWS = 12, (32, 256)
 
 _BEYOND = FLAG(PhotonFlag.OUT_OF_RANGE | PhotonFlag.EMPTY | PhotonFlag.SATURATED)  # of the model's range
 
@@ -81,7 +81,7 @@ def _refused(flag: np.ndarray) -> np.ndarray:
     stretch = np.cumsum(~unmeasured)
     lengths = np.bincount(stretch, unmeasured)
     usual = (len(flag) - lengths) / max(len(lengths) - 1, 1)
-    return unmeasured & (lengths >= np.maximum(_REFUSED_ROWS, _REFUSED_TIMES * usual))[stretch]
+    return unmeasured & (lengths >= np.clip(_REFUSED_TIMES * usual, *_REFUSED_ROWS))[stretch]
 
 
 def _weights(energy: np.ndarray, flag: np.ndarray, time: np.ndarray | None, spacing: Spacing) -> np.ndarray:

@@ -88,6 +88,12 @@ def test_a_stretch_in_which_nothing_is_measured_is_not_made_up_for(cause):
     assert weight[flag == 0].sum() == pytest.approx(499, rel=0.002)
 
 
+def test_one_kept_photon_does_not_stand_for_a_thousand():
+    flag = np.full(1000, PhotonFlag.PILE_UP, FLAG)
+    flag[400] = 0
+    assert photon_weights(np.ones(1000), flag, None, SPACING).sum() == 1
+
+
 @settings(max_examples=100, derandomize=True, deadline=None)
 @given(
     st.lists(
