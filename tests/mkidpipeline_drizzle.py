@@ -39,9 +39,10 @@ DATA = """
   wcscal: scale
   data:{positions}
 """
+# The drizzler leaves out the last step, so this gives two planes.
 OUTPUT = """
 - !MKIDOutput
-  {{name: {name}, data: dither, kind: drizzle, min_wave: 700 nm, max_wave: 1501 nm, wavestep: 400 nm,
+  {{name: {name}, data: dither, kind: drizzle, min_wave: 700 nm, max_wave: 1900 nm, wavestep: 400 nm,
    timestep: 0.0, units: photons, flatcal: {flat}, lincal: true, pixcal: {cleaned}, cosmical: {cleaned}}}
 """
 SETTINGS = {

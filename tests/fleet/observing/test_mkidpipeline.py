@@ -162,7 +162,7 @@ def test_mkidpipe_drizzles_them_into_a_cube(dither, tmp_path):
         fits.getdata(tmp_path / "out" / "dither" / f"{name}_drizzle.fits", 1) for name in ("plain", "flat")
     )
     # The drizzler gives a pixel's counts to each cell of the sky that it touches.
-    sky = kept[kept.time_s > 2]
+    sky = kept[(kept.time_s > 2) & (HC_EV_NM / kept.energy_ev).between(700, 1500)]
     band, position = HC_EV_NM / sky.energy_ev > 1100, sky.time_s > 5.8
     sums = sky.weight.groupby([band, sky.resonator, position], observed=True).sum()
     for plane, red in zip(plain, (False, True), strict=True):
