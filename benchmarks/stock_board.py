@@ -198,7 +198,7 @@ def cost(home: vf.Home, folder: Path, channels: dict[str, board.Channel], args: 
 
     image, rng = full_board(folder / "full", fitted, args.channels), np.random.default_rng(0)
     rows, runs, peaks_mb = [f"{index},photons.npy," for index in range(args.channels)], [], []
-    for records in (args.records, 3 * args.records):
+    for records in (args.channels, args.records, 3 * args.records):  # The first only warms up.
         time_us = rng.exponential(2000 / args.channels, records).cumsum().astype(np.int64)
         values = -rng.choice(heights, records)
         np.save(
@@ -211,7 +211,7 @@ def cost(home: vf.Home, folder: Path, channels: dict[str, board.Channel], args: 
             observed(home, folder, rows, image)
             peaks_mb.append(round(tracemalloc.get_traced_memory()[1] / 1e6))
             tracemalloc.stop()
-    record_us = each_us(*runs)
+    record_us, peaks_mb = each_us(*runs[1:]), peaks_mb[1:]
     print(f"A record of one of {args.channels:,} channels takes {record_us:.2f} µs of CPU time, to Parquet.")
     for rate_hz, cost_us in zip((500, 2500), sample_us, strict=True):
         print(f"A photon from samples at {rate_hz:,} a second takes {cost_us / record_us:.0f} times as long.")

@@ -87,14 +87,14 @@ class _Filters(Models):
             resonator,
             estimator=ESTIMATOR,
             calibrations=[
-                {"uid": self._uid(each), **each.span._asdict(), "gain": each.gain, "drifted": each.drifted}
+                {"uid": self._uid(each), **each.span._asdict(), "gain": each.gain, "doubtful": each.doubtful}
                 for each in anchors
             ],
             hours_from_calibration=max((farthest_s(*each) / 3600 for each in dated), default=None),
         )
         resonator, status = with_distance(resonator, dated), self.statuses.get(resonator.id)
         if len(dated) == len(used) and all(
-            not near[-1].drifted and near[-1].span.end_unix_s >= span.end_unix_s for near, span in dated
+            not near[-1].doubtful and near[-1].span.end_unix_s >= span.end_unix_s for near, span in dated
         ):
             return resonator  # Sound lasers were taken after the data, so nothing later bears on them.
         deployed = self.lasers.get(status.calibration_id or 0) if status else None
