@@ -14,6 +14,7 @@ steps and weighed by its marginal likelihood. Their mean gives the map, and thei
 """
 
 import cmath
+import functools
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -61,7 +62,9 @@ class Change:
 
     @classmethod
     def of(cls, point: OperatingPoint, evidence: Evidence) -> Self:
-        widths, log_prior = _priors(point)
+        widths, log_prior = _priors(
+            abs(point.bend), point.detuning_error, point.offset_scatter, point.noise_error
+        )
         seen, covariance = _seen(point, evidence)
         fit = _fit(point, seen, covariance, widths[:1])
         if fit[2][0] > _PLAINLY_USUAL:
@@ -136,20 +139,28 @@ class Change:
         return restored.reshape(samples.shape)
 
 
-def _priors(point: OperatingPoint) -> tuple[np.ndarray, np.ndarray]:
+@functools.lru_cache(maxsize=8)
+def _priors(bend: float, sideways: float, offset: float, noise: float) -> tuple[np.ndarray, np.ndarray]:
     """(combinations, causes) of standard deviations, the usual one first, and the log of each one's odds."""
-    loop = bool(point.bend)
-    options = [
-        [(min(_USUAL_DETUNING / abs(point.bend), 0.4) if loop else 0, 1)],
-        [(point.detuning_error, 0.7), (0.3, 0.3)][: 1 + loop],
-        [(point.offset_scatter, 0.9), (max(0.05, 3 * point.offset_scatter), 0.05), (0.3, 0.05)],
-        [(0, 0.86), (0.04, 0.1), (0.3, 0.04)][:: 2 - loop],
-        [(0.003, 0.86), (0.07, 0.12), (1.5, 0.02)] if loop else [(0, 1)],
-        [(0, 0.85), (0.04, 0.15)][: 1 + loop],
-        [(point.noise_error, 0.85), (0.25, 0.15)],
+    detuning = min(_USUAL_DETUNING / bend, 0.4) if bend else 0
+    offsets = [(offset, 0.9), (max(0.05, 3 * offset), 0.05), (0.3, 0.05)]
+    # For each group of causes: their standard deviations, and the probability of those.
+    groups = [
+        [((detuning, sideways), 0.4), ((detuning, 0.3), 0.15), ((detuning / 25, sideways), 0.45)][
+            : 3 if bend else 1
+        ],
+        [((width, width), probability) for width, probability in offsets],
+        [((0,), 0.86), ((0.04,), 0.1), ((0.3,), 0.04)][:: 1 if bend else 2],
+        [((0.003,), 0.86), ((0.07,), 0.12), ((1.5,), 0.02)] if bend else [((0,), 1)],
+        [((0,), 0.85), ((0.04,), 0.15)][: 2 if bend else 1],
+        [((noise,), 0.85), ((0.25,), 0.15)],
     ]
-    table = np.array(list(itertools.product(*options)))
-    return table[:, [0, 1, 2, 2, 3, 4, 5, 6], 0], np.log(table[..., 1]).sum(axis=1)
+    widths, log_prior = np.zeros((1, 0)), np.zeros(1)
+    for group in groups:
+        options, probabilities = map(np.array, zip(*group, strict=True))
+        widths = np.c_[widths.repeat(len(group), axis=0), np.tile(options, (len(widths), 1))]
+        log_prior = np.add.outer(log_prior, np.log(probabilities)).ravel()
+    return widths, log_prior
 
 
 def _seen(point: OperatingPoint, evidence: Evidence) -> tuple[np.ndarray, np.ndarray]:

@@ -36,14 +36,14 @@ def fit_operating_point(train: Pulses, timing: Timing) -> OperatingPoint | None:
     if not lines or not (height := max(float(np.abs(mean).max()) for _, mean in lines)):
         return None
     noise_samples = min(baseline.stop - baseline.start, cell_samples(decay))
-    rough, runs, roughness = OperatingPoint(0, height, 0, noise_samples, decay, roughness=1), [], []
+    rough, runs, roughness = OperatingPoint(0, height, 0, noise_samples, decay, roughness=1), {}, []
     for run in np.unique(train.run):
         members = np.flatnonzero(train.run == run)
         some = members[:: len(members) // (2 * _MOST_RECORDS) + 1]
         pulses = train.traces[some, timing.trigger_index : timing.trigger_index + pulse_samples(decay)]
         survey = Survey.of(train.traces[some, baseline], pulses, rough)
         if (evidence := survey.evidence(height)) and evidence.boxes >= 3:
-            runs.append(evidence)
+            runs[run] = evidence
             roughness.append(np.nanmedian(survey.roughness))
     if not runs:
         return None
@@ -62,17 +62,20 @@ def fit_operating_point(train: Pulses, timing: Timing) -> OperatingPoint | None:
         )
         return with_circle(point, chosen, signals)
 
-    rests = np.array([run.rest for run in runs])
-    point = mean_of([runs[int(np.abs(rests - rests[:, None]).sum(axis=1).argmin())]])
-    usual = [run for run in runs if Change.of(point, run).unusual[Cause.GAIN : Cause.NOISE].max() < 0.5]
-    point = mean_of(usual := usual or runs)
-    if len(usual) > 2:
-        # The tone cannot have moved a run across the loop.
-        across = np.imag((np.array([run.rest for run in usual]) - point.rest) / point.unit / point.detuning)
-        point = replace(point, offset_scatter=max(point.offset_scatter, robust.median_and_sigma(across)[1]))
+    rests = np.array([run.rest for run in runs.values()])
+    middle = mean_of([[*runs.values()][int(np.abs(rests - rests[:, None]).sum(axis=1).argmin())]])
+    changes = {run: Change.of(middle, evidence) for run, evidence in runs.items()}
+    usual = [
+        runs[run] for run, change in changes.items() if change.unusual[Cause.GAIN : Cause.NOISE].max() < 0.5
+    ]
+    point = mean_of(usual := usual or [*runs.values()])
+    if len(runs) > 2:
+        offsets = np.array([change.values[Cause.OFFSET_RE : Cause.GAIN] for change in changes.values()])
+        scatter = max(robust.median_and_sigma(part)[1] for part in offsets.T)
+        point = replace(point, offset_scatter=max(point.offset_scatter, scatter))
     if not point.bend:
         return point
-    return _swept(point, train.loop) or _proportional(point, train, timing)
+    return _swept(point, train.loop) or _proportional(point, train, timing, runs, changes)
 
 
 def _line_means(pulses: Pulses, timing: Timing) -> list[tuple[float, np.ndarray]]:
@@ -131,24 +134,35 @@ def _swept(point: OperatingPoint, loop: Loop | None) -> OperatingPoint | None:
     )
 
 
-def _proportional(point: OperatingPoint, train: Pulses, timing: Timing) -> OperatingPoint:
+def _proportional(
+    point: OperatingPoint,
+    train: Pulses,
+    timing: Timing,
+    runs: dict[int, Evidence],
+    changes: dict[int, Change],
+) -> OperatingPoint:
     """With the far point for which a pulse starts as high as its energy: 1 / s = c / E + η.
 
-    η is how far the bend's real part is off. Each line is first brought to the mean run's tone.
+    η is how far the bend's real part is off. Each line is first brought to one tone by its run's change.
     """
-    baseline, decay, at = baseline_of(timing), timing.decay_samples, timing.trigger_index
+    decay, at = timing.decay_samples, timing.trigger_index
     energies, heights, errors = [], [], []
     for line in train.lines_ev.tolist():
         members = np.flatnonzero(train.energy_ev == line)
-        members = members[train.run[members] == train.run[members[0]]][:_MOST_RECORDS]
-        pulses = train.traces[members, at : at + pulse_samples(decay)]
-        survey = Survey.of(train.traces[members, baseline], pulses, point)
-        if len(members) < _FEWEST_RECORDS or not (evidence := survey.evidence(abs(point.unit))):
+        run = int(np.bincount(train.run[members]).argmax())
+        members = members[train.run[members] == run][:_MOST_RECORDS]
+        if len(members) < _FEWEST_RECORDS or run not in runs:
             continue
-        w = (as_complex(Change.of(point, evidence).restore(pulses, evidence.rest)) - point.rest) / point.unit
+        restored = changes[run].restore(train.traces[members, at : at + round(decay) + 4], runs[run].rest)
+        middle = changes[run].point
+        w = (as_complex(restored) - middle.rest) / middle.unit
         w = w[_typical(w)]
         peak = int(np.abs(w.mean(axis=0)).argmax())
-        tops = np.real(point.linear(w[:, peak : peak + max(round(decay / 6), 1)].mean(axis=1)))
+        tops = np.real(
+            replace(middle, bend=complex(point.bend.real, middle.bend.imag)).linear(
+                w[:, peak : peak + max(round(decay / 6), 1)].mean(axis=1)
+            )
+        )
         top, sigma = robust.median_and_sigma(tops)
         if top > 0.05:
             energies.append(line)

@@ -16,7 +16,7 @@ from .operating_point import LevelSlope, OperatingPoint
 
 _NEIGHBOURS = 30  # on each side, which give the slow part of a record's level
 _FEWEST = 200
-_SURE_SIGMAS = 3.0
+_SURE_SIGMAS = 4.0
 
 
 def with_level_slopes(
@@ -29,13 +29,15 @@ def with_level_slopes(
     if point is None or point.bend or len(baseline) < _FEWEST:
         return point
     level = np.real((baseline - point.rest) / point.unit)
-    centre, sigma = robust.median_and_sigma(level)
-    level = level.clip(centre - 4 * sigma, centre + 4 * sigma)
-    count = 2 * _NEIGHBOURS + 1
+    # A run's own level says nothing, since its line's reading is fitted to it.
+    lines_ev, line = np.unique(line_ev, return_inverse=True)
+    level -= robust.by_line(level, line_ev, lines_ev)[0][line]
+    sigma = robust.median_and_sigma(level)[1]
+    level, count = level.clip(-4 * sigma, 4 * sigma), 2 * _NEIGHBOURS + 1
     slow = (count * uniform_filter1d(level, count) - level) / (count - 1)
     # The noise of a record's own baseline also moves its energy, but is no drift and is not in `slow`.
-    if np.corrcoef(level, slow)[0, 1] * math.sqrt(len(level)) < 2 * _SURE_SIGMAS:
-        return point
+    if np.diff(level).var() > level.var():
+        level = slow
     return replace(
         point, slopes={name: _slope(level, slow, line_ev, each) for name, each in energies.items()}
     )
