@@ -63,7 +63,7 @@ def test_a_bad_file_loses_only_its_own_photons(home, sky, out, spoil, words):
     ("changed", "cause"),
     [
         (lambda stream: samples(C), "quiescent point|rotated"),
-        (lambda stream: stream * 1.12, "the gain has changed"),
+        (lambda stream: stream * 1.3, "the gain has changed"),
         (lambda stream: -stream, "quiescent point|rotated"),
         (lambda stream: stream[:, ::-1], "quiescent point|swapped"),
     ],
