@@ -26,6 +26,7 @@ from .sources import Progress, Source
 
 _GROUP = 1024  # rows that are weighted together
 _FEWEST_JUDGED = 10
+_MOST_SHARED = 0.1  # of the records, whose hold-offs hold two photons
 _GEN2_SIDE = 1024  # pixels
 
 
@@ -230,6 +231,15 @@ class _StockChannel(_Channel):
             rows["flag"] |= records.piled_up[own] * FLAG(PhotonFlag.PILE_UP)
         rows["time_s"], rows["time_sigma_s"] = (time_us - self._filter.delay) / 1e6, self._filter.jitter / 1e6
         return rows, self._spacing, int(np.count_nonzero(height < self._filter.threshold / 2))
+
+    def describe(self, part: ChannelPart, path: Path) -> None:
+        super().describe(part, path)
+        live_us = 1e6 * sum(stop - start for start, stop in part.good_s)
+        if (share := self._photons * self._filter.holdoff / max(live_us, 1)) > _MOST_SHARED:
+            cause = (
+                "the light is so bright that many records hide a second photon, and some of those read high"
+            )
+            part.notes.append(f"{cause}: about {share:.0%} in {path}")
 
     def _flags_for_weights(self, rows: np.ndarray) -> np.ndarray:
         """One height cannot show two photons at once, except by being too high for one."""

@@ -75,16 +75,17 @@ def observe(folder, image, home=None, file="p.npy", names=CHANNELS, **columns):
     return result, pd.read_parquet(folder / "out.parquet")
 
 
-def matched(photons, name, light):
+def matched(photons, name, light, after_s=0):
     """The kept photons of one resonator, with the energy and time of the nearest true one."""
     kept = photons[(photons.resonator == name) & (photons.flag == 0)]
     nearest = np.abs(kept.time_s.to_numpy()[:, None] - light.arrival_s).argmin(axis=1)
     alone = np.r_[np.diff(light.arrival_s), 1][nearest] > 50e-6
+    alone &= np.r_[1, np.diff(light.arrival_s)][nearest] > after_s
     return kept.assign(true_ev=light.energy_ev[nearest], true_s=light.arrival_s[nearest])[alone]
 
 
-def worst_line(photons, gain=1.0):
-    parts = [matched(photons, name, sky(name, gain)[1]) for name in CHANNELS]
+def worst_line(photons, gain=1.0, after_s=0):
+    parts = [matched(photons, name, sky(name, gain)[1], after_s) for name in CHANNELS]
     means = pd.concat(parts).groupby("true_ev").energy_ev.median()
     return np.abs(means / means.index - 1).max()
 
@@ -203,7 +204,9 @@ def test_gen2_records_are_found_by_pixel_and_dated_by_their_files(gen3_home, tmp
     (tmp_path / f"{START}.bin").write_bytes(board.pack_gen2(in_year_us, x, 7, phase, baseline))
     result, photons = observe(tmp_path, folder, gen3_home, f"{START}.bin")
     assert (result.complete, result.start_unix_s) == (True, START)
-    assert worst_line(photons) < 0.01
+    # Free taps need a long hold-off, within which a photon can hide the one before it.
+    assert worst_line(photons, after_s=saved["holdoffs"].max() / 1e6) < 0.01
+    assert any("many records hide a second photon" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("bits", [64, 128, 192])
