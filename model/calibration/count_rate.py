@@ -225,7 +225,7 @@ def beside_the_fit(
     energies = peer.predict(scenes.lone_fitted, scenes.lone.edges, tails).energy_ev, estimated_ev
     true_ev = selection.train.energy_ev
     lead = lead_on_lone_pulses(answers, energies, true_ev)
-    if not (lead or lead_on_lone_pulses(answers[::-1], energies[::-1], true_ev)):
+    if not (lead or lead_on_lone_pulses((answers[1], answers[0]), (estimated_ev, energies[0]), true_ev)):
         lead = _fits_lead(estimator, peer, scenes)
     return answers[1], held_out.score_answers(answers[0]), energies[0], lead
 

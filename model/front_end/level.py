@@ -59,4 +59,5 @@ def with_trust(
 
 def _from_medians(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     parts = (values[group == each] for each in range(group.max() + 1))
-    return values - np.array([complex(np.median(part.real), np.median(part.imag)) for part in parts])[group]
+    medians = [complex(np.median(np.real(part)), np.median(np.imag(part))) for part in parts]
+    return values - np.array(medians)[group]
