@@ -48,7 +48,7 @@ def at_one_tone(pulses: Pulses, validation_fraction: float, limits: Limits) -> O
             traces[members[clipped]], done = recorded[clipped] + moved, stop
             if part.verdict and part.verdict.flag:
                 unfollowed.setdefault(run, part.verdict)
-            elif part.verdict and part.verdict.cause != TONE_FOLLOWED:
+            elif part.verdict and part.verdict.figures and part.verdict.cause != TONE_FOLLOWED:
                 cause = part.verdict.cause.replace("since the calibration", f"in {_name(pulses, run)}")
                 notes.append(str(replace(part.verdict, cause=cause)))
     return OneTone(

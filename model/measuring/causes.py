@@ -87,12 +87,13 @@ def _named(change: Change) -> tuple[str, str, bool]:
             f"by a factor of {math.exp(x[Cause.GAIN]):.3g}",
             True,
         )
-    if turn > _SURE >= gain:
+    # Pulses that turn about a quiescent point that stays may have any fault of shape.
+    if turn > _SURE >= gain and change.unusual[Cause.TURN] > 0.5:
         angle = math.remainder(x[Cause.TURN] + x[Cause.TWIST], math.tau)
         return "the I/Q plane has rotated since the calibration", f"by {angle:+.2f} rad", True
     if gain + turn < 1 - _SURE and change.point.bend:
         return _TONE, f"by {change.linewidths:+.3f} linewidths", False
-    return "the operating point has changed since the calibration", "", bool(gain > _SURE)
+    return "the operating point has changed since the calibration", "", bool(max(gain, turn) > _SURE)
 
 
 def _beyond(change: Change, limits: Limits) -> bool:

@@ -19,6 +19,7 @@ from .verdicts import USUAL_LIMITS, Limits, Verdict
 _ALL = slice(None)
 
 _STRETCH_CELLS, _LONGEST_STRETCH = 256, 1 << 18
+_STEADY_LEVEL, _STEADY_EFFECT = 0.025, 0.005  # in heights, and as a share of a pulse
 _MEMORY = 0.9  # of the evidence, from one stretch to the next
 _MOVED = 0.005  # heights that the quiescent point must move for the evidence to begin anew
 
@@ -51,6 +52,8 @@ class Follower:
         self.limit(limits)
         cell = cell_samples(point.decay_samples)
         self._shortest = max(min(_STRETCH_CELLS, _LONGEST_STRETCH // 2 // cell), 16) * cell
+        # For a front end that takes off each baseline, steady samples stay as an image would read them.
+        self.passes_steady = False
         self.others: list[Evidence] = []  # from the resonator's other short files
         self._evidence: Evidence | None = None
         self._steady = 0  # stretches since the quiescent point last moved
@@ -128,6 +131,12 @@ class Follower:
         noisy = evidence and evidence.noise > LARGEST_NOISE_CHANGE * self._point.noise
         return None if noisy and not survey.mostly_calm else evidence
 
+    def _is_steady(self, change: Change, evidence: Evidence) -> bool:
+        """Whether undoing the change would add as much error as it removes."""
+        near = abs(evidence.rest - self._point.rest) < _STEADY_LEVEL * self._height
+        slight = change.effect < min(max(3 * change.effect_error, _STEADY_EFFECT / 2), _STEADY_EFFECT)
+        return near and slight and change.unusual[Cause.GAIN :].max() < 0.5
+
     def _hum(self, evidence: Evidence) -> float:
         """The share of the quiescent level's scatter to take out, if it is far beyond the calibration's."""
         usual = self._point.level_scatter * self._height
@@ -167,6 +176,12 @@ class Follower:
         _, change, verdict = self._solved
         if not self._corrects or (verdict and verdict.flag):
             return replace(recorded, verdict=verdict, error=math.inf if verdict else 0.0)
+        if self.passes_steady and offsets is None and self._is_steady(change, evidence):
+            return replace(
+                recorded,
+                drift=0 if self._point.bend else change.drift,
+                error=math.hypot(change.error, change.effect),
+            )
         if offsets is not None:
             samples = samples - np.stack([np.real(offsets), np.imag(offsets)], -1)[..., : samples.shape[-1]]
         noise = math.exp(change.values[Cause.NOISE]) if change.unusual[Cause.NOISE] > 0.5 else 1.0

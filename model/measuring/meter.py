@@ -78,6 +78,7 @@ class Meter:
         self._follower = None
         if point:
             self._follower = Follower(point, bool(own) and together, afterglow=self._afterglow(point))
+            self._follower.passes_steady = front_end.trust == 1
         self._slope = own.slope("venom") if own else LevelSlope()
         # One signal may also be held by clipping.
         held = LEAST_HELD if front_end.signals == 2 else max(4 * LEAST_HELD, front_end.geometry.after)

@@ -103,8 +103,8 @@ def test_emulate_lists_a_streams_photons(image, nowhere, tmp_path):
         ("stream.npy", DEAD, "is disabled: flagged"),
         ("absent.npy", LIVE[0], "absent.npy: there is no such file"),
         ("stream.npz", LIVE[0], "no array named traces or stream"),
-        ("records.npy", LIVE[0], "this channel takes (samples, 2)"),
-        ("objects.npy", LIVE[0], "never loaded"),
+        ("records.npy", LIVE[0], "it holds triggered records, not a stream"),
+        ("objects.npy", LIVE[0], "traces is object"),
     ],
 )
 def test_emulate_refuses_what_it_cannot_run(image, nowhere, tmp_path, file, resonator, message):

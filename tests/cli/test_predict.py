@@ -1,7 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from tiny_array import DEAD, LIVE, cli
 from venom_fleet import FleetError, PhotonFlag, export, predict
+from venom_fleet.fleet.catalog.detectors import find_cooldown, find_resonator
+from venom_fleet.fleet.catalog.models import deployed_calibration
+from venom_fleet.model.measuring.meter import measure_records
 from venom_fleet.model.simulation import PTSI
 
 TRIGGER = PTSI.trigger_index(400)
@@ -51,7 +56,14 @@ def test_an_image_alone_gives_the_same_energies(home, tmp_path, run):
     export(home, 1, tmp_path / "image")
     nowhere = type("Home", (), {"path": tmp_path / "nowhere"})
     _, from_image = predicted(nowhere, tmp_path, run, "--image", tmp_path / "image")
-    np.testing.assert_array_equal(from_image, from_registry)
+    # An image does not follow the small moves between these runs. It equals the model that does not either.
+    np.testing.assert_allclose(from_image["energy_ev"], from_registry["energy_ev"], rtol=0.02)
+    with home.session() as session:
+        cooldown = find_cooldown(session, 1, None)
+        model = deployed_calibration(session, cooldown, find_resonator(session, cooldown.array, LIVE[0]))
+    unfollowed = measure_records(replace(model.estimator, operating_point=None), [run["traces"]]).prediction
+    np.testing.assert_allclose(from_image["energy_ev"], unfollowed.energy_ev, rtol=1e-9)
+    np.testing.assert_array_equal(from_image["flag"], unfollowed.flag)
     assert not nowhere.path.exists()
 
 
@@ -80,9 +92,9 @@ def with_nan(run):
 
 
 @pytest.mark.parametrize("mask", [{}, {"mask": np.arange(300) != 7}])
-def test_a_record_of_nan_keeps_its_row(home, tmp_path, run, mask, caplog):
-    _, table = predicted(home, tmp_path, run | with_nan(run) | mask)
-    assert "1 records hold NaN" in caplog.text
+def test_a_record_of_nan_keeps_its_row(home, tmp_path, run, mask):
+    done, table = predicted(home, tmp_path, run | with_nan(run) | mask)
+    assert "1 records hold NaN" in done.stderr
     assert np.flatnonzero(np.isnan(table["energy_ev"])).tolist() == [7]
     assert table["flag"][7] == PhotonFlag.EMPTY
 

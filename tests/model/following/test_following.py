@@ -69,6 +69,13 @@ def test_every_estimator_follows_the_tone(dusk, name, linewidths):
     )
 
 
+def test_a_steady_detector_is_read_exactly_as_an_image_reads_it(dusk):
+    traces = records(RESONATOR)
+    np.testing.assert_array_equal(
+        measured(dusk, traces)["energy_ev"], dusk.estimator.predict(traces).energy_ev
+    )
+
+
 def test_a_hard_driven_resonator_is_followed_by_its_sweep():
     driven = RESONATOR.driven(0.3)
     model = calibrate(lasers(driven), RECIPE, start=None)
