@@ -48,7 +48,8 @@ class Trial:
                 if (spells := self._spells[channel]) and not spells[-1][2]:
                     spells[-1][2] = began, self.samples
                 if channel in models:
-                    spells.append([models[channel], range(self.samples - 1, self.samples + 2), None])
+                    # The start is a frame later if the write came after the frame's last beat.
+                    spells.append([models[channel], range(self.samples - 1, self.samples + 3), None])
         self.feed(counts[self.samples - began :])
 
     def finish(self):

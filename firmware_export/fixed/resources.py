@@ -27,7 +27,7 @@ _PARTS, _ADAPTER = ("weights", "constants", "state", "buffers"), ("embedding", "
 # Fitted to Yosys 0.23, on a full board of InHf-like detectors: LUTs for each bit, and those outside kernels.
 _LUTS_PER = {"carry": 0.95, "select": 0.7, "equal": 0.3, "table": 1.7, "delay": 0.85}
 _LUTS_PER |= {"carry with a constant": 0.3, "select a constant": 0.15}
-_READBACK_LUTS_PER_BIT = 0.4  # of a memory's row, to pick one word of it
+_READBACK_LUTS_PER_BIT = 0.4  # An estimate, of the multiplexers that pick one word of a row.
 _CONTROL_LUTS, _LANE_LUTS, _ENGINE_LUTS = 1000, 350, 380
 
 
