@@ -9,7 +9,7 @@ UV := $(OTHERS)/uv/bin/uv
 OTHER_MLFLOW ?= 3.15.2
 TESTS ?= $(addprefix --ignore=,$(shell grep -rl --include='*.py' '^import torch' tests))
 
-.PHONY: install demo test pytest lint types benchmarks hosts lowest mlflow-versions mkidpipeline ogip \
+.PHONY: install demo test pytest lint types benchmarks hosts lowest mlflow-versions mkidpipeline makers ogip \
 	pictures reference constraints
 
 install: .venv/.runtime
@@ -75,6 +75,17 @@ $(MKIDPIPELINE)/.installed:
 	$(PYTHON) -m venv $(MKIDPIPELINE)
 	$(MKIDPIPELINE)/bin/python -m pip install --quiet --disable-pip-version-check mkidpipeline==1.9.0 \
 	  'setuptools<81' 'drizzle<2' 'photutils<2' 'astropy<7' 'numpy<2.3' 'specutils<2'
+	touch $@
+
+# Checks our files against the boards' own packages. It needs a C compiler, and older libraries than ours.
+MAKERS ?= $(OTHERS)/makers
+makers: .venv/.development | $(MAKERS)/.installed
+	MAKERS_PYTHON=$(MAKERS)/bin/python $(BIN)/pytest tests/firmware_export/test_stock_filter.py -k makers
+
+$(MAKERS)/.installed:
+	$(PYTHON) -m venv $(MAKERS)
+	$(MAKERS)/bin/python -m pip install --quiet --disable-pip-version-check mkidgen3==1.0.0 mkidcore==1.9.0 \
+	  fpbinary pyzmq 'setuptools<81' 'numpy<2' 'astropy<7' 'scipy<1.14'
 	touch $@
 
 # Gives our FITS files to Stingray and Sherpa. Building Sherpa needs C++, bison, flex and libfftw3-dev.
