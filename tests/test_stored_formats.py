@@ -57,8 +57,8 @@ def every_answer(stored):
     }
 
 
-def test_energies_sigmas_and_flags_are_those_that_release_0_2_0_gave(stored, request):
-    """Each archive's `.answers.npz` is `every_answer` as commit a54c47e gave it."""
+def test_energies_sigmas_and_flags_are_those_that_were_released(stored, request):
+    """Each archive's `.answers.npz` is `every_answer` as its release gave it, or as 0.2.0 did for 0.1.0."""
     archive, found = request.node.callspec.params["stored"], every_answer(stored)
     with np.load(str(archive).replace(".tar.xz", ".answers.npz")) as released:
         assert len(np.unique(released["venom flag"])) > 3

@@ -58,7 +58,8 @@ class Change:
     misfit: float  # the χ² of the evidence and the priors
     effect: float  # how far a pulse is from the calibration's, as a share, if nothing is undone
     effect_error: float  # of that, if the likeliest causes are the right ones
-    error: float  # the relative standard error of the energies, once it is
+    error: float  # the relative standard error of the energies, once it is undone
+    doubt: float  # the part of that which is not the far point's, and so cannot be measured by later lasers
 
     @classmethod
     def of(cls, point: OperatingPoint, evidence: Evidence) -> Self:
@@ -99,6 +100,7 @@ class Change:
             float(weights[likely] @ effects),
             math.sqrt(max(variances[likely == best][0], 0)),
             math.sqrt(variance + unknown**2),
+            math.sqrt(max(variance, 0)),
         )
 
     @property

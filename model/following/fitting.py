@@ -149,7 +149,8 @@ def _proportional(
     energies, heights, errors = [], [], []
     for line in train.lines_ev.tolist():
         members = np.flatnonzero(train.energy_ev == line)
-        run = int(np.bincount(train.run[members]).argmax())
+        its_runs, counts = np.unique(train.run[members], return_counts=True)
+        run = its_runs[counts.argmax()]
         members = members[train.run[members] == run][:_MOST_RECORDS]
         if len(members) < _FEWEST_RECORDS or run not in runs:
             continue

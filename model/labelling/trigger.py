@@ -24,13 +24,8 @@ def step_width(sample_rate_hz: float) -> int:
     return int(np.clip(round(_STEP_S * sample_rate_hz), 2, 64))
 
 
-def find_onsets(blocks: Iterable[np.ndarray], sample_rate_hz: float) -> np.ndarray:
-    """The sample at which each pulse rises fastest. `blocks` are (samples, signals), cut anywhere."""
-    return find_steps(blocks, step_width(sample_rate_hz))[0]
-
-
 def find_steps(blocks: Iterable[np.ndarray], width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The onsets, and each one's step in σ."""
+    """The sample at which each pulse rises fastest, and its step in σ. `blocks` may be cut anywhere."""
     hold_off = HOLD_OFF_WIDTHS * width
     margin = 4 * _WIDER * width + hold_off
     onsets, sigmas, armed_at = [], [], 0

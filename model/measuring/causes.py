@@ -55,8 +55,13 @@ def judge_change(
         verdict = Verdict(cause, figures, _FLAG, change.effect - least, change.effect_error, 0)
         return verdict if verdict.severity(0 if of_readout else 0.75 * limits.sigmas) > 1 else None
     if not 1 / LARGEST_NOISE_CHANGE <= noise <= LARGEST_NOISE_CHANGE:
-        return Verdict("the noise is not the calibration's", f"it is {noise:.2g} times as high", _FLAG)
-    if change.error > max(2 * least, limits.sigmas * limits.gain_wander):
+        cause = "the noise is not the calibration's" + ", or most baselines hold an earlier pulse" * (
+            noise > 1
+        )
+        return Verdict(
+            cause, f"they scatter {noise:.2g} times as much" if noise > 1 else "it is lower", _FLAG
+        )
+    if max(change.doubt, change.error / 2) > max(2 * least, limits.sigmas * limits.gain_wander):
         figures = f"energies would be uncertain by {change.error:.1%}"
         return Verdict(f"{cause}, further than can be followed", figures, _FLAG)
     verdict = Verdict(cause + _CORRECTED, figures, None, change.effect, change.effect_error, least)
@@ -67,7 +72,9 @@ def _mirrored(change: Change, evidence: Evidence, limits: Limits) -> str | None:
     """The slip of the wiring that explains the evidence far better, if one does."""
     point = change.point
     if not point.bend:
-        reversed_ = evidence.boxes >= 8 and (evidence.direction / point.unit).real < 0
+        # Noise alone gives a few low boxes, on either side.
+        along = (evidence.direction * abs(point.unit) / point.unit).real
+        reversed_ = evidence.boxes >= max(8, evidence.cells / 4) and along < -0.15
         return "the sign is reversed" if reversed_ else None
     if change.misfit > _LARGEST_MISFIT or change.unusual[Cause.OFFSET_RE :].max() > 0.5:
         for cause, factor in (("I and Q are swapped", 1j), ("Q has the opposite sign", 1 + 0j)):

@@ -29,6 +29,8 @@ KNOTS = 16
 
 _RECORDS_AT_ONCE = 4096
 _ONSET_TOLERANCE = 0.5  # samples
+_TRIED, _SOME_FIT = 256, 0.05  # records, and a share of them
+_SLIGHT = 1 / 8  # of what is read after the trigger: realigning can fill in that much
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,12 @@ class Estimator:
         fitting = (
             late for late in (declared, 0) if first - tolerance <= onset.sample - late <= last + tolerance
         )
-        return next(fitting, round(onset.sample - (first + last) / 2))
+        late = next(fitting, round(onset.sample - (first + last) / 2))
+        # Piled-up records blur the mean pulse. If some fit where they are, and none could there, they stay.
+        if declared == 0 < late and at + geometry.after <= traces.shape[1] < at + late + geometry.after:
+            fit = self.predict(traces[:_TRIED]).flag == 0
+            return 0 if late > _SLIGHT * (geometry.after - 1) and fit.mean() > _SOME_FIT else late
+        return late
 
     def following(self, pulses: Pulses) -> Self:
         """For records whose pulses begin at another sample. Raises ValueError if it cannot read them."""

@@ -42,10 +42,10 @@ def _moved(photons: Photons) -> np.ndarray | bool:
 
 
 RULES = [
+    Rule(PhotonFlag.SATURATED, lambda photons: photons.found.clipped),
     Rule(PhotonFlag.OUT_OF_RANGE, _out_of_range),
     Rule(PhotonFlag.SHAPE, _misshapen, unless=~PhotonFlag(0)),
     Rule(PhotonFlag.OPERATING_POINT, _moved, unless=CONTAMINATED),
-    Rule(PhotonFlag.SATURATED, lambda photons: photons.found.clipped),
     Rule(PhotonFlag.PILE_UP, lambda photons: photons.found.cut_short | photons.found.crowded),
 ]
 

@@ -65,7 +65,9 @@ def test_notes_and_suspect_runs_reach_every_screen(home, tmp_path):
     assert statuses(home)[LIVE[0]].notes == [note]
     assert list(status(home).summary.stale) == LIVE[1:]
     page = write_report(home, 1, tmp_path / "report").read_text()
-    assert page.count("&lt;b&gt;was&lt;/b&gt; late") == page.count("check the 1310 nm run") == 1
+    assert "<b>was" not in page
+    assert page.count(">noted: the 808 nm run &lt;b&gt;was&lt;/b&gt; late") == 1
+    assert page.count("check the 1310 nm run") == 1
 
 
 @pytest.mark.parametrize("count", [1, 400])

@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,13 +10,14 @@ from sqlalchemy import select, update
 from tiny_array import DEAD, LIVE, statuses, with_settings
 from venom_fleet import FleetError, export, verify
 from venom_fleet.firmware_export.settings import FirmwareSettings
-from venom_fleet.fleet.catalog.artifact import encode
+from venom_fleet.fleet.catalog.artifact import decode, encode
 from venom_fleet.fleet.catalog.detectors import Resonator, Tone
 from venom_fleet.fleet.catalog.exports import Export, ExportedModel
 from venom_fleet.fleet.catalog.jobs import Outcome
 from venom_fleet.fleet.deployment.export import is_exported
 from venom_fleet.fleet.deployment.images import image_model
 from venom_fleet.fleet.outcomes import State
+from venom_fleet.model.measuring.estimator import Estimator
 
 
 @pytest.fixture
@@ -36,7 +38,8 @@ def recorded(home):
 
 def check_holds_the_deployed_models(home, out):
     for name, deployed in tiny_array.deployed_bytes(home).items():
-        assert encode(image_model(out, name).estimator) == deployed
+        unfollowing = replace(decode(deployed, Estimator), operating_point=None)
+        assert encode(image_model(out, name).estimator) == encode(unfollowing)
 
 
 def test_an_export_holds_the_deployed_models_and_is_recorded(home, out):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from venom_fleet import ingest
 from venom_fleet.model.calibration.calibrate import calibrate
-from venom_fleet.model.labelling.trigger import find_onsets, quiet_starts
+from venom_fleet.model.labelling.trigger import find_steps, quiet_starts, step_width
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PTSI, SimulatedArray
@@ -77,7 +77,7 @@ def continuous():
     arrivals_s = (triggers - np.random.default_rng(0).uniform(0.5, 1.5, PER_LINE)) / RATE_HZ
     duration_s = (triggers[-1] + 600) / RATE_HZ
     streams = [RESONATOR.stream(duration_s, arrivals_s, line, n).samples for n, line in enumerate(LINES_EV)]
-    onsets = [find_onsets([stream], RATE_HZ) for stream in streams]
+    onsets = [find_steps([stream], step_width(RATE_HZ))[0] for stream in streams]
     quiet = [quiet_starts(found, len(streams[0]), 256, 256, 10_000) + 128 for found in onsets]
 
     def cut(middles):

@@ -5,9 +5,13 @@ from hypothesis import strategies as st
 from lab_files import stream
 from scipy.signal import lfilter
 from venom_fleet.model.labelling.fitted_trigger import find_pulses
-from venom_fleet.model.labelling.trigger import cut_records, find_onsets, quiet_starts
+from venom_fleet.model.labelling.trigger import cut_records, find_steps, quiet_starts, step_width
 
 ONSETS = np.arange(1000, 200_000, 5003)
+
+
+def find_onsets(blocks, sample_rate_hz):
+    return find_steps(blocks, step_width(sample_rate_hz))[0]
 
 
 @pytest.mark.parametrize("turn", [1, 1j, -1, np.exp(2.3j)])

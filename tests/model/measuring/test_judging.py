@@ -11,6 +11,7 @@ from venom_fleet.model.calibration.calibrate import calibrate
 from venom_fleet.model.flags import PhotonFlag
 from venom_fleet.model.measuring.judging import UNCHECKED
 from venom_fleet.model.measuring.meter import measure_records
+from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PTSI, SimulatedArray
 
@@ -142,3 +143,15 @@ def test_mlflows_model_flags_and_tells_too(model):
     table = EnergyModel(model.estimator).predict(sky() * 0.8)
     assert table.flag.all()
     assert "gain has changed" in table.attrs["notes"][0]
+
+
+def test_real_records_with_an_earlier_photon_are_flagged_and_not_refused(real_data):
+    folder = real_data / "optical-tes"
+    traces = [np.load(folder / f"{n}_photons.npz")["traces"][..., None] for n in range(4)]
+    run = np.repeat([1, 2, 3], 500)
+    recipe = FAST.with_settings({"training": {"pulses": 20_000, "escalate": False}})
+    estimator = calibrate(Pulses(np.concatenate(traces[1:]), 0.8 * run, run, 1e6), recipe).estimator
+    found = measure_records(estimator, [np.load(folder / "early_photon.npz")["traces"][..., None]])
+    assert len(found.prediction.flag) == 162
+    assert np.mean(found.prediction.flag != 0) > 0.75
+    assert "reversed" not in "".join(measure_records(estimator, traces[:1]).notes)
