@@ -16,7 +16,7 @@ from .. import robust
 from .operating_point import OperatingPoint, as_complex
 
 _CELL_DECAYS = 4
-_BOXES_A_DECAY = 3
+_BOXES_A_DECAY, _FEWEST_BOXES = 3, 9  # the latter in a record that ends early
 _NAN = complex(np.nan, np.nan)
 _CALM = 10.0  # times the unevenness that a fiftieth of the cells stay under
 _MOSTLY_CALM = 0.4  # With fewer calm cells, their levels tell more of tails than of hum.
@@ -139,7 +139,8 @@ class Survey:
     @classmethod
     def of(cls, quiet: np.ndarray, pulses: np.ndarray, point: OperatingPoint) -> Self:
         """Both are (rows, samples, signals): where quiet cells are sought, and where pulses are."""
-        z, box = as_complex(quiet), max(round(point.decay_samples / _BOXES_A_DECAY), 1)
+        z = as_complex(quiet)
+        box = max(min(round(point.decay_samples / _BOXES_A_DECAY), pulses.shape[1] // _FEWEST_BOXES), 1)
         cell = min(cell_samples(point.decay_samples), z.shape[1])
         cells = z[:, z.shape[1] % cell :].reshape(len(z), -1, cell)
         quarters = _box_means(cells, max(cell // 4, 1))
@@ -200,7 +201,9 @@ class Survey:
             own = self.level_at((np.arange(self.boxes.shape[1]) + 0.5) * self.box)
         else:
             own = np.nan_to_num(self.row_levels() - rest)[:, None] + rest
-        v = (self.boxes - own) / height
+        # A short baseline's own noise would only blur the circle.
+        trust = max(1 - (white / scatter) ** 2, 0)
+        v = (self.boxes - rest - trust * (own - rest)) / height
         size = np.abs(v)
         lowest = max(_LOWEST, 4 * typical / math.sqrt(self.box) / height)
         before, now, following = size[:, :-2], size[:, 1:-1], size[:, 2:]

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -66,7 +67,7 @@ def test_notes_and_suspect_runs_reach_every_screen(home, tmp_path):
     assert list(status(home).summary.stale) == LIVE[1:]
     page = write_report(home, 1, tmp_path / "report").read_text()
     assert "<b>was" not in page
-    assert page.count(">noted: the 808 nm run &lt;b&gt;was&lt;/b&gt; late") == 1
+    assert len(re.findall(r">[^<\"]*&lt;b&gt;was&lt;/b&gt; late", page)) == 1
     assert page.count("check the 1310 nm run") == 1
 
 

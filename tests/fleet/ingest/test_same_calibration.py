@@ -12,6 +12,7 @@ import pytest
 from venom_fleet import ingest
 from venom_fleet.model.calibration.calibrate import calibrate
 from venom_fleet.model.labelling.trigger import find_steps, quiet_starts, step_width
+from venom_fleet.model.outcome import Flagged
 from venom_fleet.model.pulses import Pulses
 from venom_fleet.model.recipe import FAST
 from venom_fleet.model.simulation import PTSI, SimulatedArray
@@ -54,12 +55,13 @@ def records(energy_ev, seed, samples, trigger_index, signals):
 def fresh_energies(pulses, layout, unit=1):
     """What a calibration's network and its optimal filter make of photons that they have not seen."""
     result, fresh = calibrate(pulses, RECIPE), records(FRESH_EV, 99, *layout) * unit
+    assert not isinstance(result, Flagged), result
     return np.array([result.estimator.predict(fresh).energy_ev, result.optimal_filter.predict(fresh)[0]])
 
 
 def without_files(runs, layout, noise=None):
-    lines = np.repeat(LINES_EV, PER_LINE)
-    return fresh_energies(Pulses(np.concatenate(runs), lines, lines, RATE_HZ, layout[1], noise=noise), layout)
+    lines, run = np.repeat(LINES_EV, PER_LINE), np.repeat(range(len(LINES_EV)), PER_LINE)
+    return fresh_energies(Pulses(np.concatenate(runs), lines, run, RATE_HZ, layout[1], noise=noise), layout)
 
 
 @cache

@@ -172,3 +172,11 @@ def test_a_real_sensor_keeps_its_photons_and_lines_two_hours_on(real_data):
     command = [sys.executable, "-m", "benchmarks.real_drift", real_data, "--set", "nist-events"]
     done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("index", [0, 2])
+def test_stamps_that_end_early_show_their_loop(index):
+    resonator = SimulatedArray(PTSI).resonator(index)
+    tone = at_one_tone(resonator.laser_runs(100, samples=127, trigger_index=8), 0.2, Limits())
+    assert tone.unfollowed == ()
+    assert tone.point.unit / tone.point.bend == pytest.approx(resonator.far_point - tone.point.rest, rel=0.15)
