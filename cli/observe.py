@@ -120,6 +120,12 @@ def print_observation(result: Observation) -> None:
     click.echo(f"Cooldown {result.cooldown}: {result.photons:,} photons{during}, {kept}.")
     click.echo(f"Resonators: {', '.join(f'{count:,} {state}' for state, count in states.most_common())}.")
     used = [each for each in result.resonators if each.photons]
+    if exposures := sorted(each.exposure_s for each in used):
+        typical = exposures[len(exposures) // 2]
+        untimed = "No exposure is known, since the records have no time stamps."
+        click.echo(
+            f"A resonator's exposure is typically {round(typical, 3):,.10g} s." if exposures[-1] else untimed
+        )
     if errors := sorted(each.scale_error for each in used if each.scale_error):
         click.echo(
             f"The energy scale's error is typically {errors[len(errors) // 2]:.2%}, at most {errors[-1]:.2%}."

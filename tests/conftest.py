@@ -1,3 +1,5 @@
+import contextlib
+import dataclasses
 import gc
 import importlib.util
 import os
@@ -156,3 +158,22 @@ def simulator_cache(made_once, monkeypatch):
         pytest.fail("this test needs Verilator: apt-get install verilator")
     if "XDG_CACHE_HOME" not in os.environ:
         monkeypatch.setenv("XDG_CACHE_HOME", str(made_once("cache", lambda _: None)))
+
+
+@pytest.fixture
+def unfollowed(monkeypatch):
+    """A context in which this process's models follow no drift, and so must equal their images."""
+    from venom_fleet.model.measuring.meter import Meter
+
+    start = Meter.__init__
+
+    def without_point(self, estimator, *others, **options):
+        start(self, dataclasses.replace(estimator, operating_point=None), *others, **options)
+
+    @contextlib.contextmanager
+    def context():
+        with monkeypatch.context() as patch:
+            patch.setattr(Meter, "__init__", without_point)
+            yield
+
+    return context

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-import scipy.optimize
+import scipy
 import scipy.special
 
 from ...model.calibration.scoring import Score

@@ -23,6 +23,7 @@ from ..queries.boards import Wiring, describe_order, wire
 from ..queries.status import ResonatorStatus, resonator_statuses
 from ..registry.publishing import publish
 from .channel_map import read_channel_map
+from .image_target import ExportedBoard
 from .images import AnyPath, image_errors
 from .plan import Plan, enabled, model_id
 from .targets import named_target
@@ -38,7 +39,7 @@ class Exported:
     cooldown: int
     device: str  # for another target than the image, that target's name
     channel_order: str
-    boards: tuple[Any, ...]  # as the target describes them
+    boards: tuple[ExportedBoard | Any, ...]  # another target describes its boards in its own way
     left_out: tuple[str, ...]  # resonators with a model that the channel map does not list
     outlived: tuple[str, ...]  # exported with their deployed model, but since flagged or failed
     stale: dict[str, str]  # why the exported model may give wrong energies, by resonator

@@ -57,7 +57,8 @@ class Change:
     surprise: float  # -2 ln of the marginal likelihood
     misfit: float  # the χ² of the evidence and the priors
     effect: float  # how far a pulse is from the calibration's, as a share, if nothing is undone
-    effect_error: float  # of that, if the likeliest causes are the right ones
+    sure_effect: float  # what that exceeds with a probability of 0.7
+    effect_error: float  # of either, if the likeliest causes are the right ones
     error: float  # the relative standard error of the energies, once it is undone
     doubt: float  # the part of that which is not the far point's, and so cannot be measured by later lasers
 
@@ -98,6 +99,7 @@ class Change:
             float(surprise[best]),
             float(misfit[best]),
             float(weights[likely] @ effects),
+            float(np.sort(effects)[np.searchsorted(weights[likely][effects.argsort()].cumsum(), 0.3)]),
             math.sqrt(max(variances[likely == best][0], 0)),
             math.sqrt(variance + unknown**2),
             math.sqrt(max(variance, 0)),

@@ -52,7 +52,7 @@ def judge_change(
         return Verdict(_ELSEWHERE, f"it is {distance:.2f} pulse heights away", _FLAG)
     if not corrects:
         # A change of the readout is not in doubt once it is evident, whereas a detuning is always fitted.
-        verdict = Verdict(cause, figures, _FLAG, change.effect - least, change.effect_error, 0)
+        verdict = Verdict(cause, figures, _FLAG, change.sure_effect - least, change.effect_error, 0)
         return verdict if verdict.severity(0 if of_readout else 0.75 * limits.sigmas) > 1 else None
     if not 1 / LARGEST_NOISE_CHANGE <= noise <= LARGEST_NOISE_CHANGE:
         cause = "the noise is not the calibration's" + ", or most baselines hold an earlier pulse" * (

@@ -119,7 +119,9 @@ class Estimator:
         if screened is None:
             assert found.lone
             screened = self.screen.flags(found.lone.windows, found.lone.front_end)
-        return apply_rules(Photons(found, energy_ev, self.scale.range_ev, self.checks), screened)
+        return apply_rules(
+            Photons(found, energy_ev, self.scale.range_ev, self.checks, bool(self.operating_point)), screened
+        )
 
     @cached_property
     def _network(self) -> Weights:

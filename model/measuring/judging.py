@@ -114,7 +114,11 @@ def _judge_flags(flags: np.ndarray) -> Verdict | None:
         PhotonFlag.SHAPE: (_MANY, "many pulses lack the calibration's shape"),
         PhotonFlag.EMPTY: (0.5, "most hold no pulse at the trigger"),
         PhotonFlag.SATURATED: (0.5, "most pulses are clipped"),
-        PhotonFlag.PILE_UP: (0.5, "most hold more than one photon, or more noise than the calibration"),
+        PhotonFlag.PILE_UP: (
+            0.5,
+            "most pulses overlap others, or are noisier than the calibration's. In bright light, "
+            "`recalibrate --count-rate HZ` keeps more",
+        ),
         PhotonFlag.OUT_OF_RANGE: (0.5, "most pulses lie beyond the calibrated energies"),
     }
     for flag, (limit, cause) in words.items():

@@ -17,6 +17,7 @@ class Photons(NamedTuple):
     energy_ev: np.ndarray
     range_ev: Range
     checks: RecordChecks | None
+    restored: bool = False  # The screen saw samples that the follower had mapped, and so no flat top.
 
 
 class Rule(NamedTuple):
@@ -42,11 +43,12 @@ def _moved(photons: Photons) -> np.ndarray | bool:
 
 
 RULES = [
-    Rule(PhotonFlag.SATURATED, lambda photons: photons.found.clipped),
+    Rule(PhotonFlag.SATURATED, lambda photons: photons.restored and photons.found.clipped),
     Rule(PhotonFlag.OUT_OF_RANGE, _out_of_range),
     Rule(PhotonFlag.SHAPE, _misshapen, unless=~PhotonFlag(0)),
     Rule(PhotonFlag.OPERATING_POINT, _moved, unless=CONTAMINATED),
     Rule(PhotonFlag.PILE_UP, lambda photons: photons.found.cut_short | photons.found.crowded),
+    Rule(PhotonFlag.SATURATED, lambda photons: photons.found.clipped, unless=~PhotonFlag(0)),
 ]
 
 

@@ -1,12 +1,7 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from tiny_array import DEAD, LIVE, cli
 from venom_fleet import FleetError, PhotonFlag, export, predict
-from venom_fleet.fleet.catalog.detectors import find_cooldown, find_resonator
-from venom_fleet.fleet.catalog.models import deployed_calibration
-from venom_fleet.model.measuring.meter import measure_records
 from venom_fleet.model.simulation import PTSI
 
 TRIGGER = PTSI.trigger_index(400)
@@ -51,19 +46,15 @@ def test_every_record_gets_a_row_near_its_line(home, tmp_path, run, estimator):
     assert np.mean(table["flag"] == 0) > 0.8
 
 
-def test_an_image_alone_gives_the_same_energies(home, tmp_path, run):
+def test_an_image_alone_gives_the_same_energies(home, tmp_path, run, unfollowed):
     _, from_registry = predicted(home, tmp_path, run)
     export(home, 1, tmp_path / "image")
     nowhere = type("Home", (), {"path": tmp_path / "nowhere"})
     _, from_image = predicted(nowhere, tmp_path, run, "--image", tmp_path / "image")
     # An image does not follow the small moves between these runs. It equals the model that does not either.
     np.testing.assert_allclose(from_image["energy_ev"], from_registry["energy_ev"], rtol=0.02)
-    with home.session() as session:
-        cooldown = find_cooldown(session, 1, None)
-        model = deployed_calibration(session, cooldown, find_resonator(session, cooldown.array, LIVE[0]))
-    unfollowed = measure_records(replace(model.estimator, operating_point=None), [run["traces"]]).prediction
-    np.testing.assert_allclose(from_image["energy_ev"], unfollowed.energy_ev, rtol=1e-9)
-    np.testing.assert_array_equal(from_image["flag"], unfollowed.flag)
+    with unfollowed():
+        np.testing.assert_array_equal(from_image, predicted(home, tmp_path, run)[1])
     assert not nowhere.path.exists()
 
 

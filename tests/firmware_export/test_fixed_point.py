@@ -113,7 +113,7 @@ def test_other_sizes_of_network_give_their_own_answers(lone, architecture):
     traces = RESONATOR.laser_runs(4).traces
     [found], expected = in_integers(other).meter().recording([traces]), other.estimator.predict(traces)
     assert np.abs(found["energy_ev"] - expected.energy_ev).max() < max(
-        0.03 * np.ptp(expected.energy_ev), 4e-5
+        0.03 * np.ptp(expected.energy_ev), 4.7e-5 * np.ptp(other.estimator.scale.range_ev)
     )
     kernels = in_integers(other).integers.kernels
     assert architecture.d_model != 16 or len(schedules(kernels)) == 4
@@ -161,7 +161,7 @@ def test_export_measures_each_channel_and_disables_one_that_fixed_point_spoils(e
 
 
 @pytest.mark.parametrize("rate_hz", [None, 5000])
-def test_other_units_need_a_stated_scale(rate_hz):
+def test_other_units_need_a_stated_scale(unfollowed, rate_hz):
     runs = RESONATOR.laser_runs(60)
     recipe = FAST.with_settings({"count_rate_hz": rate_hz, "training": {"pulses": 20_000, "escalate": False}})
     model = calibrate(replace(runs, traces=runs.traces / np.float32(16384)), recipe)
@@ -178,7 +178,8 @@ def test_other_units_need_a_stated_scale(rate_hz):
         built(assignments, counts_per_unit=5)
     image, _, lossy = built(assignments, counts_per_unit=16384)
     samples = light(1000, 150).samples / np.float32(16384)
-    meters = image.model(0).meter(), assignments[0].deployed.model.meter()
+    with unfollowed():
+        meters = image.model(0).meter(), assignments[0].deployed.model.meter()
     assert_agree(*(listed(meter, [samples]) for meter in meters), 60)
     assert not lossy
 

@@ -57,7 +57,7 @@ def test_an_impossible_rate_is_refused(home, rate):
         venom_fleet.recalibrate(home, 1, count_rate_hz=rate)
 
 
-def test_the_image_emulates_a_plain_stream(crowded_home, runs, tmp_path):
+def test_the_image_emulates_a_plain_stream(crowded_home, runs, tmp_path, unfollowed):
     venom_fleet.export(crowded_home, 1, tmp_path / "image")
     file = runs / "feedline1" / "10001_light.npz"
     result = cli(crowded_home, "emulate", file, "--image", tmp_path / "image", "--resonator", "10001")
@@ -66,7 +66,8 @@ def test_the_image_emulates_a_plain_stream(crowded_home, runs, tmp_path):
         np.array([float(row[key]) for row in rows]) for key in ("time_s", "time_sigma_s", "energy_ev")
     )
 
-    predicted = venom_fleet.predict(crowded_home, file, "10001")
+    with unfollowed():
+        predicted = venom_fleet.predict(crowded_home, file, "10001")
     np.testing.assert_allclose(predicted.energy_ev[predicted.flag == 0], energy_ev, atol=1e-7)
 
     true = np.load(file)
@@ -77,16 +78,18 @@ def test_the_image_emulates_a_plain_stream(crowded_home, runs, tmp_path):
 
 
 def test_predict_the_image_and_mlflow_agree_and_the_multi_pulse_fit_is_near(
-    crowded_home, runs, tmp_path, monkeypatch
+    crowded_home, runs, tmp_path, monkeypatch, unfollowed
 ):
     import mlflow.pyfunc
 
     file = runs / "feedline1" / "10001_980nm.npz"
     network = venom_fleet.predict(crowded_home, file, "10001")
     venom_fleet.export(crowded_home, 1, tmp_path / "image")
-    np.testing.assert_array_equal(
-        venom_fleet.predict_from_image(tmp_path / "image", file, "10001").energy_ev, network.energy_ev
-    )
+    with unfollowed():
+        np.testing.assert_array_equal(
+            venom_fleet.predict_from_image(tmp_path / "image", file, "10001").energy_ev,
+            venom_fleet.predict(crowded_home, file, "10001").energy_ev,
+        )
     status = statuses(crowded_home)["10001"]
     monkeypatch.setenv("MLFLOW_TRACKING_URI", crowded_home.mlflow_uri)
     registered = mlflow.pyfunc.load_model(status.model_uri)

@@ -36,8 +36,9 @@ def test_a_first_job_starts_from_the_prior_and_flags_the_dead_pixel(home):
         assert sorted(session.scalars(select(Prior)).one().members) == LIVE
 
 
-def test_a_job_records_what_each_stage_cost(home):
-    [job] = json.loads(cli(home, "list", "jobs", "--json").stdout)
+def test_a_job_records_what_each_stage_cost(untrained_home, tiny_recipe, cluster):
+    recalibrate(untrained_home, 1, recipe=tiny_recipe)
+    [job] = json.loads(cli(untrained_home, "list", "jobs", "--json").stdout)
     costs = job["costs"]
     assert costs["stages"]["calibrate"]["worker_s"] > 0 < costs["stages"]["prior"]["worker_s"]
     assert 0 < costs["registry_s"] < sum(stage["driver_s"] for stage in costs["stages"].values())

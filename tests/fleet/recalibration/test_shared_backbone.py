@@ -42,7 +42,7 @@ def home(shared_home, tmp_path):
 
 
 def test_adapters_share_one_registered_backbone_and_export_in_its_layout(
-    home, tiny_recipe, tiny_runs, tmp_path
+    unfollowed, home, tiny_recipe, tiny_runs, tmp_path
 ):
     rows = statuses(home)
     with home.session() as session:
@@ -63,7 +63,8 @@ def test_adapters_share_one_registered_backbone_and_export_in_its_layout(
     assert (board.layout, board.enabled, board.full_weights) == ("shared", 4, 0)
     file = next(tiny_runs.parent.rglob("10000*.npz"))
     from_image = predict_from_image(tmp_path / "image", file, "10000")
-    np.testing.assert_array_equal(from_image.energy_ev, predict(home, file, "10000").energy_ev)
+    with unfollowed():
+        np.testing.assert_array_equal(from_image.energy_ev, predict(home, file, "10000").energy_ev)
     assert recalibrate(home, 1, recipe=tiny_recipe, shared_backbone=True).job_id is None
 
 
