@@ -9,7 +9,7 @@ UV := $(OTHERS)/uv/bin/uv
 OTHER_MLFLOW ?= 3.15.2
 TESTS ?= $(addprefix --ignore=,$(shell grep -rl --include='*.py' '^import torch' tests))
 
-.PHONY: install demo test pytest lint types benchmarks hosts lowest mlflow-versions mkidpipeline makers ogip \
+.PHONY: install demo test pytest lint types benchmarks services hosts lowest mlflow-versions mkidpipeline makers ogip \
 	pictures reference constraints
 
 install: .venv/.runtime
@@ -36,6 +36,10 @@ types: .venv/.development
 benchmarks: .venv/.development
 	$(BIN)/python -m benchmarks.quick $(ONLY)
 
+# Compose's services on loopback: PostgreSQL, an MLflow server and two Ray nodes.
+services: .venv/.development
+	TEST_SERVICES=1 $(BIN)/pytest --verbose tests/deployment/test_cluster.py
+
 # A cluster of six machines, made of Linux namespaces, that loses nodes and links in mid-job.
 hosts: .venv/.development
 	TEST_SEVERAL_HOSTS=1 $(BIN)/pytest --verbose tests/deployment/test_several_hosts.py
@@ -45,7 +49,7 @@ lowest: $(UV)
 	$(UV) venv --quiet --clear --seed --python $(PYTHON) $(OTHERS)/lowest
 	$(UV) pip install --quiet --python $(OTHERS)/lowest --resolution lowest-direct --editable '.[postgres]'
 	$(UV) pip install --quiet --python $(OTHERS)/lowest --editable '.[test]'
-	$(OTHERS)/lowest/bin/pytest $(TESTS)
+	TEST_SERVICES=1 $(OTHERS)/lowest/bin/pytest $(TESTS)
 
 # Takes a home to OTHER_MLFLOW and back, and tests there what is written to MLflow's tables.
 mlflow-versions: .venv/.development $(UV)

@@ -46,7 +46,7 @@ def mixed_records(traces):
 def every_answer(stored):
     """By each estimator and image of an unpacked archive, for `mixed_records`."""
     with np.load(stored / "answers.npz") as answers:
-        records, names = mixed_records(answers["traces"]), sorted(set(answers) - {"traces", "fixed"})
+        records, names = mixed_records(answers["traces"]), sorted(set(answers) - {"traces", "fixed", "image"})
     with venom_fleet.Home.open(stored / "home") as home:
         found = {name: venom_fleet.predict(home, records, "10000", estimator=name) for name in names}
     for name in ("image", "fixed"):
@@ -71,7 +71,7 @@ def test_the_home_is_whole_and_its_models_answer_as_they_did(stored):
     with venom_fleet.Home.open(stored / "home") as home:
         [resonator] = venom_fleet.status(home).resonators
         with np.load(stored / "answers.npz") as answers:
-            names = sorted(set(answers) - {"traces", "fixed"})
+            names = sorted(set(answers) - {"traces", "fixed", "image"})
         pulses = 200 if "multi-pulse" in names else 100
         assert (resonator.state, resonator.pulses, resonator.model_version) == ("calibrated", pulses, 1)
         for name in names:
@@ -82,9 +82,9 @@ def test_the_home_is_whole_and_its_models_answer_as_they_did(stored):
 def test_the_image_verifies_and_answers_as_it_did(stored):
     traces = np.load(stored / "answers.npz")["traces"]
     assert venom_fleet.verify(stored / "image").channels == 1
-    assert_answers_as_it_did(
-        stored, venom_fleet.predict_from_image(stored / "image", traces, "10000"), "venom"
-    )
+    # From model 3 on, the home's model follows drift and its image does not.
+    name = "image" if "image" in np.load(stored / "answers.npz") else "venom"
+    assert_answers_as_it_did(stored, venom_fleet.predict_from_image(stored / "image", traces, "10000"), name)
 
 
 @pytest.mark.parametrize("stored", ARCHIVES[1:], ids=lambda archive: archive.name, indirect=True)

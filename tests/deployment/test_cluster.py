@@ -1,6 +1,7 @@
 """PostgreSQL, an MLflow server and two Ray nodes, all real and all on loopback. The tests share one set."""
 
 import json
+import os
 import secrets
 import subprocess
 import tempfile
@@ -37,7 +38,10 @@ from venom_fleet.fleet.cluster.guard import BOOTSTRAP_FILE
 from venom_fleet.fleet.home.mlflow_schema import copy_rows
 from venom_fleet.fleet.registry.ui import serve_ui
 
-pytestmark = pytest.mark.skipif(not postgres_folder(), reason="PostgreSQL's server is not installed")
+pytestmark = [
+    pytest.mark.skipif(not os.environ.get("TEST_SERVICES"), reason="`make services` runs this"),
+    pytest.mark.skipif(not postgres_folder(), reason="PostgreSQL's server is not installed"),
+]
 
 PASSWORD = "p@ss/w%rd-" + secrets.token_hex(8)
 TOKEN = secrets.token_hex(32)

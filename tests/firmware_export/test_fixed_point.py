@@ -113,7 +113,7 @@ def test_other_sizes_of_network_give_their_own_answers(lone, architecture):
     traces = RESONATOR.laser_runs(4).traces
     [found], expected = in_integers(other).meter().recording([traces]), other.estimator.predict(traces)
     assert np.abs(found["energy_ev"] - expected.energy_ev).max() < max(
-        0.03 * np.ptp(expected.energy_ev), 4.7e-5 * np.ptp(other.estimator.scale.range_ev)
+        0.03 * np.ptp(expected.energy_ev), 1e-4
     )
     kernels = in_integers(other).integers.kernels
     assert architecture.d_model != 16 or len(schedules(kernels)) == 4

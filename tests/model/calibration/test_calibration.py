@@ -65,7 +65,8 @@ def test_an_offset_between_laser_runs_does_not_help(ptsi_pulses, ptsi_calibrated
     offset = (400 * ptsi_pulses.run[:, None, None] * [1, -1]).astype(np.int16)
     marked = replace(ptsi_pulses, traces=ptsi_pulses.traces + offset)
     plain, tempted = (calibrate(each, BRIEF, start=ptsi_calibrated.weights) for each in (ptsi_pulses, marked))
-    assert tempted.score.r == pytest.approx(plain.score.r, rel=2e-3)
+    # The offsets change each run's map a little. Recognising the runs by them would add 3% or more.
+    assert tempted.score.r == pytest.approx(plain.score.r, rel=5e-3)
     np.testing.assert_allclose(
         tempted.estimator.energies(marked.traces), tempted.estimator.energies(ptsi_pulses.traces), atol=1e-4
     )
